@@ -1,0 +1,5 @@
+"""``python -m snpf_dynamax``."""
+
+from snpf_dynamax.cli import main
+
+raise SystemExit(main())

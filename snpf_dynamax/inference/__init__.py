@@ -1,0 +1,1 @@
+"""Backends, the protocol that they share, and the driver that runs them."""

@@ -1,0 +1,153 @@
+"""The paper's filters: ``x += W (y - g(x) dt)``, with a given gain or the ensemble's."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from snpf_dynamax._linalg import variance_floor
+from snpf_dynamax._module import is_concrete
+from snpf_dynamax._types import Particles, State
+from snpf_dynamax.inference.ensemble import (
+    ParticleBackend,
+    center,
+    link_between,
+    moments,
+    normalize,
+)
+from snpf_dynamax.inference.protocol import Cloud, Estimate, Observation, System
+
+Gain = Float[Array, "dim neurons"]
+_GAIN_SAMPLES = 4096
+
+
+class _NeuralParticleFilter(ParticleBackend, ABC):
+    """The shared step. It departs from the paper in three ways, all to stay finite.
+
+    1. The drift between spikes, ``W g dt``, saturates at the ensemble's spread, or one outlier with
+       a huge rate would be thrown far to the other side.
+    2. Several spikes of one neuron in a bin move the ensemble to the mean that their likelihood
+       gives, not by a multiple of ``W``, which would overshoot.
+    3. The spikes of one bin together move it no further than its outermost particle.
+    """
+
+    @abstractmethod
+    def _gain(self, ensemble_gain: Gain) -> tuple[Gain, State]:
+        """The gain, and how far it may move each coordinate however tight the ensemble is."""
+
+    @abstractmethod
+    def _burst(self, gain: Gain, counts: Array, exact_shifts: Gain) -> Gain:
+        """Each neuron's shift, if it fired more than once."""
+
+    def step(
+        self, system: System, state: Particles, observation: Observation, noise: Any
+    ) -> tuple[Particles, Estimate]:
+        predicted = system.move(state, noise, observation)
+        _, deviations = center(system, predicted)
+        log_rates = system.log_rates(predicted, observation.inputs)
+        counts, exposure = observation.counts, observation.exposure
+        shares, log_sums = normalize(log_rates)
+        log_means = log_sums - jnp.log(self.num_particles)
+        expected = exposure * jnp.exp(log_means)
+        gain, allowance = self._gain(deviations @ shares.T)
+        bursts = counts > 1
+
+        def burst_terms() -> tuple[Gain, Array]:
+            terms = counts[:, None] * log_rates - exposure[:, None] * jnp.exp(log_rates)
+            weights, log_totals = normalize(terms)
+            shifts = self._burst(gain, counts, deviations @ weights.T)
+            return shifts, log_totals - jnp.log(self.num_particles)
+
+        plain = gain * counts, counts * log_means - expected
+        burst = lax.cond(bursts.any(), burst_terms, lambda: plain)
+        shifts, evidences = (jnp.where(bursts, *pair) for pair in zip(burst, plain, strict=True))
+        reach = jnp.maximum(jnp.abs(deviations).max(axis=1), allowance)
+        shift = jnp.clip(shifts.sum(axis=1), -reach, reach)
+
+        drift = (gain * jnp.where(bursts, 0, expected * self.num_particles)) @ shares
+        variances = (deviations**2).mean(axis=1) + variance_floor(system.dtype)
+        spread = jnp.maximum(jnp.sqrt(variances), allowance)[:, None]
+        updated = predicted + shift[:, None] - spread * jnp.tanh(drift / spread)
+        updated = system.confine(updated, predicted)
+        return updated, Estimate(
+            *moments(system, updated),
+            evidences.sum(),
+            predicted=Cloud(predicted),
+            particles=Cloud(updated),
+            link=link_between(system, state, predicted),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class EKSPF(_NeuralParticleFilter):
+    """The sNPF with the ensemble's gain: column ``d`` of ``W`` is ``cov(x, g_d) / <g_d>``.
+
+    Its mean is good, and its error bars are too narrow. See Kutschireiter and Pfister,
+    *Particle-filtering approaches for nonlinear Bayesian decoding of neuronal spike trains*.
+
+    Args:
+        num_particles: The number of particles.
+    """
+
+    def _gain(self, ensemble_gain: Gain) -> tuple[Gain, State]:
+        return ensemble_gain, jnp.zeros_like(ensemble_gain[:, 0])
+
+    def _burst(self, gain: Gain, counts: Array, exact_shifts: Gain) -> Gain:
+        return exact_shifts
+
+
+@dataclass(frozen=True, eq=False)
+class SNPF(_NeuralParticleFilter):
+    """The spike-based Neural Particle Filter: ``x += gain (y - g(x) dt)``, with no weights.
+
+    A constant gain suits log-linear rates. For place fields the right gain depends on the
+    estimate, so use :class:`EKSPF` or :class:`CalibratedNPF`.
+
+    Args:
+        num_particles: The number of particles.
+        gain: ``(state_dim, neurons)``. By default, a quarter of the EKSPF's gain in bin 0.
+        learn_gain: Whether ``fit_online`` and ``fit_sgd`` fit the gain. Their result's ``backend``
+            then holds it.
+    """
+
+    gain: Any = None
+    learn_gain: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gain is not None and is_concrete(self.gain):
+            object.__setattr__(self, "gain", np.array(self.gain, float))
+            if not np.isfinite(self.gain).all():
+                raise ValueError("gain holds NaN or infinity; give finite values")
+
+    def configure(self, system: System) -> Self:
+        shape = system.state_dim, system.num_neurons
+        if self.gain is None:
+            return self.replace(gain=_starting_gain(system))
+        if self.gain.shape != shape:
+            raise ValueError(
+                f"gain has shape {self.gain.shape}; give it shape (state_dim, neurons) = {shape}"
+            )
+        return self
+
+    def learnable(self) -> dict[str, Array]:
+        return {"gain": self.gain} if self.learn_gain else {}
+
+    def _gain(self, ensemble_gain: Gain) -> tuple[Gain, State]:
+        return self.gain, jnp.abs(self.gain).sum(axis=1)
+
+    def _burst(self, gain: Gain, counts: Array, exact_shifts: Gain) -> Gain:
+        limit = jnp.maximum(jnp.abs(exact_shifts), jnp.abs(gain))
+        return jnp.clip(gain * counts, -limit, limit)
+
+
+def _starting_gain(system: System) -> Gain:
+    # A running filter's spread is well below the prior's, and the gain scales with it.
+    states = system.sample_initial(jr.key(0), _GAIN_SAMPLES)
+    shares, _ = normalize(system.log_rates(states, system.blank_inputs()))
+    return center(system, states)[1] @ shares.T / 4

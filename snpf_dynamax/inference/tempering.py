@@ -1,0 +1,47 @@
+"""Applying a sharp likelihood in stages, so that many points carry each stage."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from snpf_dynamax.inference.ensemble import effective_size, normalize
+
+MAX_STAGES = 16
+_FRACTIONS = 2.0 ** -np.array([0, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22])
+
+
+def affordable_weights(
+    log_likelihood: Float[Array, "... points"],
+    remaining: Float[Array, "..."],
+    min_share: float,
+    log_prior: Float[Array, " points"] | None = None,
+) -> tuple[Float[Array, "... points"], Array, Array]:
+    """Weights for the largest power of a likelihood that keeps enough points effective.
+
+    Args:
+        log_likelihood: At each point. Leading axes are tempered separately.
+        remaining: The power that is still to be applied.
+        min_share: The effective sample size to keep, as a share of the size before.
+        log_prior: The points' own normalised log weights, if they are not equal.
+
+    Returns:
+        The weights, the log of their sum before normalising, and the power used.
+    """
+    if log_prior is None:
+        needed = min_share * log_likelihood.shape[-1]
+    else:
+        needed = min_share * effective_size(jnp.exp(log_prior))
+
+    def weigh(log_likelihood: Array, power: Array) -> tuple[Array, Array, Array]:
+        logits = power[..., None] * log_likelihood
+        return *normalize(logits if log_prior is None else logits + log_prior), power
+
+    def largest_affordable() -> tuple[Array, Array, Array]:
+        fractions = jnp.asarray(_FRACTIONS, remaining.dtype)
+        powers = jnp.multiply.outer(fractions, remaining)
+        sizes = effective_size(weigh(lax.stop_gradient(log_likelihood), powers)[0])
+        return weigh(log_likelihood, jnp.where(sizes >= needed, powers, powers[-1]).max(axis=0))
+
+    whole = weigh(log_likelihood, remaining)
+    return lax.cond(jnp.all(effective_size(whole[0]) >= needed), lambda: whole, largest_affordable)

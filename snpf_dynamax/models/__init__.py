@@ -1,0 +1,1 @@
+"""What is assumed: the state-space model, its components and their distributions."""

@@ -1,0 +1,68 @@
+"""Multilinear interpolation on a regular grid."""
+
+from itertools import product
+from math import prod
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from snpf_dynamax._module import Module
+from snpf_dynamax._types import Particles, PerParticle, State
+
+
+def interpolate(
+    values: Float[Array, "... cells"],
+    shape: tuple[int, ...],
+    low: State,
+    high: State,
+    periodic: bool,
+    states: Particles,
+    offset: Array | int = 0,
+) -> Float[Array, "... particles"]:
+    """Values at ``states``, from flattened nodes that run from ``low`` to ``high``.
+
+    Outside, the edge's value holds. If ``periodic``, the first axis wraps: ``high`` is ``low``
+    again, and has no node of its own. ``offset`` is where the grid begins in ``values``.
+    """
+    corners = []
+    for axis, size in enumerate(shape):
+        wraps = periodic and axis == 0
+        cells = size if wraps else size - 1
+        position = (states[axis] - low[axis]) * (cells / (high[axis] - low[axis]))
+        position = position % size if wraps else jnp.clip(position, 0, cells)
+        below = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+        above = jnp.where(below == size - 1, 0, below + 1) if wraps else below + 1
+        share, stride = position - below, prod(shape[axis + 1 :])
+        corners.append([(below * stride, 1 - share), (above * stride, share)])
+    total = jnp.zeros((), values.dtype)
+    for corner in product(*corners):
+        indices, shares = zip(*corner, strict=True)
+        nodes = values.at[..., sum(indices) + offset]
+        total += nodes.get(mode="promise_in_bounds", wrap_negative_indices=False) * prod(shares)
+    return total
+
+
+class RateTable(Module):
+    """A summed rate on a grid over the leading coordinates of the state.
+
+    Args:
+        values: One axis for each coordinate.
+        low: The first node.
+        high: The last node.
+        accurate: Whether the grid resolves the rates. If not, backends take the plain path.
+        periodic: Whether the first axis wraps.
+    """
+
+    def __init__(
+        self,
+        values: Float[Array, "..."],
+        low: State,
+        high: State,
+        accurate: Bool[Array, ""] | None = None,
+        periodic: bool = False,
+    ) -> None:
+        self.values, self.shape = values.ravel(), values.shape
+        self.low, self.high, self.accurate, self.periodic = low, high, accurate, periodic
+
+    def __call__(self, states: Particles) -> PerParticle:
+        return interpolate(self.values, self.shape, self.low, self.high, self.periodic, states)
