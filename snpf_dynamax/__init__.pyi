@@ -43,3 +43,7 @@ from .models.wrappers import Jumping as Jumping
 from .models.wrappers import Reflected as Reflected
 
 __version__: str
+from . import bayes as bayes
+from .learning.offline import OfflineFit as OfflineFit
+from .learning.online import LearningStream as LearningStream
+from .learning.online import OnlineFit as OnlineFit

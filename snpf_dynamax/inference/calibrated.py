@@ -1,143 +1,163 @@
 """The calibrated neural particle filter: equal weights, no resampling, and the right spread."""
 
-from collections.abc import Callable
+import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array
 
-from snpf_dynamax._linalg import safe_cholesky
-from snpf_dynamax._types import Covariance, Particles, PerParticle, State
+from snpf_dynamax._types import Covariance, Key, Particles, PerParticle, Scalar, State
 from snpf_dynamax.inference.ensemble import (
-    ParticleBackend,
+    UnweightedBackend,
     center,
     link_between,
     neuronwise_evidence,
-    outer_average,
+    normalize,
 )
-from snpf_dynamax.inference.locality import checked_localize, find_blocks, neuron_log_likelihoods
+from snpf_dynamax.inference.locality import (
+    Blocks,
+    checked_localize,
+    find_blocks,
+    neuron_log_likelihoods,
+)
+from snpf_dynamax.inference.loops import repeat_while
 from snpf_dynamax.inference.protocol import Cloud, Estimate, Observation, System
 from snpf_dynamax.inference.tempering import MAX_STAGES, affordable_weights
-from snpf_dynamax.inference.loops import repeat_while
+from snpf_dynamax.inference.transport import match_covariance, match_shape, weighted_moments
 
-import os
-_MIN_SHARE = float(os.environ.get("SH", 0.3))
-_RIDGE = float(os.environ.get("RI", 4))
+_MIN_SHARE = float(os.environ.get("SH", .3))  # of the particles, effective in every stage
+_RESHAPE_AT = float(os.environ.get("TH", .2)) ** 2  # variance of the log likelihood that the shape has not yet followed
+_RESHAPE_FROM = 256  # particles; fewer cannot fill a histogram
+_RESHAPE_DIMS = 4
+_GOLDEN_TURN = 0.618034 * jnp.pi / 2
+_INF = float(os.environ.get("INF", 0))
+
+
+class Ensemble(NamedTuple):
+    particles: Particles
+    backlog: PerParticle
+    """The log likelihood that the moments have followed and the shape has not."""
 
 
 class _Stage(NamedTuple):
-    particles: Particles
+    ensemble: Ensemble
     remaining: Array
     """The power of the likelihood that is not yet applied; one for each block."""
-    log_evidence: Array
+    log_evidence: Scalar
     mean: State
     covariance: Covariance
 
 
 @dataclass(frozen=True, eq=False)
-class CalibratedNPF(ParticleBackend):
+class CalibratedNPF(UnweightedBackend):
     """An unweighted filter whose error bars can be trusted. It is the default backend.
 
     In each bin an affine map moves the particles onto the mean and covariance that the bin's
-    likelihood gives them. A likelihood that few particles would carry is applied in several
-    tempered stages. ``docs/calibrated.md`` derives it, and says when it fails.
+    likelihood gives them, in several tempered stages if few particles would carry it. Now and then
+    a quantile map bends the ensemble to the posterior's shape as well. ``docs/calibrated.md``
+    derives it, and says when it fails.
 
     Args:
         num_particles: The number of particles.
         localize: Update each block of coordinates only from the neurons that bear on it. ``True``
             takes that structure from the model. A ``(state_dim, neurons)`` array of values from
             0 to 1 gives it by hand.
+        reshape: Use the quantile map. It acts with 256 particles or more, rates of at most four
+            coordinates, and no localisation. Without it, gradients are less noisy.
     """
 
     localize: Any = False
+    reshape: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "localize", checked_localize(self.localize))
 
+    def init(self, system: System, key: Key) -> Ensemble:
+        particles = super().init(system, key)
+        return Ensemble(particles, jnp.zeros_like(particles[0]))
+
     def step(
-        self, system: System, state: Particles, observation: Observation, noise: Any
-    ) -> tuple[Particles, Estimate]:
-        predicted = system.move(state, noise, observation)
-        blocks = find_blocks(system, self.localize)
-
-        def whole_stage(stage: _Stage) -> _Stage:
-            log_likelihood = system.log_likelihood(stage.particles, observation)
-            weights, log_total, power = affordable_weights(
-                log_likelihood, stage.remaining, _MIN_SHARE
-            )
-            moved, mean, covariance = _transport(system, stage.particles, weights)
-            return _Stage(
-                system.confine(moved, stage.particles),
-                stage.remaining - power,
-                stage.log_evidence + log_total - jnp.log(self.num_particles),
-                mean,
-                covariance,
-            )
-
-        def block_stage(stage: _Stage) -> _Stage:
-            assert blocks is not None
-            terms = neuron_log_likelihoods(system, stage.particles, observation)
-            weights, _, power = affordable_weights(
-                blocks.bearing @ terms, stage.remaining, _MIN_SHARE
-            )
-            transport = jax.vmap(lambda *part: _transport(system, *part))
-            moved, means, covariances = transport(blocks.split(stage.particles), weights)
-            return _Stage(
-                system.confine(blocks.join(moved), stage.particles),
-                stage.remaining - power,
-                stage.log_evidence,
-                blocks.join(means),
-                blocks.block_diagonal(covariances),
-            )
-
-        advance: Callable[[_Stage], _Stage] = whole_stage if blocks is None else block_stage
-        zero = jnp.zeros((), system.dtype)
-        whole = jnp.ones(() if blocks is None else len(blocks.members), system.dtype)
-        if blocks is not None:
-            zero = neuronwise_evidence(neuron_log_likelihoods(system, predicted, observation))
-        dim = system.state_dim
+        self, system: System, state: Ensemble, observation: Observation, noise: Any
+    ) -> tuple[Ensemble, Estimate]:
+        predicted = system.move(state.particles, noise, observation)
+        blocks, dim = find_blocks(system, self.localize), system.state_dim
+        if blocks is None:
+            advance = partial(self._whole_stage, system, observation)
+            power, log_evidence = jnp.ones((), system.dtype), jnp.zeros((), system.dtype)
+        else:
+            advance = partial(_block_stage, system, observation, blocks)
+            power = jnp.ones(len(blocks.members), system.dtype)
+            terms = neuron_log_likelihoods(system, predicted, observation)
+            log_evidence = neuronwise_evidence(terms)
         blank = jnp.zeros(dim, system.dtype), jnp.zeros((dim, dim), system.dtype)
-        stage = _Stage(predicted, whole, zero, *blank)
-        if system.differentiable:
-            stage = advance(stage)  # outside the loop, where its derivative is cheapest
+        stage = _Stage(Ensemble(predicted, state.backlog), power, log_evidence, *blank)
+        stages = MAX_STAGES
+        if system.differentiable:  # the first stage's derivative is cheaper outside the loop
+            stage, stages = advance(stage), stages - 1
         stage = repeat_while(
-            lambda stage: jnp.any(stage.remaining > 0),
-            advance,
-            stage,
-            MAX_STAGES - system.differentiable,
-            system.differentiable,
+            lambda stage: jnp.any(stage.remaining > 0), advance, stage, stages, system.differentiable
         )
-        return stage.particles, Estimate(
+        related = None if blocks is None else blocks.related()
+        return stage.ensemble, Estimate(
             stage.mean,
             stage.covariance,
             stage.log_evidence,
             predicted=Cloud(predicted),
-            particles=Cloud(stage.particles),
-            link=link_between(system, state, predicted, None, blocks and blocks.related()),
+            particles=Cloud(stage.ensemble.particles),
+            link=link_between(system, state.particles, predicted, blocks=related),
             diagnostics={"unused_likelihood": stage.remaining.max()},
         )
 
+    def _whole_stage(self, system: System, observation: Observation, stage: _Stage) -> _Stage:
+        particles, backlog = stage.ensemble
+        log_likelihood = system.log_likelihood(particles, observation)
+        weights, log_total, power = affordable_weights(log_likelihood, stage.remaining, _MIN_SHARE)
+        mean, deviations = center(system, particles)
+        shift, covariance = weighted_moments(deviations, weights)
+        enough = self.num_particles >= _RESHAPE_FROM and system.rate_dim <= _RESHAPE_DIMS
+        if self.reshape and enough:
+            backlog += power * log_likelihood - log_total + jnp.log(self.num_particles)
 
-def _transport(
-    system: System, particles: Particles, weights: PerParticle
-) -> tuple[Particles, State, Covariance]:
-    """Map particles affinely so that their plain moments become their weighted moments."""
-    dim, count = particles.shape
+            def reshape() -> tuple[Particles, Scalar, PerParticle]:
+                angle = (observation.index % 1024 + stage.remaining) * _GOLDEN_TURN
+                bent = match_shape(deviations, normalize(backlog)[0], system.rate_dim, angle)
+                return *bent, jnp.zeros_like(backlog)
+
+            due = backlog @ backlog > _RESHAPE_AT * self.num_particles
+            unchanged = deviations, jnp.zeros((), system.dtype), backlog
+            deviations, bend, backlog = lax.cond(due, reshape, lambda: unchanged)
+            covariance *= 1 + _INF * bend
+        moved = (mean + shift)[:, None] + match_covariance(deviations, covariance)
+        return _Stage(
+            Ensemble(system.confine(moved, particles), backlog),
+            stage.remaining - power,
+            stage.log_evidence + log_total - jnp.log(self.num_particles),
+            mean + shift,
+            covariance,
+        )
+
+    def sample(self, system: System, state: Any, last: Estimate, key: Key, count: int) -> Particles:
+        return super().sample(system, state.particles, last, key, count)
+
+
+def _block_stage(system: System, observation: Observation, blocks: Blocks, stage: _Stage) -> _Stage:
+    particles, backlog = stage.ensemble
+    terms = neuron_log_likelihoods(system, particles, observation)
+    weights, _, power = affordable_weights(blocks.bearing @ terms, stage.remaining, _MIN_SHARE)
     mean, deviations = center(system, particles)
-    shift = deviations @ weights
-    offsets = deviations - shift[:, None]
-    before = outer_average(deviations, deviations, None)
-    after = outer_average(offsets, offsets, weights)
-    # With few particles for the dimension, sample correlations are noise that would collapse it.
-    ridge = (_RIDGE * (dim - 1) / count) ** 2
-    old, new = safe_cholesky(before, ridge), safe_cholesky(after, ridge)
-    stretch: Float[Array, "dim dim"] = (
-        new / old if dim == 1 else solve_triangular(old, new.T, lower=True, trans=1).T
+    parts = blocks.split(deviations)
+    shifts, covariances = jax.vmap(weighted_moments)(parts, weights)
+    mean += blocks.join(shifts)
+    moved = mean[:, None] + blocks.join(jax.vmap(match_covariance)(parts, covariances))
+    return _Stage(
+        Ensemble(system.confine(moved, particles), backlog),
+        stage.remaining - power,
+        stage.log_evidence,
+        mean,
+        blocks.block_diagonal(covariances),
     )
-    mean += shift
-    moved = stretch * deviations if dim == 1 else stretch @ deviations
-    return mean[:, None] + moved, mean, after

@@ -15,6 +15,8 @@ from snpf_dynamax._types import Covariance, Key, Particles, PerParticle, Scalar,
 from snpf_dynamax.inference.protocol import Backend, Estimate, Link, System
 
 MAX_PARTICLES = 10**7
+_SHARE_NOISE_FROM = 256
+_SHARERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +37,35 @@ class ParticleBackend(Backend, ABC):
         return system.sample_initial(key, self.num_particles)
 
     def draw(self, system: System, key: Key) -> Any:
-        """Noise in opposite pairs: half the work, and it leaves the ensemble's mean alone."""
-        pairs = (self.num_particles + 1) // 2
-        half = jr.normal(key, (system.noise_dim, pairs), system.dtype)
-        noise = jnp.stack([half, -half], axis=-1).reshape(system.noise_dim, -1)
-        return system.spread(noise[:, : self.num_particles])
+        return system.spread(standard_noise(key, system.noise_dim, self.num_particles, system.dtype))
 
     def sample(self, system: System, state: Any, last: Estimate, key: Key, count: int) -> Particles:
         return jr.choice(key, state, (count,), axis=1)
+
+
+class UnweightedBackend(ParticleBackend, ABC):
+    """A backend whose particles always have equal weights."""
+
+    def draw(self, system: System, key: Key) -> Any:
+        """Centred noise, which spreads the ensemble and leaves its mean alone."""
+        noise = super().draw(system, key)
+        return noise - noise.mean(axis=1, keepdims=True)
+
+
+def standard_noise(key: Key, rows: int, count: int, dtype: Any) -> Float[Array, "rows count"]:
+    """Uncorrelated standard normal noise for ``count`` particles.
+
+    Random numbers are a large part of a step's cost, so in a large ensemble each one serves several
+    particles, with independent signs. Every particle's own noise stays exactly what the model
+    says, which is all that an unbiased likelihood needs.
+    """
+    if count < _SHARE_NOISE_FROM:
+        return jr.normal(key, (rows, count), dtype)
+    bits = jr.bits(key, (rows, 1, -(-count // _SHARERS)), jnp.uint32)
+    # The high 23 bits give the size, and the low bits give the signs.
+    sizes = 2**0.5 * lax.erf_inv(((bits >> 9).astype(dtype) + 0.5) * 2.0**-23)
+    negative = (bits >> jnp.arange(_SHARERS, dtype=jnp.uint32)[:, None]) & 1
+    return jnp.where(negative, -sizes, sizes).reshape(rows, -1)[:, :count]
 
 
 def normalize(log_weights: Float[Array, "... particles"]) -> tuple[Array, Float[Array, "..."]]:

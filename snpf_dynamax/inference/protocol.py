@@ -1,7 +1,7 @@
 """What a backend sees of a model, and what it hands back."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax.random as jr
 import numpy as np
@@ -195,6 +195,9 @@ class Backend(Module, ABC):
     The driver owns time, keys, missing data and what is saved, so these two methods give a backend
     batch filtering, streaming and learning. Filling ``Estimate.link`` gives it smoothing too.
     """
+
+    has_gradient: ClassVar[bool] = True
+    """Whether differentiating ``step`` gives a sound gradient. If not, learning refuses."""
 
     @abstractmethod
     def init(self, system: System, key: Key) -> Any:

@@ -14,7 +14,7 @@ from snpf_dynamax._linalg import variance_floor
 from snpf_dynamax._module import is_concrete
 from snpf_dynamax._types import Particles, State
 from snpf_dynamax.inference.ensemble import (
-    ParticleBackend,
+    UnweightedBackend,
     center,
     link_between,
     moments,
@@ -26,7 +26,7 @@ Gain = Float[Array, "dim neurons"]
 _GAIN_SAMPLES = 4096
 
 
-class _NeuralParticleFilter(ParticleBackend, ABC):
+class _NeuralParticleFilter(UnweightedBackend, ABC):
     """The shared step. It departs from the paper in three ways, all to stay finite.
 
     1. The drift between spikes, ``W g dt``, saturates at the ensemble's spread, or one outlier with

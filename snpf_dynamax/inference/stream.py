@@ -78,6 +78,7 @@ class Stream:
     def __init__(self, system: System, backend: Backend, keep: Keep, key: Key) -> None:
         self.num_bins, self.marginal_loglik = 0, 0.0
         self._keep, self._identity = keep, (system, backend)
+        self._carry: Any
         self._system, self._backend, self._carry = self._begin(system, backend, key)
         self._leaves, self._layout = jax.tree.flatten((self._system, self._backend))
         self._last = jax.device_get(_initial_moments(system))
@@ -88,8 +89,8 @@ class Stream:
     def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Outputs]:
         return _advance(self._layout, self._leaves, self._keep, carry, window, np.int32(count))
 
-    def _filter_carry(self) -> Carry:
-        return self._carry
+    def _now(self) -> tuple[System, Backend, Carry]:
+        return self._system, self._backend, self._carry
 
     def update(
         self, emissions: Any, inputs: Any = None, *, mask: Any = None, exposure: Any = None
@@ -131,8 +132,8 @@ class Stream:
         blank = np.broadcast_to(np.uint8(0), (num_bins, self._system.num_neurons))
         inputs = prepare_trial(self._system, blank, inputs).inputs
         key = jr.key(0) if key is None else key
-        now = self._filter_carry(), Estimate(*self._last, None)  # type: ignore[call-arg]
-        return _forecast(self._system, self._backend, *now, inputs, key, num_bins, num_paths)
+        last = Estimate(self._last[0], self._last[1], jnp.zeros(()))
+        return _forecast(*self._now(), last, inputs, key, num_bins, num_paths)
 
     def _fingerprint(self) -> str:
         system, backend = self._identity

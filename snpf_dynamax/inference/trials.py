@@ -200,9 +200,9 @@ def prepare_trials(
     return [prepare_trial(system, *trial) for trial in zip(emissions, *columns, strict=True)]
 
 
-def stack_trials(trials: list[Trial], count: int | None = None) -> Window:
+def stack_trials(trials: list[Trial], count: int | None = None, size: int = 0) -> Window:
     """One window with a leading axis of ``count`` trials, padded with missing bins and trials."""
-    size, padding = max(map(len, trials)), (count or len(trials)) - len(trials)
+    size, padding = max(size, *map(len, trials)), (count or len(trials)) - len(trials)
     windows = [trial.window(0, size) for trial in trials]
     windows += [trials[0].window(size, size)] * padding
     xp: Any = np if is_concrete(windows) else jnp

@@ -1,0 +1,1 @@
+"""Fitting params: supervised, by likelihood ascent offline and online, by EM, and by MCMC."""

@@ -1,0 +1,118 @@
+"""Maximum likelihood when the states are known, or drawn from a smoother."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from snpf_dynamax._progress import progress_bar
+from snpf_dynamax._types import Params, Scalar
+from snpf_dynamax.inference.paths import emission_log_prob
+from snpf_dynamax.inference.posterior import total_evidence
+from snpf_dynamax.inference.protocol import System
+from snpf_dynamax.inference.trials import Trial, Window, stack_trials
+from snpf_dynamax.learning.optimizers import Search, minimize, start_search
+from snpf_dynamax.learning.space import Space, Values, check_learned
+
+Penalty = Callable[[Params], Scalar]
+_STEPS_AT_ONCE = 10
+
+
+class Paths(NamedTuple):
+    """Counts with their states: one draw if observed, several if smoothed. Trials may be stacked."""
+
+    window: Window
+    states: Float[Array, "... bins dim draws"]
+    following: Float[Array, "... bins-1 dim draws"]
+    known: Bool[Array, "... bins"]
+    known_steps: Bool[Array, "... bins-1"]
+
+
+def observed_paths(system: System, trials: list[Trial], states: list[Any]) -> Paths:
+    """Tracked states beside their counts. A row with NaN is unknown."""
+    if len(states) != len(trials):
+        raise ValueError(f"states has {len(states)} trials; give it {len(trials)}")
+    stacked = np.full((len(trials), max(map(len, trials)), system.state_dim), np.nan)
+    for row, path, trial in zip(stacked, states, trials, strict=True):
+        path = np.asarray(path, float)
+        if path.shape != (len(trial), system.state_dim):
+            raise ValueError(
+                f"states has shape {path.shape}; give it shape {(len(trial), system.state_dim)}"
+            )
+        row[: len(trial)] = path
+    known = np.isfinite(stacked).all(axis=-1)
+    if not known.any():
+        raise ValueError("states has no finite row; give the tracked state of at least one bin")
+    filled = np.where(known[..., None], stacked, stacked[known][0]).astype(system.dtype)[..., None]
+    paths: Any = stack_trials(trials), filled, filled[:, 1:], known, known[:, 1:] & known[:, :-1]
+    return Paths(*paths)
+
+
+def complete_log_prob(system: System, groups: frozenset[str], paths: Paths) -> Scalar:
+    """The terms of the joint log probability of stacked trials that depend on ``groups``."""
+
+    def of_trial(path: Paths) -> Scalar:
+        total = jnp.zeros((), system.dtype)
+        if "emissions" in groups:
+            terms = emission_log_prob(system, path.states, path.window)
+            total += total_evidence(jnp.where(path.known, terms, 0))
+        if "dynamics" in groups and len(path.following):
+            inputs = None if path.window.inputs is None else path.window.inputs[1:]
+            of_draws = jax.vmap(system.step_log_prob, (1, 1, None))
+            terms = jax.vmap(of_draws)(path.states[:-1], path.following, inputs).mean(axis=1)
+            total += total_evidence(jnp.where(path.known_steps, terms, 0))
+        if "initial" in groups:
+            term = system.initial_distribution().log_prob(system.confine(path.states[0]).T).mean()
+            total += jnp.where(path.known[0], term, 0)
+        return total
+
+    return jax.vmap(of_trial)(paths).sum()
+
+
+@partial(jax.jit, static_argnames=("space", "log_prior", "penalty"))
+def search(
+    system: System,
+    space: Space,
+    paths: Paths,
+    log_prior: Penalty,
+    penalty: Penalty | None,
+    resumed: Search,
+    max_steps: int,
+) -> tuple[Search, Scalar]:
+    """Climb the penalised joint log probability, and give the value reached."""
+    size = paths.known.size
+
+    def loss(values: Values) -> Scalar:
+        at = space.system(values, system)
+        total = complete_log_prob(at, space.groups, paths) + log_prior(at.params)
+        return -(total - (penalty(at.params) if penalty else 0)) / size
+
+    reached = minimize(loss, resumed, max_steps)
+    return reached, -loss(reached.values) * size
+
+
+def fit_supervised(
+    system: System,
+    space: Space,
+    paths: Paths,
+    log_prior: Penalty,
+    penalty: Penalty | None,
+    max_steps: int,
+    progress: bool,
+) -> tuple[Params, Scalar]:
+    """Search a few steps at a time, so that progress can be shown."""
+    if max_steps < 1:
+        raise ValueError(f"max_steps is {max_steps}; allow at least one")
+    reached, paths = start_search(space.values(system.params)), jax.device_put(paths)
+    with progress_bar(max_steps, "Fitting", progress, "step") as bar:
+        while reached.steps < max_steps and not reached.finished:
+            before = int(reached.steps)
+            limit = min(before + _STEPS_AT_ONCE, max_steps)
+            reached, value = search(system, space, paths, log_prior, penalty, reached, limit)
+            check_learned((reached.values, value), "in the supervised fit")
+            bar.update(int(reached.steps) - before)
+    return space.params(reached.values, system.params), value
