@@ -5,7 +5,7 @@ from tqdm import tqdm
 _QUIET_SECONDS = 2.0
 
 
-def progress_bar(total: int, description: str, enabled: bool, unit: str = "bin") -> tqdm:
+def progress_bar(total: int | None, description: str, enabled: bool, unit: str = "bin") -> tqdm:
     """A bar on standard error that appears only once the work has proved long."""
     return tqdm(
         total=total,

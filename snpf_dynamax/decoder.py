@@ -1,0 +1,303 @@
+"""From a recording to a fitted model to a decoded path."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax.random as jr
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax._files import PathLike, read_archive, write_archive
+from snpf_dynamax._types import Key, Params
+from snpf_dynamax.decoding.blueprint import Blueprint, Frame, build_model
+from snpf_dynamax.decoding.movement import rasterize
+from snpf_dynamax.decoding.result import Decoded, Score
+from snpf_dynamax.decoding.selection import Candidate, Selector
+from snpf_dynamax.decoding.settings import Settings, make_backend
+from snpf_dynamax.decoding.training import Training, standardize
+from snpf_dynamax.inference.posterior import Posterior
+from snpf_dynamax.inference.protocol import Backend
+from snpf_dynamax.models.arenas import Arena
+from snpf_dynamax.models.ssm import PointProcessSSM
+from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.recordings.tracking import sampling_interval
+
+FORMAT_VERSION = 1
+MAX_TRAINING_COUNTS = 10**8
+MIN_TRAINING_BINS = 100
+_USUAL_BIN_WIDTH = 1 / 30
+_GRID_POINTS = {1: None, 2: 45}
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """All that fitting found. Filters run in standard units, so no choice of unit changes them."""
+
+    plan: Blueprint
+    settings: Settings
+    candidates: list[Candidate]
+    frame: Frame
+    unit_names: NDArray
+    training_mean: NDArray
+    bin_width: float
+    period: float
+    signed_angles: bool
+
+    @cached_property
+    def backend(self) -> Backend:
+        name, particles = str(self.settings.backend), self.settings.num_particles or 1000
+        return make_backend(name, particles, _GRID_POINTS.get(len(self.training_mean)))
+
+    @cached_property
+    def standard_model(self) -> PointProcessSSM:
+        return build_model(self.plan, self.bin_width, self.backend)
+
+    @cached_property
+    def model(self) -> PointProcessSSM:
+        if self.period:
+            return self.standard_model
+        return build_model(self.plan, self.bin_width, self.backend, self.frame)
+
+    def wrap(self, states: NDArray) -> NDArray:
+        """States with any angle in the range that the training angles used."""
+        if self.period:
+            low = -self.period / 2 if self.signed_angles else 0
+            states[..., 0] = (states[..., 0] - low) % self.period + low
+        return states
+
+    def decoded(self, time: NDArray, posterior: Posterior) -> Decoded:
+        moments: dict[str, Any] = {}
+        for kind in ("filtered", "smoothed")[: 1 + (posterior.smoothed_means is not None)]:
+            means, covariances = (getattr(posterior, f"{kind}_{x}") for x in ("means", "covariances"))
+            moments[f"{kind}_means"] = self.wrap(self.frame.outward(means))
+            moments[f"{kind}_covariances"] = self.frame.scale**2 * np.asarray(covariances, float)
+        about = {"training_mean": self.training_mean, "unit_names": self.unit_names}
+        return Decoded(time=time, period=self.period, **about, **moments)
+
+
+class Decoder:
+    """Decodes behaviour from spikes, with settings that it chooses from the training data.
+
+    Args:
+        bin_width: Seconds. By default 1/30, or the tracking's interval if that is longer.
+        circular: Whether the behaviour is one angle.
+        degrees: Whether that angle is in degrees, not radians.
+        seed: The seed of all particle noise.
+        progress: Show a bar if the work is long.
+        **settings: Any of :class:`Settings`, to fix by hand.
+
+    Example:
+        ``Decoder().fit(train).predict(test)``, after ``train, test = load_recording(path).split()``
+    """
+
+    def __init__(
+        self,
+        bin_width: float | None = None,
+        *,
+        circular: bool = False,
+        degrees: bool = False,
+        seed: int = 0,
+        progress: bool = True,
+        **settings: Any,
+    ) -> None:
+        self._arena = settings.get("arena") if isinstance(settings.get("arena"), Arena) else None
+        self._fixed = Settings(**settings | ({"arena": "given"} if self._arena else {}))
+        self._period = 360.0 if degrees else 2 * np.pi if circular else 0.0
+        self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
+        self._fitted: _Fit | None = None
+
+    @property
+    def _fit(self) -> _Fit:
+        if self._fitted is None:
+            raise ValueError("the decoder is not fitted; call fit(recording) first")
+        return self._fitted
+
+    @property
+    def _key(self) -> Key:
+        return jr.key(self.seed)
+
+    @property
+    def settings(self) -> Settings:
+        """The settings in use."""
+        return self._fit.settings
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """Every setting that cross-validation decoded with, and its scores."""
+        return self._fit.candidates
+
+    @property
+    def bin_width(self) -> float:
+        """Seconds."""
+        return self._fit.bin_width
+
+    @property
+    def unit_names(self) -> NDArray:
+        """The units, in the order of the model's neurons."""
+        return self._fit.unit_names
+
+    @property
+    def model(self) -> PointProcessSSM:
+        """The fitted model, in the behaviour's units (radians for an angle)."""
+        return self._fit.model
+
+    @property
+    def params(self) -> Params:
+        """The fitted params of ``model``."""
+        return self.model.initialize()[0]
+
+    def fit(self, recording: Recording) -> Self:
+        """Choose the settings and fit the model, on all of ``recording``."""
+        if recording.time is None or recording.position is None:
+            raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
+        width = self._bin_width
+        if width is None:
+            interval = sampling_interval(recording.time)
+            width = interval if interval > 1.05 * _USUAL_BIN_WIDTH else _USUAL_BIN_WIDTH
+        counts = recording.counts(width)
+        if counts.shape[0] * counts.shape[1] > MAX_TRAINING_COUNTS:
+            raise ValueError(
+                f"training on {counts.shape[0]:,} bins of {counts.shape[1]} units is past the limit "
+                f"of {MAX_TRAINING_COUNTS:,} counts; widen the bins or train on less"
+            )
+        tracked = recording.behaviour(width, self._period)
+        self._check_training(counts, tracked)
+        path, frame, mean = standardize(tracked, self._period)
+        training = Training(counts.astype(np.float32).toarray(), path, width, bool(self._period))
+        given = None if self._arena is None else rasterize(self._arena, *frame)
+        selector = Selector(training, self._fixed, given, self._key)
+        settings = selector.choose(self.progress)
+        candidates = [
+            found._replace(crps=found.crps * frame[1], rmse=found.rmse * frame[1])
+            for found in selector.tried.values()
+        ]
+        plan, signed = selector.blueprint(settings), bool(np.nanmin(recording.position) < 0)
+        units = recording.unit_names
+        self._fitted = _Fit(
+            plan, settings, candidates, Frame(*frame), units, mean, float(width), self._period, signed
+        )
+        return self
+
+    def _check_training(self, counts: sparse.csr_array, tracked: NDArray) -> None:
+        known, dim = np.isfinite(tracked).all(axis=1), tracked.shape[1]
+        if known.sum() < MIN_TRAINING_BINS:
+            raise ValueError(
+                f"the training part has {known.sum()} tracked bins, and needs {MIN_TRAINING_BINS}; "
+                "train on more, or check the tracking for NaN and stray time stamps"
+            )
+        if np.ptp(tracked[known], axis=0).max() == 0:
+            raise ValueError("the behaviour never changes in the training part; train on more")
+        if counts[known].sum() == 0:
+            raise ValueError("no spike falls in the tracked training bins; check the two clocks")
+        if self._fixed.backend == "grid" and (dim > 2 or self._fixed.motion == "smooth"):
+            raise ValueError("the grid takes a random walk in 1 or 2 dimensions; use another backend")
+        allowed = ["ring"] if self._period else ["mask", "box", *(["given"] if self._arena else [])]
+        if self._fixed.arena not in (None, *allowed) or (self._arena and self._arena.dim != dim):
+            raise ValueError(f"the arena does not suit {dim} columns of this behaviour; leave it unset")
+
+    def predict(self, recording: Recording, smooth: bool = False) -> Decoded:
+        """Decode every whole bin of ``recording``. Its behaviour is only copied, for scoring.
+
+        Units are matched by name. One that the recording lacks is missing, not silent.
+        """
+        fit = self._fit
+        counts, present = _match_units(recording, fit.unit_names, fit.bin_width)
+        model = fit.standard_model
+        posterior = (model.smoother if smooth else model.filter)(
+            model.initialize()[0], counts, key=self._key, mask=present, progress=self.progress
+        )
+        decoded = fit.decoded(recording.bin_times(fit.bin_width), posterior)
+        if recording.position is None:
+            return decoded
+        if recording.position.shape[1] != len(fit.training_mean):
+            raise ValueError(
+                f"position has {recording.position.shape[1]} columns and the decoder was fitted to "
+                f"{len(fit.training_mean)}; load the same series"
+            )
+        return replace(decoded, tracked=fit.wrap(recording.behaviour(fit.bin_width, fit.period)))
+
+    def score(self, recording: Recording, smooth: bool = False) -> Score:
+        """Decode ``recording``, and compare with its behaviour."""
+        return self.predict(recording, smooth).score(smooth)
+
+    def stream(self, start: float = 0.0) -> "DecoderStream":
+        """A live decoder whose first bin begins at ``start`` seconds."""
+        return DecoderStream(self._fit, self._key, start)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted decoder as an ``.npz``, atomically and without pickle."""
+        fit = self._fit
+        arrays = {f"plan_{name}": values for name, values in fit.plan.items()}
+        arrays |= {"offset": fit.frame.offset, "units": fit.unit_names, "mean": fit.training_mean}
+        metadata = {
+            "settings": fit.settings.chosen(),
+            "candidates": [(found.settings.chosen(), *found[1:]) for found in fit.candidates],
+            "scale": fit.frame.scale,
+            "bin_width": fit.bin_width,
+            "period": fit.period,
+            "signed_angles": fit.signed_angles,
+            "seed": self.seed,
+        }
+        write_archive(path, "decoder", FORMAT_VERSION, arrays, metadata)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what ``save`` wrote. Fitting it again chooses every setting anew."""
+        arrays, saved = read_archive(path, "decoder", FORMAT_VERSION)
+        try:
+            decoder = cls(saved["bin_width"], seed=saved["seed"])
+            decoder._period = saved["period"]
+            decoder._fitted = _Fit(
+                {name[5:]: x for name, x in arrays.items() if name.startswith("plan_")},
+                Settings(**saved["settings"]),
+                [Candidate(Settings(**tried), *scores) for tried, *scores in saved["candidates"]],
+                Frame(arrays["offset"], saved["scale"]),
+                arrays["units"],
+                arrays["mean"],
+                *(saved[name] for name in ("bin_width", "period", "signed_angles")),
+            )
+            decoder._fitted.standard_model  # noqa: B018 (a damaged file should fail here)
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged ({error!r}); save the decoder again") from error
+        return decoder
+
+
+def _match_units(recording: Recording, names: NDArray, bin_width: float) -> tuple[Any, NDArray]:
+    """Counts in the order of ``names``, and a mask of the units that the recording has."""
+    column_of = {name: column for column, name in enumerate(recording.unit_names)}
+    present = np.array([name in column_of for name in names])
+    if not present.any():
+        raise ValueError(
+            f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
+            "give units the names that they had in training"
+        )
+    if present.sum() < len(column_of):
+        extra = len(column_of) - present.sum()
+        warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=3)
+    return recording.counts(bin_width)[:, [column_of.get(name, 0) for name in names]], present[None]
+
+
+class DecoderStream:
+    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``."""
+
+    def __init__(self, fit: _Fit, key: Key, start: float) -> None:
+        self._fit, self._start, model = fit, start, fit.standard_model
+        self._stream = model.stream(model.initialize()[0], key=key)
+
+    def update(self, counts: Any) -> Decoded:
+        """Decode the next ``(bins, units)`` counts, in the order of ``unit_names``. NaN is missing."""
+        before, posterior = self._stream.num_bins, self._stream.update(counts)
+        ends = self._start + np.arange(before + 1, self._stream.num_bins + 1) * self._fit.bin_width
+        return self._fit.decoded(ends, posterior)
+
+    def save(self, path: PathLike) -> None:
+        """Write the stream's state."""
+        self._stream.save(path)
+
+    def load(self, path: PathLike) -> Self:
+        """Resume from a state that a stream of the same decoder saved."""
+        self._stream.load(path)
+        return self

@@ -1,0 +1,88 @@
+"""The decoder's settings."""
+
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from snpf_dynamax.decoding.linear import MAX_LAG
+from snpf_dynamax.inference.adf import ADF
+from snpf_dynamax.inference.bpf import BPF
+from snpf_dynamax.inference.calibrated import CalibratedNPF
+from snpf_dynamax.inference.grid import GridFilter
+from snpf_dynamax.inference.protocol import Backend
+from snpf_dynamax.inference.snpf import EKSPF
+
+BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid")
+_CHOICES = {
+    "encoder": ("rate_maps", "log_linear"),
+    "motion": ("smooth", "random_walk", "linear"),
+    "arena": ("mask", "box", "given", "ring"),
+    "backend": BACKENDS,
+    "use_velocity": (True, False),
+    "dispersion": (True, False),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What a decoder chooses. ``None`` is left to cross-validation or, once fitted, is unused.
+
+    Attributes:
+        encoder: ``"rate_maps"``, or ``"log_linear"`` in position, velocity and acceleration.
+        smoothing: The maps' kernel width, as a share of the path's extent.
+        use_velocity: Whether the maps depend on running direction and speed.
+        lag: For the log-linear encoder, the most bins by which spikes may lead the movement.
+        motion: ``"smooth"`` or ``"random_walk"`` with maps; ``"linear"`` with the other encoder.
+        motion_scale: The motion's noise, as a multiple of what the tracking shows.
+        arena: ``"mask"`` (the visited places), ``"box"``, or an ``Arena``, reported as ``"given"``.
+        tempering: The power on the likelihood of a unit of median dispersion.
+        dispersion: Whether more dispersed units count for less.
+        jump_rate: Restarts per second, by which a lost filter finds the animal again.
+        backend: ``"calibrated"``, ``"ekspf"``, ``"bpf"``, ``"adf"`` or ``"grid"``. By default the
+            BPF for maps and the ADF for log-linear rates.
+        num_particles: For a particle backend.
+    """
+
+    encoder: str | None = None
+    smoothing: float | None = None
+    use_velocity: bool | None = None
+    lag: int | None = None
+    motion: str | None = None
+    motion_scale: float | None = None
+    arena: str | None = None
+    tempering: float | None = None
+    dispersion: bool | None = None
+    jump_rate: float | None = None
+    backend: str | None = None
+    num_particles: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self.chosen().items():
+            if name in _CHOICES:
+                valid, wanted = value in _CHOICES[name], f"one of {_CHOICES[name]}"
+            elif name == "lag":
+                valid, wanted = value in range(MAX_LAG + 1), f"0 to {MAX_LAG} bins"
+            else:
+                kind = Integral if name == "num_particles" else Real
+                valid = isinstance(value, kind) and 0 <= float(value) < float("inf")
+                valid, wanted = valid and (value > 0 or name == "jump_rate"), "a positive number"
+            if not valid:
+                raise ValueError(f"{name} is {value!r}; give {wanted}")
+            if hasattr(value, "item"):  # a NumPy number could not be saved as JSON
+                object.__setattr__(self, name, value.item())
+
+    def chosen(self) -> dict[str, Any]:
+        """The settings that are not ``None``."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def __str__(self) -> str:
+        shown = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in self.chosen().items()}
+        return ", ".join(f"{name}={value}" for name, value in shown.items())
+
+
+def make_backend(name: str, num_particles: int = 1000, grid_points: int | None = None) -> Backend:
+    """A backend from its name on the command line."""
+    if name in ("adf", "grid"):
+        return ADF() if name == "adf" else GridFilter(grid_points)
+    return {"calibrated": CalibratedNPF, "ekspf": EKSPF, "bpf": BPF}[name](num_particles)

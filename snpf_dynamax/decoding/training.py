@@ -1,0 +1,93 @@
+"""Training data in standard units, and its blocked folds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+NUM_FOLDS = 4
+MIN_SPIKES = 5  # a unit with fewer says nothing of the state
+_STEPS = 2.0**16
+_VELOCITY_SMOOTHING = 0.1  # seconds
+_DISPERSION_WINDOW = 0.5  # seconds; bursts and rate fluctuations act over about this long
+
+
+@dataclass(frozen=True)
+class Training:
+    """Counts beside a path that is about one unit across, or an unwrapped angle. NaN is untracked."""
+
+    counts: NDArray
+    path: NDArray
+    dt: float
+    circular: bool
+
+    @property
+    def dim(self) -> int:
+        return self.path.shape[1]
+
+    @cached_property
+    def known(self) -> NDArray:
+        return np.isfinite(self.path).all(axis=1)
+
+    @cached_property
+    def velocity(self) -> NDArray:
+        """Smoothed, and never across a gap."""
+        steps = np.diff(self.path, axis=0, prepend=np.nan) / self.dt
+        seen = np.isfinite(steps)
+        totals, weights = (
+            ndimage.gaussian_filter1d(values, _VELOCITY_SMOOTHING / self.dt, axis=0)
+            for values in (np.where(seen, steps, 0), seen.astype(float))
+        )
+        return totals / np.maximum(weights, 1e-9)
+
+    @cached_property
+    def held_out(self) -> list[slice]:
+        """Consecutive blocks that hold equal shares of the tracked bins."""
+        parts = np.array_split(np.flatnonzero(self.known), NUM_FOLDS)
+        return [slice(part[0], part[-1] + 1) for part in parts]
+
+    def rows(self, fold: int | None) -> NDArray:
+        """The tracked bins outside a fold's block; all of them for ``None``."""
+        rows = self.known.copy()
+        if fold is not None:
+            rows[self.held_out[fold]] = False
+        return rows
+
+    def gain(self, expected: NDArray) -> float:
+        """The Poisson log likelihood of held-out ``expected`` counts, above constant rates.
+
+        Each unit counts in inverse proportion to its Fano factor, so that no burster decides.
+        """
+        counts, expected = self.counts[self.known], expected[self.known]
+        flat = np.maximum(counts.mean(axis=0), 1e-9)
+        gains = (counts * np.log(expected / flat) - (expected - flat)).sum(axis=0, dtype=float)
+        return float(np.sum(gains / self._fano, where=counts.sum(axis=0) >= MIN_SPIKES))
+
+    @cached_property
+    def _fano(self) -> NDArray:
+        return self.dispersion(np.broadcast_to(self.counts[self.known].mean(0), self.counts.shape))
+
+    def dispersion(self, expected: NDArray) -> NDArray:
+        """Each unit's squared error about ``expected`` counts, as a multiple of Poisson's."""
+        starts = np.arange(0, self.known.sum(), max(round(_DISPERSION_WINDOW / self.dt), 1))
+        seen, means = (np.add.reduceat(x[self.known], starts) for x in (self.counts, expected))
+        return np.maximum(((seen - means) ** 2).sum(axis=0) / np.maximum(means.sum(axis=0), 1), 1)
+
+
+def standardize(tracked: NDArray, period: float) -> tuple[NDArray, tuple[NDArray, float], NDArray]:
+    """The path in standard units, the offset and scale that undo that, and its mean.
+
+    The path is rounded far below any tracker's noise, so that metres and pixels give the same
+    numbers, and so the same choices.
+    """
+    known = tracked[np.isfinite(tracked).all(axis=1)]
+    if period:
+        offset, scale = np.zeros(1), period / (2 * np.pi)
+        mean = np.angle(np.exp(1j * known / scale).mean(axis=0)) % (2 * np.pi) * scale
+        tracked = tracked - period * np.floor(known[0] / period)
+    else:
+        offset = mean = known.mean(axis=0)
+        scale = float(np.ptp(known, axis=0).max())
+    return np.round((tracked - offset) / scale * _STEPS) / _STEPS, (offset, scale), mean
