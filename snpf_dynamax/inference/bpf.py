@@ -166,7 +166,9 @@ def _resample(state: WeightedParticles, offset: Scalar) -> WeightedParticles:
     inherited = state.log_weights[ancestors]
     # Equal in value, but with the derivative of the chance of being chosen.
     log_weights = inherited - lax.stop_gradient(inherited) - jnp.log(len(ancestors))
-    return WeightedParticles(state.particles[:, ancestors], log_weights)
+    # A flat gather leaves the particles' layout in memory as it is.
+    flat = len(ancestors) * jnp.arange(len(state.particles))[:, None] + ancestors
+    return WeightedParticles(state.particles.ravel()[flat], log_weights)
 
 
 def _mix(blocks: Blocks, parts: Array, log_weights: Array, offsets: Array) -> Particles:

@@ -1,6 +1,5 @@
 """The calibrated neural particle filter: equal weights, no resampling, and the right spread."""
 
-import os
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,12 +28,15 @@ from snpf_dynamax.inference.protocol import Cloud, Estimate, Observation, System
 from snpf_dynamax.inference.tempering import MAX_STAGES, affordable_weights
 from snpf_dynamax.inference.transport import match_covariance, match_shape, weighted_moments
 
-_MIN_SHARE = float(os.environ.get("SH", .3))  # of the particles, effective in every stage
-_RESHAPE_AT = float(os.environ.get("TH", .2)) ** 2  # variance of the log likelihood that the shape has not yet followed
+_MIN_SHARE = 0.3  # of the particles, effective in every stage
+_RESHAPE_AT = 0.2**2  # variance of the log likelihood that the shape has not yet followed
 _RESHAPE_FROM = 256  # particles; fewer cannot fill a histogram
 _RESHAPE_DIMS = 4
+_MAX_BEND = 0.02
 _GOLDEN_TURN = 0.618034 * jnp.pi / 2
-_INF = float(os.environ.get("INF", 0))
+# The quantile map sees a few directions of a shape that is wrong in all. The ensemble is widened by
+# this multiple of the bend that it did see, which is nil for a Gaussian posterior.
+_UNSEEN_BEND = 10.0
 
 
 class Ensemble(NamedTuple):
@@ -131,7 +133,7 @@ class CalibratedNPF(UnweightedBackend):
             due = backlog @ backlog > _RESHAPE_AT * self.num_particles
             unchanged = deviations, jnp.zeros((), system.dtype), backlog
             deviations, bend, backlog = lax.cond(due, reshape, lambda: unchanged)
-            covariance *= 1 + _INF * bend
+            covariance *= 1 + _UNSEEN_BEND * jnp.minimum(bend, _MAX_BEND)
         moved = (mean + shift)[:, None] + match_covariance(deviations, covariance)
         return _Stage(
             Ensemble(system.confine(moved, particles), backlog),

@@ -24,6 +24,8 @@ from snpf_dynamax.inference.protocol import Cloud, Estimate, Observation, System
 
 Gain = Float[Array, "dim neurons"]
 _GAIN_SAMPLES = 4096
+_RATE_FLOOR = 1e-15
+_FAINT_RATE = 1e-8  # below it a mean rate may have underflowed, so a spike needs the log rates
 
 
 class _NeuralParticleFilter(UnweightedBackend, ABC):
@@ -49,27 +51,32 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
     ) -> tuple[Particles, Estimate]:
         predicted = system.move(state, noise, observation)
         _, deviations = center(system, predicted)
-        log_rates = system.log_rates(predicted, observation.inputs)
+        rates = jnp.exp(system.log_rates(predicted, observation.inputs))
         counts, exposure = observation.counts, observation.exposure
-        shares, log_sums = normalize(log_rates)
-        log_means = log_sums - jnp.log(self.num_particles)
-        expected = exposure * jnp.exp(log_means)
-        gain, allowance = self._gain(deviations @ shares.T)
-        bursts = counts > 1
+        sums = rates @ jnp.vstack([deviations, jnp.ones_like(deviations[0])]).T / self.num_particles
+        means = sums[:, -1] + _RATE_FLOOR
+        gain, allowance = self._gain(sums[:, :-1].T / means)
+        bursts, faint = counts > 1, (counts > 0) & (means < _FAINT_RATE)
 
-        def burst_terms() -> tuple[Gain, Array]:
-            terms = counts[:, None] * log_rates - exposure[:, None] * jnp.exp(log_rates)
-            weights, log_totals = normalize(terms)
-            shifts = self._burst(gain, counts, deviations @ weights.T)
-            return shifts, log_totals - jnp.log(self.num_particles)
+        def from_log_rates() -> tuple[Gain, Array]:
+            log_rates = system.log_rates(predicted, observation.inputs)
+            whole = counts[:, None] * log_rates - exposure[:, None] * jnp.exp(log_rates)
+            weights, log_totals = normalize(jnp.where(bursts[:, None], whole, log_rates))
+            exact, log_means = deviations @ weights.T, log_totals - jnp.log(self.num_particles)
+            single = self._gain(exact)[0] * counts
+            return (
+                jnp.where(bursts, self._burst(gain, counts, exact), single),
+                jnp.where(bursts, log_means, counts * log_means - exposure * means),
+            )
 
-        plain = gain * counts, counts * log_means - expected
-        burst = lax.cond(bursts.any(), burst_terms, lambda: plain)
-        shifts, evidences = (jnp.where(bursts, *pair) for pair in zip(burst, plain, strict=True))
+        def from_rates() -> tuple[Gain, Array]:
+            return gain * counts, counts * jnp.log(means) - exposure * means
+
+        shifts, evidences = lax.cond(jnp.any(bursts | faint), from_log_rates, from_rates)
         reach = jnp.maximum(jnp.abs(deviations).max(axis=1), allowance)
         shift = jnp.clip(shifts.sum(axis=1), -reach, reach)
 
-        drift = (gain * jnp.where(bursts, 0, expected * self.num_particles)) @ shares
+        drift = (gain * jnp.where(bursts, 0, exposure)) @ rates
         variances = (deviations**2).mean(axis=1) + variance_floor(system.dtype)
         spread = jnp.maximum(jnp.sqrt(variances), allowance)[:, None]
         updated = predicted + shift[:, None] - spread * jnp.tanh(drift / spread)

@@ -1,6 +1,5 @@
 """Maps that carry equally weighted particles onto a weighted version of themselves."""
 
-import os
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -10,9 +9,9 @@ from snpf_dynamax._linalg import safe_cholesky
 from snpf_dynamax._types import Covariance, Particles, PerParticle, Scalar, State
 from snpf_dynamax.inference.ensemble import outer_average
 
-_CELLS = int(os.environ.get("B", 24))
-_REACH = float(os.environ.get("R", 6))  # standard deviations that the histogram covers
-_PSEUDO_MASS = float(os.environ.get("FL", .002))  # keeps the map's slope finite across empty cells
+_CELLS = 24
+_REACH = 6.0  # standard deviations that the histogram covers
+_PSEUDO_MASS = 0.002  # keeps the map's slope finite across empty cells
 _RIDGE_PARTICLES = 20  # for each dimension, below which sample correlations are mostly noise
 
 

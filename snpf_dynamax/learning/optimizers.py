@@ -1,6 +1,5 @@
 """The default optimisers."""
 
-import os
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,9 +12,9 @@ from jax import lax
 from snpf_dynamax._types import Scalar
 from snpf_dynamax.learning.space import Values
 
-_GAIN = float(os.environ.get("GAIN", 1.5))  # above one, because correlated parameters converge more slowly than each alone
-_PRIOR_INFORMATION = float(os.environ.get("PI", 100))
-_MIN_RATE = float(os.environ.get("MR", 3e-4))
+_GAIN = 1.5  # above one, because correlated parameters converge more slowly than each alone
+_PRIOR_INFORMATION = 100.0
+_MIN_RATE = 3e-4
 _MIN_MEMORY = 20.0  # seconds
 _MAX_SCORE = 100.0
 

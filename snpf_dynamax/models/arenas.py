@@ -61,7 +61,8 @@ def cancel_normal(
     velocities: Particles, normals: Particles, hit: Bool[Array, " particles"]
 ) -> Particles:
     """Remove the component along the unit ``normals`` where a wall was hit."""
-    return jnp.where(hit, velocities - normals * (normals * velocities).sum(0), velocities)
+    # Adding rows by hand fuses with its neighbours, where a reduction over a short axis does not.
+    return velocities - normals * jnp.where(hit, sum(normals * velocities), 0)
 
 
 class Box(Arena):
@@ -118,7 +119,7 @@ class Disc(Arena):
         self, points: Particles, velocities: Particles, previous: Particles | None = None
     ) -> tuple[Particles, Particles]:
         offsets = points - self.center[:, None]
-        squared = (offsets**2).sum(0)
+        squared = sum(offsets**2)
         hit = squared > self.radius**2
         normals = offsets / jnp.sqrt(jnp.where(hit, squared, 1))
         wall = self.center[:, None] + normals * (self.radius - self.wall_thickness(points.dtype))
@@ -148,7 +149,7 @@ class Ring(Arena):
     def project(
         self, points: Particles, velocities: Particles, previous: Particles | None = None
     ) -> tuple[Particles, Particles]:
-        return points % (2 * jnp.pi), velocities
+        return jnp.maximum(points - 2 * jnp.pi * jnp.floor(points / (2 * jnp.pi)), 0), velocities
 
     def sample(self, key: Key, num_points: int) -> Particles:
         return jr.uniform(key, (1, num_points), maxval=2 * jnp.pi)

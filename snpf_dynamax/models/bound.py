@@ -106,8 +106,11 @@ class BoundModel(Module):
         return self.initial.log_weights(self.params.initial, self.arena, nodes, spacing)
 
     def move(self, states: Particles, noise: Noise, observation: Observation) -> Particles:
-        moved = self.dynamics.move(self.params.dynamics, states, noise, observation.inputs, self.dt)
-        return jnp.where(observation.index == 0, states, moved)
+        def moved() -> Particles:
+            arguments = self.params.dynamics, states, noise, observation.inputs, self.dt
+            return self.dynamics.move(*arguments).astype(states.dtype)
+
+        return lax.cond(observation.index == 0, lambda: states, moved)
 
     def free_step(
         self, states: Particles, inputs: Inputs

@@ -150,7 +150,7 @@ class Mask(Arena):
         clearance = ndimage.distance_transform_edt(padded)
         depth, nearest = ndimage.distance_transform_edt(~padded, return_indices=True)
         self.nearest_open = nearest.reshape(self.dim, -1).astype(float)
-        self.safe_stride = np.maximum(clearance - np.sqrt(self.dim), 0.5).ravel()
+        self.safe_stride = (np.maximum(clearance - np.sqrt(self.dim), 0.5) * padded).ravel()
         slopes = np.reshape(np.gradient(ndimage.gaussian_filter(clearance - depth, 1.0)), (self.dim, -1))
         slopes /= self.cell_size[:, None]
         self.normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
@@ -184,7 +184,7 @@ class Mask(Arena):
         return self.origin[:, None] + coordinates * self.cell_size[:, None]
 
     def _cell(self, coordinates: Particles) -> Int[Array, " particles"]:
-        return jnp.ravel_multi_index(tuple(coordinates.astype(int)), self.shape, mode="clip")
+        return jnp.ravel_multi_index(tuple(coordinates.astype(jnp.int32)), self.shape, mode="clip")
 
     def contains(self, points: Particles) -> Bool[Array, " particles"]:
         return jnp.asarray(self.open_cells)[self._cell(self._to_grid(points))]
@@ -192,37 +192,36 @@ class Mask(Arena):
     def project(
         self, points: Particles, velocities: Particles, previous: Particles | None = None
     ) -> tuple[Particles, Particles]:
-        if previous is not None:
-            share, hit = self._march(*map(self._to_grid, lax.stop_gradient((previous, points))))
-            points = jnp.where(hit, previous + share * (points - previous), points)
-        coordinates = self._to_grid(points)
-        cell = self._cell(coordinates)
         if previous is None:
-            hit = ~jnp.asarray(self.open_cells)[cell]
-        corner = jnp.asarray(self.nearest_open)[:, cell]
-        inside = self._from_grid(jnp.clip(coordinates, corner + 0.01, corner + 0.99))
-        normals = jnp.asarray(self.normals)[:, cell]
-        return jnp.where(hit, inside, points), cancel_normal(velocities, normals, hit)
+            coordinates = self._to_grid(points)
+            cell = self._cell(coordinates)
+            hit, corner = ~jnp.asarray(self.open_cells)[cell], jnp.asarray(self.nearest_open)[:, cell]
+            stops = self._from_grid(jnp.clip(coordinates, corner + 0.01, corner + 0.99))
+        else:
+            share, cell, hit = self._march(*lax.stop_gradient((previous, points)))
+            stops = previous + share * (points - previous)
+        normals = jnp.stack([row[cell] for row in jnp.asarray(self.normals)])
+        return jnp.where(hit, stops, points), cancel_normal(velocities, normals, hit)
 
-    def _march(self, origin: Particles, target: Particles) -> tuple[Array, Array]:
+    def _march(self, previous: Particles, points: Particles) -> tuple[Array, Array, Array]:
         """The share of each path that is clear, in strides too short to skip a closed cell."""
-        length = jnp.maximum(jnp.linalg.norm(target - origin, axis=0), 1e-6)
-        strides, is_open = jnp.asarray(self.safe_stride), jnp.asarray(self.open_cells)
+        path = points - previous
+        length = jnp.sqrt(sum(row**2 for row in path / self.cell_size[:, None]) + 1e-12)
 
-        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-            share, _, hit = carry
-            return jnp.any((share < 1) & ~hit & jnp.isfinite(length))
+        def unfinished(walk: tuple[Array, Array, Array]) -> Array:
+            return jnp.any((walk[0] < 1) & (walk[2] > 0) & jnp.isfinite(length))
 
-        def stride(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            share, cell, hit = carry
-            ahead = jnp.minimum(share + strides[cell] / length, 1).astype(share.dtype)
-            cell = self._cell(origin + ahead * (target - origin))
-            hit |= ~is_open[cell]
-            return jnp.where(hit, share, ahead), cell, hit
+        def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            share, _, stride = walk
+            ahead = jnp.minimum(share + stride / length, 1).astype(share.dtype)
+            cell = self._cell(self._to_grid(previous + ahead * path))
+            stride = jnp.where(stride > 0, jnp.asarray(self.safe_stride, share.dtype)[cell], 0)
+            return jnp.where(stride > 0, ahead, share), cell, stride
 
-        start = jnp.zeros_like(length), self._cell(origin), jnp.zeros(length.shape, bool)
-        share, _, hit = lax.while_loop(unfinished, stride, start)
-        return share, hit
+        zeros = jnp.zeros_like(length)
+        start = zeros, zeros.astype(jnp.int32), zeros + 0.5
+        share, cell, stride = lax.while_loop(unfinished, advance, start)
+        return share, cell, stride == 0
 
     def sample(self, key: Key, num_points: int) -> Particles:
         cell_key, point_key = jr.split(key)

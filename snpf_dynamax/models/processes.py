@@ -170,7 +170,9 @@ class IntegratedBrownianMotion(DiagonalDynamics):
         coast = jax.vmap(lambda p, v: self._coast(params, p, v, dt), 1, 1)
         positions, velocities = coast(*jnp.split(states, 2))
         scale = params.sigma * jnp.sqrt(dt)
-        kicks = (scale[..., None] * noise).sum(1) if scale.ndim == 2 else scale[..., None] * noise
+        kicks = scale[..., None] * noise
+        if scale.ndim == 2:
+            kicks = sum(kicks.swapaxes(0, 1))
         return jnp.concatenate([positions, velocities + kicks])
 
 

@@ -1,6 +1,5 @@
 """Multilinear interpolation on a regular grid."""
 
-from itertools import product
 from math import prod
 
 import jax.numpy as jnp
@@ -24,22 +23,27 @@ def interpolate(
     Outside, the edge's value holds. If ``periodic``, the first axis wraps: ``high`` is ``low``
     again, and has no node of its own. ``offset`` is where the grid begins in ``values``.
     """
-    corners = []
+    first: Array | int = 0
+    shares, steps = [], []
     for axis, size in enumerate(shape):
-        wraps = periodic and axis == 0
+        wraps, stride = periodic and axis == 0, prod(shape[axis + 1 :])
         cells = size if wraps else size - 1
         position = (states[axis] - low[axis]) * (cells / (high[axis] - low[axis]))
-        position = position % size if wraps else jnp.clip(position, 0, cells)
+        if wraps:
+            position -= size * jnp.floor(position / size)
+        position = jnp.clip(position, 0, cells)
         below = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-        above = jnp.where(below == size - 1, 0, below + 1) if wraps else below + 1
-        share, stride = position - below, prod(shape[axis + 1 :])
-        corners.append([(below * stride, 1 - share), (above * stride, share)])
-    total = jnp.zeros((), values.dtype)
-    for corner in product(*corners):
-        indices, shares = zip(*corner, strict=True)
-        nodes = values.at[..., sum(indices) + offset]
-        total += nodes.get(mode="promise_in_bounds", wrap_negative_indices=False) * prod(shares)
-    return total
+        first += below * stride
+        shares.append(position - below)
+        steps.append(jnp.where(below == size - 1, 1 - size, 1) * stride if wraps else stride)
+
+    def blend(axis: int, index: Array | int) -> Array:
+        if axis == len(shape):
+            return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        near, far = blend(axis + 1, index), blend(axis + 1, index + steps[axis])
+        return near + shares[axis] * (far - near)
+
+    return blend(0, first + offset)
 
 
 class RateTable(Module):

@@ -1,10 +1,13 @@
 """Dynamics built on other dynamics: walls, and rare jumps."""
 
+from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
 from numpy.typing import ArrayLike
 
 from snpf_dynamax._types import Inputs, Params, Particles, Scalar, State
@@ -14,6 +17,11 @@ from snpf_dynamax.models.densities import NoDensityError, Scale, confined_densit
 from snpf_dynamax.models.distributions import JumpMixture, ReflectedNormal
 from snpf_dynamax.models.dynamics import Dynamics, Noise
 from snpf_dynamax.models.initial import Initial, UniformInitial
+
+
+@partial(jax.jit, static_argnames="has_velocity")
+def _confine(arena: Arena, states: Particles, has_velocity: bool) -> Particles:
+    return arena.confine(states, has_velocity)
 
 
 class _Wrapper(Dynamics):
@@ -124,24 +132,28 @@ class Jumping(_Wrapper):
         super().__init__(dynamics.with_default_dim(width // 2 if dynamics.has_velocity else width))
         if width != self.state_dim:
             raise ValueError(f"destinations has {width} columns; give it {self.state_dim}")
+        if self.arena is not None:
+            self.destinations = _confine(self.arena, self.destinations, self.has_velocity)
         self.rate = as_floats("rate", rate)
         self.extra_noise_dim += 1
 
     def jumps(self, dt: Scalar) -> tuple[Scalar, Particles]:
-        destinations = jnp.asarray(self.destinations)
-        if self.arena is not None:
-            destinations = self.arena.confine(destinations, self.has_velocity)
-        return -jnp.expm1(-self.rate * dt), destinations
+        return -jnp.expm1(-self.rate * dt), jnp.asarray(self.destinations)
 
     def move(
         self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
     ) -> Particles:
         moved = self.inner.move(params, states, noise[:-1], inputs, dt)
-        chance, destinations = self.jumps(dt)
-        count = destinations.shape[1]
-        # A particle that jumps has no use for its diffusion noise, which can choose the target.
-        target = jnp.minimum((ndtr(noise[0]) * count).astype(int), count - 1)
-        return jnp.where(ndtr(noise[-1]) < chance, destinations[:, target], moved)
+        jumped = noise[-1] < ndtri(-jnp.expm1(-self.rate * dt))
+
+        def jump() -> Particles:
+            # A particle that jumps has no use for its diffusion noise, which can pick the target.
+            count = self.destinations.shape[1]
+            target = jnp.minimum((ndtr(noise[0]) * count).astype(int), count - 1)
+            rows = jnp.asarray(self.destinations, moved.dtype)
+            return jnp.stack([jnp.where(jumped, row[target], x) for row, x in zip(rows, moved, strict=True)])
+
+        return lax.cond(jumped.any(), jump, lambda: moved)
 
     def transition(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> Any:
         return JumpMixture(state, self.inner.transition(params, state, inputs, dt), *self.jumps(dt))
