@@ -56,3 +56,6 @@ from .decoding.result import Score as Score
 from .decoding.settings import Settings as Settings
 from .recordings.loading import load_recording as load_recording
 from .recordings.recording import Recording as Recording
+from . import peers as peers
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare

@@ -1,10 +1,14 @@
 """Factorisations of covariances that may be singular or span many orders of magnitude."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from snpf_dynamax._types import Covariance
+
+_THIN = 6
 
 
 def variance_floor(dtype: jnp.dtype) -> float:
@@ -30,6 +34,28 @@ def solve_covariance(
 ) -> Float[Array, "dim columns"]:
     """``covariance⁻¹ right``."""
     return cho_solve((safe_cholesky(covariance, ridge), True), right)
+
+
+def inner_products(
+    left: Float[Array, "rows particles"], right: Float[Array, "columns particles"]
+) -> Float[Array, "rows columns"]:
+    """``left @ right.T``.
+
+    XLA hands a matrix product to its thread pool, which costs more than a thin product does, and
+    compiles a matrix-vector product in place.
+    """
+    if len(right) > _THIN:
+        return left @ right.T
+    return jnp.stack([left @ row for row in right], axis=1)
+
+
+def mix_rows(
+    matrix: Float[Array, "rows columns"], right: Float[Array, "columns particles"]
+) -> Float[Array, "rows particles"]:
+    """``matrix @ right``, kept away from the thread pool as in ``inner_products``."""
+    if len(right) <= _THIN:
+        return reduce(jnp.add, (matrix[:, k, None] * row for k, row in enumerate(right)))
+    return matrix @ right if len(matrix) > _THIN else jnp.stack([row @ right for row in matrix])
 
 
 def symmetrize(matrix: Float[Array, "... dim dim"]) -> Float[Array, "... dim dim"]:

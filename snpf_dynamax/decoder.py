@@ -71,7 +71,9 @@ class _Fit:
     def decoded(self, time: NDArray, posterior: Posterior) -> Decoded:
         moments: dict[str, Any] = {}
         for kind in ("filtered", "smoothed")[: 1 + (posterior.smoothed_means is not None)]:
-            means, covariances = (getattr(posterior, f"{kind}_{x}") for x in ("means", "covariances"))
+            means, covariances = (
+                getattr(posterior, f"{kind}_{x}") for x in ("means", "covariances")
+            )
             moments[f"{kind}_means"] = self.wrap(self.frame.outward(means))
             moments[f"{kind}_covariances"] = self.frame.scale**2 * np.asarray(covariances, float)
         about = {"training_mean": self.training_mean, "unit_names": self.unit_names}
@@ -177,7 +179,15 @@ class Decoder:
         plan, signed = selector.blueprint(settings), bool(np.nanmin(recording.position) < 0)
         units = recording.unit_names
         self._fitted = _Fit(
-            plan, settings, candidates, Frame(*frame), units, mean, float(width), self._period, signed
+            plan,
+            settings,
+            candidates,
+            Frame(*frame),
+            units,
+            mean,
+            float(width),
+            self._period,
+            signed,
         )
         return self
 
@@ -193,10 +203,14 @@ class Decoder:
         if counts[known].sum() == 0:
             raise ValueError("no spike falls in the tracked training bins; check the two clocks")
         if self._fixed.backend == "grid" and (dim > 2 or self._fixed.motion == "smooth"):
-            raise ValueError("the grid takes a random walk in 1 or 2 dimensions; use another backend")
+            raise ValueError(
+                "the grid takes a random walk in 1 or 2 dimensions; use another backend"
+            )
         allowed = ["ring"] if self._period else ["mask", "box", *(["given"] if self._arena else [])]
         if self._fixed.arena not in (None, *allowed) or (self._arena and self._arena.dim != dim):
-            raise ValueError(f"the arena does not suit {dim} columns of this behaviour; leave it unset")
+            raise ValueError(
+                f"the arena does not suit {dim} columns of this behaviour; leave it unset"
+            )
 
     def predict(self, recording: Recording, smooth: bool = False) -> Decoded:
         """Decode every whole bin of ``recording``. Its behaviour is only copied, for scoring.

@@ -19,7 +19,9 @@ def _errors(states: ArrayLike, means: ArrayLike, circular: bool) -> tuple[NDArra
     states, means = (np.asarray(x, float) for x in (states, means))
     states, means = states.reshape(len(states), -1), means.reshape(len(means), -1)
     if len(states) != len(means) or states.shape[1] > means.shape[1]:
-        raise ValueError(f"states has shape {states.shape} and means {means.shape}; make them agree")
+        raise ValueError(
+            f"states has shape {states.shape} and means {means.shape}; make them agree"
+        )
     known = np.isfinite(states).all(axis=1)
     if not known.any() or not np.isfinite(means[known]).all():
         raise ValueError("states has no finite row, or means holds NaN; there is nothing to score")

@@ -38,7 +38,9 @@ class Frame(NamedTuple):
 STANDARD = Frame(np.zeros(0), 1.0)
 
 
-def build_model(plan: Blueprint, dt: float, backend: Backend, frame: Frame = STANDARD) -> PointProcessSSM:
+def build_model(
+    plan: Blueprint, dt: float, backend: Backend, frame: Frame = STANDARD
+) -> PointProcessSSM:
     """The model of a blueprint, in the units of ``frame``."""
     dynamics, intensity, initial = (_map_parts if "rates" in plan else _linear_parts)(plan, frame)
     options: Any = {"tempering": plan["tempering"], "backend": backend}
@@ -49,7 +51,9 @@ def _map_parts(plan: Blueprint, frame: Frame) -> tuple[Dynamics, Intensity, Init
     circular, sigma = "cells" not in plan, frame.scale * plan["sigma"]
     arena: Arena = Ring()
     if not circular:
-        arena = Mask(plan["cells"], frame.outward(plan["arena_low"]), frame.outward(plan["arena_high"]))
+        arena = Mask(
+            plan["cells"], frame.outward(plan["arena_low"]), frame.outward(plan["arena_high"])
+        )
     motion: Dynamics = BrownianMotion(sigma)
     start = UniformInitial()
     if "friction" in plan:

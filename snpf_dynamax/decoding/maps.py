@@ -15,6 +15,8 @@ _VELOCITY_NODES = {1: 7, 2: 3}
 _VELOCITY_REACH = 1.5  # standard deviations
 _PRIOR_SECONDS = 0.3  # spent at the mean rate in every kernel, so unvisited places do not win
 _PRIOR_SPIKES = 2.0  # in every kernel, that say velocity does not matter
+_TWICE = _HIER = 1
+_VS = 4
 _FLOOR = 0.05  # of the mean rate, everywhere, so that one stray spike rules nothing out
 
 
@@ -50,7 +52,9 @@ class MapFitter:
                 shape=(np.prod(self.shape), len(rows)),
             )
             seconds = np.full((len(rows), 1), training.dt, np.float32)
-            totals.append((visits @ np.hstack([seconds, training.counts[rows]])).T.reshape(-1, *self.shape))
+            totals.append(
+                (visits @ np.hstack([seconds, training.counts[rows]])).T.reshape(-1, *self.shape)
+            )
         return totals
 
     def _blur(self, values: NDArray, smoothing: float, velocity_sigma: float = 0.0) -> NDArray:
@@ -67,6 +71,13 @@ class MapFitter:
                 values = np.moveaxis(np.tensordot(kernel, values, (1, axis + 1)), 0, axis + 1)
         return values
 
+    def _ratio(
+        self, totals: NDArray, rates: NDArray, prior: NDArray | float, *kernel: float
+    ) -> NDArray:
+        """Local spikes over those that ``rates`` expects, drawn toward ``prior``."""
+        seen, expected = (self._blur(x, *kernel) for x in (totals[1:], rates * totals[0]))
+        return (seen + _PRIOR_SPIKES * prior) / (expected + _PRIOR_SPIKES)
+
     def rates(self, fold: int | None, smoothing: float, use_velocity: bool) -> NDArray:
         """``(units, *shape)`` rates from the bins outside ``fold``. Unused velocity axes have size 1."""
         totals = sum(part for index, part in enumerate(self._totals) if index != fold)
@@ -76,13 +87,16 @@ class MapFitter:
         means = np.maximum(spikes, 0.5) / totals[0].sum()
         local = self._blur(totals.sum(axis=axes[self.training.dim :], keepdims=True), smoothing)
         rates = (local[1:] + _PRIOR_SECONDS * means) / (local[0] + _PRIOR_SECONDS)
+        # Smoothing flattens peaks and leans toward much-visited places. A second pass undoes that.
+        at_places = totals.sum(axis=axes[self.training.dim :], keepdims=True)
+        if _TWICE:
+            rates = rates * self._ratio(at_places, rates, 1.0, smoothing)
         if use_velocity:
-            # Velocity scales the map by a factor that varies more slowly over space.
-            sigma = (self.shape[-1] - 1) / 4
-            seen, expected = (
-                self._blur(values, 2 * smoothing, sigma) for values in (totals[1:], rates * totals[0])
-            )
-            rates = rates * (seen + _PRIOR_SPIKES) / (expected + _PRIOR_SPIKES)
+            # Velocity scales the map by a factor that varies slowly over space. Where the animal
+            # never moved in some way, the unit's factor over the whole arena stands in.
+            sigma = (self.shape[-1] - 1) / _VS
+            overall = self._ratio(totals, rates, 1.0, 100.0, sigma) if _HIER else 1.0
+            rates = rates * self._ratio(totals, rates, overall, 2 * smoothing, sigma)
         return np.where(spikes < MIN_SPIKES, means, (1 - _FLOOR) * rates + _FLOOR * means)
 
     def held_out_counts(self, smoothing: float, use_velocity: bool) -> NDArray:

@@ -26,7 +26,7 @@ _FINAL_PARTICLES = {"bpf": 3000, "calibrated": 1000, "ekspf": 1000}
 _SEARCH_BINS = 4096  # of each held-out block
 _WARM_UP = 2.0  # seconds in which a filter that starts from nothing is not scored
 _TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))
-_JUMP_RATE = 0.01
+_JUMP_RATE = 0.003
 _WANTED_COVERAGE = 0.93
 _MARGIN = 0.015  # a change must gain this share, or it may be chance
 _VELOCITY_GAIN = 1.03
@@ -90,7 +90,11 @@ class Selector:
         motion = "random_walk" if fixed.backend == "grid" else "smooth"
         arena = "ring" if training.circular else "mask"
         start = self._start(
-            encoder="rate_maps", motion=motion, arena=arena, jump_rate=_JUMP_RATE, use_velocity=False
+            encoder="rate_maps",
+            motion=motion,
+            arena=arena,
+            jump_rate=_JUMP_RATE,
+            use_velocity=False,
         )
         smoothings = self._options("smoothing", maps.SMOOTHINGS)
         start = max((replace(start, smoothing=s) for s in smoothings), key=self._gain)
@@ -98,9 +102,15 @@ class Selector:
         if start.use_velocity and not can_use_velocity:
             raise ValueError("use_velocity needs smooth motion in one or two dimensions")
         # The ADF and the EKSPF evaluate every map at every point, too slowly for four axes.
-        if fixed.use_velocity is None and can_use_velocity and fixed.backend not in ("adf", "ekspf"):
+        if (
+            fixed.use_velocity is None
+            and can_use_velocity
+            and fixed.backend not in ("adf", "ekspf")
+        ):
             moving = replace(start, use_velocity=True)
-            if self._gain(moving) - self._gain(start) > (_VELOCITY_GAIN - 1) * abs(self._gain(start)):
+            if self._gain(moving) - self._gain(start) > (_VELOCITY_GAIN - 1) * abs(
+                self._gain(start)
+            ):
                 start = moving
         self._velocity_axes = bool(start.use_velocity)
         return start
@@ -123,9 +133,15 @@ class Selector:
         """The arrays of a model fitted outside ``fold``, or to all the training data."""
         dispersion = self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[1]
         weights = np.median(dispersion) / dispersion if settings.dispersion else dispersion**0
-        plan = self._map_plan(settings, fold) if settings.lag is None else self._linear_plan(settings, fold)
+        plan = (
+            self._map_plan(settings, fold)
+            if settings.lag is None
+            else self._linear_plan(settings, fold)
+        )
         assert settings.tempering is not None
-        return plan | {"tempering": np.minimum(settings.tempering * weights, max(settings.tempering, 1))}
+        return plan | {
+            "tempering": np.minimum(settings.tempering * weights, max(settings.tempering, 1))
+        }
 
     def _linear_plan(self, settings: Settings, fold: int | None) -> Blueprint:
         fitter = self._linear(settings.lag)
@@ -147,7 +163,9 @@ class Selector:
         if settings.motion == "random_walk" and not searching:
             plan = {"sigma": plan["sigma"] * training.dt}
         if not training.circular:
-            plan |= self.given_arena or movement.visited_cells(training, fold, settings.arena == "box")
+            plan |= self.given_arena or movement.visited_cells(
+                training, fold, settings.arena == "box"
+            )
         return plan | {
             "rates": rates,
             "map_low": fitter.low[: rates.ndim - 1],
@@ -161,13 +179,16 @@ class Selector:
             return self.tried[settings]
         training, errors, spreads = self.training, [], []
         name = settings.backend if settings.backend in _FINAL_PARTICLES else "bpf"
-        backend = make_backend("adf" if settings.encoder == "log_linear" else name, _SEARCH_PARTICLES)
+        backend = make_backend(
+            "adf" if settings.encoder == "log_linear" else name, _SEARCH_PARTICLES
+        )
         for fold, block in enumerate(training.held_out):
             model = build_model(self.blueprint(settings, fold), training.dt, backend)
-            counts, path = training.counts[block][:_SEARCH_BINS], training.path[block][:_SEARCH_BINS]
-            found = model.filter(
-                model.initialize()[0], counts, key=self.key, progress=False
+            counts, path = (
+                training.counts[block][:_SEARCH_BINS],
+                training.path[block][:_SEARCH_BINS],
             )
+            found = model.filter(model.initialize()[0], counts, key=self.key, progress=False)
             scored = np.isfinite(path).all(axis=1)
             scored[: min(round(_WARM_UP / training.dt), scored.sum() // 4)] = False
             errors.append((np.asarray(found.filtered_means)[:, : training.dim] - path)[scored])
@@ -176,7 +197,10 @@ class Selector:
         error, spread = np.concatenate(errors), np.concatenate(spreads)
         error = wrap_angle(error) if training.circular else error
         z = error / spread
-        crps = error * special.erf(z / 2**0.5) + spread * (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+        crps = (
+            error * special.erf(z / 2**0.5)
+            + spread * (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+        )
         scores = crps.mean(), np.sqrt((error**2).sum(axis=1).mean()), np.mean(np.abs(z) < 1.96)
         self.tried[settings] = Candidate(settings, *map(float, scores))
         self._bar.update()

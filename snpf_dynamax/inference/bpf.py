@@ -62,7 +62,9 @@ class BPF(ParticleBackend):
 
     def init(self, system: System, key: Key) -> WeightedParticles:
         blocks = find_blocks(system, self.localize)
-        shape = (self.num_particles,) if blocks is None else (len(blocks.members), self.num_particles)
+        shape = (
+            (self.num_particles,) if blocks is None else (len(blocks.members), self.num_particles)
+        )
         log_weights = jnp.full(shape, -jnp.log(self.num_particles), system.dtype)
         return WeightedParticles(super().init(system, key), log_weights)
 
@@ -173,4 +175,6 @@ def _resample(state: WeightedParticles, offset: Scalar) -> WeightedParticles:
 
 def _mix(blocks: Blocks, parts: Array, log_weights: Array, offsets: Array) -> Particles:
     """One equally weighted ensemble from blocks that each have their own weights."""
-    return blocks.join(jax.vmap(_resample)(WeightedParticles(parts, log_weights), offsets).particles)
+    return blocks.join(
+        jax.vmap(_resample)(WeightedParticles(parts, log_weights), offsets).particles
+    )

@@ -102,7 +102,11 @@ class CalibratedNPF(UnweightedBackend):
         if system.differentiable:  # the first stage's derivative is cheaper outside the loop
             stage, stages = advance(stage), stages - 1
         stage = repeat_while(
-            lambda stage: jnp.any(stage.remaining > 0), advance, stage, stages, system.differentiable
+            lambda stage: jnp.any(stage.remaining > 0),
+            advance,
+            stage,
+            stages,
+            system.differentiable,
         )
         related = None if blocks is None else blocks.related()
         return stage.ensemble, Estimate(

@@ -10,7 +10,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float
 
-from snpf_dynamax._linalg import solve_covariance
+from snpf_dynamax._linalg import inner_products, mix_rows, solve_covariance
 from snpf_dynamax._types import Covariance, Key, Particles, PerParticle, Scalar, State
 from snpf_dynamax.inference.protocol import Backend, Estimate, Link, System
 
@@ -37,7 +37,9 @@ class ParticleBackend(Backend, ABC):
         return system.sample_initial(key, self.num_particles)
 
     def draw(self, system: System, key: Key) -> Any:
-        return system.spread(standard_noise(key, system.noise_dim, self.num_particles, system.dtype))
+        return system.spread(
+            standard_noise(key, system.noise_dim, self.num_particles, system.dtype)
+        )
 
     def sample(self, system: System, state: Any, last: Estimate, key: Key, count: int) -> Particles:
         return jr.choice(key, state, (count,), axis=1)
@@ -83,12 +85,14 @@ def effective_size(weights: Float[Array, "... particles"]) -> Scalar:
 
 def average(values: Float[Array, "rows particles"], weights: PerParticle | None) -> State:
     """Each row's mean."""
-    return values.mean(axis=-1) if weights is None else values @ weights
+    return values @ (jnp.full_like(values[0], 1 / values.shape[1]) if weights is None else weights)
 
 
 def outer_average(left: Particles, right: Particles, weights: PerParticle | None) -> Covariance:
     """The mean of ``left rightᵀ``."""
-    return left @ right.T / left.shape[-1] if weights is None else (left * weights) @ right.T
+    if weights is None:
+        return inner_products(left, right) / left.shape[-1]
+    return inner_products(left * weights, right)
 
 
 def center(
@@ -135,7 +139,7 @@ def link_between(
     change = early - late
     spread = related * outer_average(late, late, weights)
     slope = solve_covariance(spread, related * outer_average(late, change, weights)).T
-    residuals = change - slope @ late
+    residuals = change - mix_rows(slope, late)
     gain = jnp.eye(len(slope), dtype=slope.dtype) + slope
     residual = related * outer_average(residuals, residuals, weights)
     return Link(gain, mean_before, mean_after, residual)

@@ -154,7 +154,11 @@ def choose_lattice(system: System, num_points: Any, bounds: Any) -> Lattice:
     if box is not None:
         walls[:, : len(box[0])] = box
     if bounds is None:
-        bounds = np.where(np.isnan(walls), _prior_range(system), walls) if np.isnan(walls).any() else walls
+        bounds = (
+            np.where(np.isnan(walls), _prior_range(system), walls)
+            if np.isnan(walls).any()
+            else walls
+        )
     low, high = np.broadcast_to(bounds, (2, dim)).astype(float)
     probes = jnp.asarray(np.linspace(low, high, 65).T, system.dtype)
     covariances = np.asarray(_free_covariances(system, probes))

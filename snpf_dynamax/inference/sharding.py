@@ -50,7 +50,9 @@ def map_trials(function: Callable[..., Any], mesh: Mesh | None, shared: Any, tri
     if mesh is None:
         return in_turn(shared, trials)
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    spread = jax.shard_map(in_turn, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    spread = jax.shard_map(
+        in_turn, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
     return lax.with_sharding_constraint(spread(shared, trials), NamedSharding(mesh, whole))
 
 

@@ -10,15 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from snpf_dynamax._linalg import variance_floor
+from snpf_dynamax._linalg import mix_rows, variance_floor
 from snpf_dynamax._module import is_concrete
 from snpf_dynamax._types import Particles, State
 from snpf_dynamax.inference.ensemble import (
     UnweightedBackend,
+    average,
     center,
     link_between,
     moments,
     normalize,
+    outer_average,
 )
 from snpf_dynamax.inference.protocol import Cloud, Estimate, Observation, System
 
@@ -53,9 +55,8 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         _, deviations = center(system, predicted)
         rates = jnp.exp(system.log_rates(predicted, observation.inputs))
         counts, exposure = observation.counts, observation.exposure
-        sums = rates @ jnp.vstack([deviations, jnp.ones_like(deviations[0])]).T / self.num_particles
-        means = sums[:, -1] + _RATE_FLOOR
-        gain, allowance = self._gain(sums[:, :-1].T / means)
+        means = average(rates, None) + _RATE_FLOOR
+        gain, allowance = self._gain(outer_average(rates, deviations, None).T / means)
         bursts, faint = counts > 1, (counts > 0) & (means < _FAINT_RATE)
 
         def from_log_rates() -> tuple[Gain, Array]:
@@ -73,11 +74,15 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
             return gain * counts, counts * jnp.log(means) - exposure * means
 
         shifts, evidences = lax.cond(jnp.any(bursts | faint), from_log_rates, from_rates)
-        reach = jnp.maximum(jnp.abs(deviations).max(axis=1), allowance)
-        shift = jnp.clip(shifts.sum(axis=1), -reach, reach)
 
-        drift = (gain * jnp.where(bursts, 0, exposure)) @ rates
-        variances = (deviations**2).mean(axis=1) + variance_floor(system.dtype)
+        def spike_shift() -> State:
+            reach = jnp.maximum(jnp.abs(deviations).max(axis=1), allowance)
+            return jnp.clip(shifts.sum(axis=1), -reach, reach)
+
+        shift = lax.cond(counts.any(), spike_shift, lambda: jnp.zeros_like(allowance))
+
+        drift = mix_rows(gain * jnp.where(bursts, 0, exposure), rates)
+        variances = average(deviations**2, None) + variance_floor(system.dtype)
         spread = jnp.maximum(jnp.sqrt(variances), allowance)[:, None]
         updated = predicted + shift[:, None] - spread * jnp.tanh(drift / spread)
         updated = system.confine(updated, predicted)

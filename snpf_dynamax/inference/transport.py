@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from snpf_dynamax._linalg import safe_cholesky
+from snpf_dynamax._linalg import mix_rows, safe_cholesky
 from snpf_dynamax._types import Covariance, Particles, PerParticle, Scalar, State
 from snpf_dynamax.inference.ensemble import outer_average
 
@@ -19,7 +19,9 @@ def weighted_moments(deviations: Particles, weights: PerParticle) -> tuple[State
     """The weighted mean and the unbiased weighted covariance."""
     shift = deviations @ weights
     offsets = deviations - shift[:, None]
-    return shift, outer_average(offsets, offsets, weights) / jnp.maximum(1 - weights @ weights, 0.25)
+    return shift, outer_average(offsets, offsets, weights) / jnp.maximum(
+        1 - weights @ weights, 0.25
+    )
 
 
 def match_covariance(deviations: Particles, target: Covariance) -> Particles:
@@ -28,9 +30,8 @@ def match_covariance(deviations: Particles, target: Covariance) -> Particles:
     current = outer_average(deviations, deviations, None) / (1 - 1 / count)
     ridge = (_RIDGE_PARTICLES * (dim - 1) / count) ** 4
     old, new = safe_cholesky(current, ridge), safe_cholesky(target, ridge)
-    if dim == 1:
-        return new / old * deviations
-    return solve_triangular(old, new.T, lower=True, trans=1).T @ deviations
+    stretch = new / old if dim == 1 else solve_triangular(old, new.T, lower=True, trans=1).T
+    return mix_rows(stretch, deviations)
 
 
 def match_shape(
@@ -50,11 +51,11 @@ def match_shape(
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         turn = turn.at[:2, :2].set(jnp.array([[cosine, sine], [-sine, cosine]]))
     whiten = solve_triangular(factor[:dim], turn.T, lower=True, trans=1).T
-    white = whiten @ deviations[:dim]
+    white = mix_rows(whiten, deviations[:dim])
     moves = jax.vmap(_quantile_moves, (0, None))(white, weights)
     moves -= moves.mean(axis=1, keepdims=True)
     bend = (moves**2).mean(axis=1) - (moves * white).mean(axis=1) ** 2
-    return deviations + (factor @ turn.T) @ moves, jnp.maximum(bend.mean(), 0)
+    return deviations + mix_rows(factor @ turn.T, moves), jnp.maximum(bend.mean(), 0)
 
 
 def _quantile_moves(values: PerParticle, weights: PerParticle) -> Array:

@@ -168,7 +168,10 @@ def _statistics(counts: np.ndarray, seconds: np.ndarray, span: int) -> dict[str,
     rate = counts.sum(axis=0) / np.maximum(seconds.sum(axis=0), 1e-30)
     starts = np.arange(0, len(counts), span)
     totals, expected = np.add.reduceat(counts, starts), np.add.reduceat(seconds, starts) * rate
-    return {"rate": rate, "fano": ((totals - expected) ** 2).sum(0) / np.maximum(expected.sum(0), 1e-30)}
+    return {
+        "rate": rate,
+        "fano": ((totals - expected) ** 2).sum(0) / np.maximum(expected.sum(0), 1e-30),
+    }
 
 
 def predictive_check(

@@ -64,7 +64,9 @@ def _draw_path(system: System, trial: SmoothedTrial, key: Key) -> Paths:
     # Every pairing of signs cancels the draws' chance correlation, which would look like drift.
     deviations = jax.vmap(safe_cholesky)(covariances) @ first * jnp.array([1, 1, -1, -1])
 
-    def step(early: Covariance, cross: Covariance, late: Covariance, deviation: Array, noise: Array) -> Array:
+    def step(
+        early: Covariance, cross: Covariance, late: Covariance, deviation: Array, noise: Array
+    ) -> Array:
         slope = solve_covariance(early, cross - early).T
         lean = slope @ (cross - early)
         variances, axes = jnp.linalg.eigh(late + early - cross - cross.T - (lean + lean.T) / 2)

@@ -76,14 +76,18 @@ def fit_sgd(
         raise ValueError(f"batch_size is {batch_size} and num_epochs {num_epochs}; give 1 or more")
     space, batch_size = Space.of(system.params, props, backend), min(batch_size, len(trials))
     starts = range(0, len(trials), batch_size)
-    solver = as_optimizer(decaying_adam(num_epochs * len(starts)) if optimizer is None else optimizer)
+    solver = as_optimizer(
+        decaying_adam(num_epochs * len(starts)) if optimizer is None else optimizer
+    )
     values = space.values(system.params, backend)
     state, entries = solver.init(values), sum(map(len, trials)) * system.num_neurons
     mesh = None if mesh is None else sharding.flatten_mesh(mesh)
 
     @jax.jit
     def descend(values: Values, state: Any, found: tuple[Scalar, Values], scale: float) -> tuple:
-        prior = jax.value_and_grad(lambda v: 1.0 * log_prior(space.params(v, system.params)))(values)
+        prior = jax.value_and_grad(lambda v: 1.0 * log_prior(space.params(v, system.params)))(
+            values
+        )
         loss, gradient = jax.tree.map(lambda a, b: -(scale * a + b) / entries, found, prior)
         change, state = solver.update(gradient, state, values)
         return optax.apply_updates(values, change), state, loss
@@ -92,13 +96,18 @@ def fit_sgd(
     with progress_bar(num_epochs * len(starts), "Learning", progress, "step") as bar:
         for epoch in range(num_epochs):
             order_key, noise_key = jr.split(jr.fold_in(key, epoch))
-            order = np.array(jr.permutation(order_key, len(trials)) if shuffle else range(len(trials)))
+            order = np.array(
+                jr.permutation(order_key, len(trials)) if shuffle else range(len(trials))
+            )
             key_data = np.asarray(jr.key_data(jr.split(noise_key, len(trials))))
             for start in starts:
                 chosen = order[start : start + batch_size]
                 count = sharding.padded_count(batch_size, mesh)
                 windows = stack_trials([trials[i] for i in chosen], count, max(map(len, trials)))
-                shared, batch = (values, system, backend), (windows, key_data[np.resize(chosen, count)])
+                shared, batch = (
+                    (values, system, backend),
+                    (windows, key_data[np.resize(chosen, count)]),
+                )
                 if mesh is not None:
                     shared, batch = sharding.place(shared, mesh), sharding.place(batch, mesh, True)
                 found = jax.device_get(_log_likelihood_and_score(space, mesh, shared, batch))

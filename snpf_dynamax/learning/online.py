@@ -100,7 +100,9 @@ def _push_forward(function: Any, values: Values, carried: Any, derivatives: Any)
     def along(direction: Array, derivative: Any) -> tuple:
         return jax.jvp(function, (values, carried), (unravel(direction), derivative), has_aux=True)
 
-    return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(flat), dtype=flat.dtype), derivatives)
+    return jax.vmap(along, out_axes=(None, 0, None))(
+        jnp.eye(len(flat), dtype=flat.dtype), derivatives
+    )
 
 
 @partial(jax.jit, static_argnames="rule")
@@ -151,7 +153,9 @@ def _forward_bin(rule: Rule, model: tuple, keep: Keep, learner: Learner, bin: Bi
     _, (derivatives, score), (carry, outputs) = _push_forward(
         filter_bin, learner.values, carried, learner.memory
     )
-    derivatives = jax.tree.map(lambda x: jnp.clip(x, -_MAX_DERIVATIVE, _MAX_DERIVATIVE), derivatives)
+    derivatives = jax.tree.map(
+        lambda x: jnp.clip(x, -_MAX_DERIVATIVE, _MAX_DERIVATIVE), derivatives
+    )
     learner = learner._replace(filter=carry, memory=derivatives)
     return _ascend(rule, learner, ravel_pytree(learner.values)[1](score)), outputs
 
@@ -180,7 +184,9 @@ def _replay(rule: Rule, model: tuple, learner: Learner) -> Learner:
             return carry, outputs["log_evidences"]
 
         evidences = lax.scan(one_bin, first, bins)[1]
-        return jnp.sum(evidences, where=jnp.arange(len(evidences)) < learner.filter.index - first.index)
+        return jnp.sum(
+            evidences, where=jnp.arange(len(evidences)) < learner.filter.index - first.index
+        )
 
     learner = _ascend(rule, learner, jax.grad(log_evidence)(learner.values))
     return learner._replace(memory=(learner.filter, bins))

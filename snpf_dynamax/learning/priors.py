@@ -51,7 +51,9 @@ def resolve_priors(params: Params, props: Params, priors: Priors | None = None) 
     resolved = {}
     for name, constrainer in free.items():
         value = jnp.asarray(leaves[name])
-        prior = priors[name] if priors and name in priors else _default_prior(name, value, constrainer)
+        prior = (
+            priors[name] if priors and name in priors else _default_prior(name, value, constrainer)
+        )
         try:
             resolved[name] = prior.expand(value.shape[: value.ndim - prior.event_dim]).to_event()
         except (ValueError, AttributeError) as error:

@@ -70,7 +70,10 @@ class Space:
 
     def constrained(self, values: Values) -> dict[str, Array]:
         # A bijector caches by the identity of its input, so it is given a fresh array.
-        return {name: rule(values[name] + 0) if rule else values[name] for name, rule in self.constrainers}
+        return {
+            name: rule(values[name] + 0) if rule else values[name]
+            for name, rule in self.constrainers
+        }
 
     def params(self, values: Values, params: Params) -> Params:
         """``params`` with the trainable leaves set from ``values``."""

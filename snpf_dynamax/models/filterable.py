@@ -72,7 +72,9 @@ class FilterableModel(GenerativeModel):
                 filtering.run_trial(system, backend, keep, trial, key, progress)
                 for trial, key in zip(trials, keys, strict=True)
             ]
-        filtering.check_output_size(system, backend, keep, max(trials, key=len), keys[0], len(trials))
+        filtering.check_output_size(
+            system, backend, keep, max(trials, key=len), keys[0], len(trials)
+        )
         if mesh is None or is_batch(data[0]):
             results = sharding.run_trials(system, backend, keep, trials, keys, mesh)
         else:
@@ -123,7 +125,9 @@ class FilterableModel(GenerativeModel):
         """
         keep = _to_keep(moments=True, particles=keep_particles, predicted_rates=keep_rates)
         data = emissions, inputs, mask, exposure
-        return self._posterior(emissions, self._run(params, data, keep, backend, key, mesh, progress))
+        return self._posterior(
+            emissions, self._run(params, data, keep, backend, key, mesh, progress)
+        )
 
     def smoother(
         self,
@@ -144,7 +148,9 @@ class FilterableModel(GenerativeModel):
         particles. Smoothed means are inside the walls.
         """
         keep, data = _to_keep(moments=True, link=True), (emissions, inputs, mask, exposure)
-        return self._posterior(emissions, self._run(params, data, keep, backend, key, mesh, progress))
+        return self._posterior(
+            emissions, self._run(params, data, keep, backend, key, mesh, progress)
+        )
 
     def marginal_log_prob(
         self,

@@ -151,7 +151,9 @@ class Mask(Arena):
         depth, nearest = ndimage.distance_transform_edt(~padded, return_indices=True)
         self.nearest_open = nearest.reshape(self.dim, -1).astype(float)
         self.safe_stride = (np.maximum(clearance - np.sqrt(self.dim), 0.5) * padded).ravel()
-        slopes = np.reshape(np.gradient(ndimage.gaussian_filter(clearance - depth, 1.0)), (self.dim, -1))
+        slopes = np.reshape(
+            np.gradient(ndimage.gaussian_filter(clearance - depth, 1.0)), (self.dim, -1)
+        )
         slopes /= self.cell_size[:, None]
         self.normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
 
@@ -195,7 +197,10 @@ class Mask(Arena):
         if previous is None:
             coordinates = self._to_grid(points)
             cell = self._cell(coordinates)
-            hit, corner = ~jnp.asarray(self.open_cells)[cell], jnp.asarray(self.nearest_open)[:, cell]
+            hit, corner = (
+                ~jnp.asarray(self.open_cells)[cell],
+                jnp.asarray(self.nearest_open)[:, cell],
+            )
             stops = self._from_grid(jnp.clip(coordinates, corner + 0.01, corner + 0.99))
         else:
             share, cell, hit = self._march(*lax.stop_gradient((previous, points)))

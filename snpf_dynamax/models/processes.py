@@ -156,7 +156,10 @@ class IntegratedBrownianMotion(DiagonalDynamics):
             limit = jnp.abs(velocity) + (1 + jnp.abs(position)) / dt
             change = jnp.clip(change, -limit, limit)
             outward = (velocity * change < 0) & (jnp.abs(change) >= limit)
-            velocity, change = jnp.where(outward, 0, velocity), jnp.where(outward, change / 4, change)
+            velocity, change = (
+                jnp.where(outward, 0, velocity),
+                jnp.where(outward, change / 4, change),
+            )
         return position + velocity * dt, velocity + change
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:

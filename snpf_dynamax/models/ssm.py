@@ -68,7 +68,9 @@ class PointProcessSSM(FilterableModel):
         self.backend = backend or CalibratedNPF()
         self._learning_backend = backend or CalibratedNPF(_LEARNING_PARTICLES)
 
-    def _setup_learning(self, params: Params, backend: Backend | None) -> tuple[BoundModel, Backend]:
+    def _setup_learning(
+        self, params: Params, backend: Backend | None
+    ) -> tuple[BoundModel, Backend]:
         system, backend = self._setup(params, backend or self._learning_backend)
         if not backend.has_gradient:
             raise ValueError(
@@ -187,8 +189,12 @@ class PointProcessSSM(FilterableModel):
         """
         system, space = self.bind(params), Space.of(params, props)
         trials = prepare_trials(system, emissions, inputs, mask, exposure)
-        paths = supervised.observed_paths(system, trials, states if is_batch(emissions) else [states])
-        return supervised.fit_supervised(system, space, paths, self.log_prior, penalty, max_steps, progress)
+        paths = supervised.observed_paths(
+            system, trials, states if is_batch(emissions) else [states]
+        )
+        return supervised.fit_supervised(
+            system, space, paths, self.log_prior, penalty, max_steps, progress
+        )
 
     def fit_em(
         self,
@@ -237,8 +243,14 @@ class PointProcessSSM(FilterableModel):
         """One trial's smoothed moments, and its log probability."""
         trial = prepare_trial(self.bind(params), emissions, inputs)
         found = self.smoother(params, emissions, inputs, backend=self._learning_backend)
-        moments: Any = found.smoothed_means, found.smoothed_covariances, found.smoothed_cross_covariances
-        statistics = em.SmoothedTrial(trial.window(0, len(trial)), *moments, jnp.ones(len(trial), bool))
+        moments: Any = (
+            found.smoothed_means,
+            found.smoothed_covariances,
+            found.smoothed_cross_covariances,
+        )
+        statistics = em.SmoothedTrial(
+            trial.window(0, len(trial)), *moments, jnp.ones(len(trial), bool)
+        )
         return statistics, found.marginal_loglik
 
     def m_step(

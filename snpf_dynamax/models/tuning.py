@@ -104,7 +104,9 @@ class GaussianTuning(VectorizedIntensity):
             white = [offset * narrowness[:, axis, None] for axis, offset in enumerate(offsets)]
         else:
             factors = jnp.linalg.cholesky(params.covariances[neurons])
-            white = list(solve_triangular(factors, jnp.stack(offsets, 1), lower=True).swapaxes(0, 1))
+            white = list(
+                solve_triangular(factors, jnp.stack(offsets, 1), lower=True).swapaxes(0, 1)
+            )
         return _with_height(params, -sum(part**2 for part in white) / 2, neurons)
 
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:

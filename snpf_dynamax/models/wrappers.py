@@ -151,7 +151,9 @@ class Jumping(_Wrapper):
             count = self.destinations.shape[1]
             target = jnp.minimum((ndtr(noise[0]) * count).astype(int), count - 1)
             rows = jnp.asarray(self.destinations, moved.dtype)
-            return jnp.stack([jnp.where(jumped, row[target], x) for row, x in zip(rows, moved, strict=True)])
+            return jnp.stack(
+                [jnp.where(jumped, row[target], x) for row, x in zip(rows, moved, strict=True)]
+            )
 
         return lax.cond(jumped.any(), jump, lambda: moved)
 

@@ -29,7 +29,9 @@ class Bins:
         """The bins that end after ``start`` and by ``end``."""
         if not (np.isfinite(width) and width > 0):
             raise ValueError(f"bin_width is {width}; give a positive number of seconds")
-        first, last = whole_bins(np.array([start, end]) - origin, width, abs(origin) + abs(end - origin))
+        first, last = whole_bins(
+            np.array([start, end]) - origin, width, abs(origin) + abs(end - origin)
+        )
         if last - first > MAX_BINS:
             raise ValueError(
                 f"the span from {start:g} to {end:g} s holds {last - first:.3g} bins of {width:g} s, "

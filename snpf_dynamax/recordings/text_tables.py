@@ -16,7 +16,16 @@ from snpf_dynamax._files import existing_file
 from snpf_dynamax._optional import require
 
 MAX_TEXT_BYTES = 2**30
-TIME_NAMES = ("time", "times", "spike_time", "spike_times", "timestamp", "timestamps", "t", "time_s")
+TIME_NAMES = (
+    "time",
+    "times",
+    "spike_time",
+    "spike_times",
+    "timestamp",
+    "timestamps",
+    "t",
+    "time_s",
+)
 UNIT_NAMES = (
     *("unit", "units", "unit_id", "spike_units", "spike_unit", "cluster", "cluster_id"),
     *("neuron", "neuron_id", "cell", "cell_id"),
@@ -88,7 +97,9 @@ class TextTable:
         self.columns = {name: cells[index].str.strip() for index, name in named}
         self._units = dict(names)
 
-    def _find_header(self, lines: list[str], anchors: Collection[str]) -> tuple[int, str, list[str]]:
+    def _find_header(
+        self, lines: list[str], anchors: Collection[str]
+    ) -> tuple[int, str, list[str]]:
         for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):  # a title has spaces too
             for number, line in enumerate(lines[:_HEADER_LINES]):
                 for delimiter in delimiters:
