@@ -40,7 +40,7 @@ def box_functions(params: Any, xp: Any = jnp) -> tuple[Callable, Callable, Calla
     return start, move, score
 
 
-def wells_functions(params: Any) -> tuple[Callable, Callable, Callable]:
+def wells_functions(params: Any, xp: Any = jnp) -> tuple[Callable, Callable, Callable]:
     """The same for the independent wells."""
 
     def move(state: Any, noise: Any) -> Any:
@@ -48,7 +48,6 @@ def wells_functions(params: Any) -> tuple[Callable, Callable, Callable]:
 
     def score(state: Any, counts: Any) -> Any:
         log_means = 2 * state + float(np.log(10 * DT))
-        xp = np if isinstance(state, np.ndarray) else jnp
         return (counts * log_means - xp.exp(log_means)).sum(axis=-1)
 
     return lambda uniform, normal: 0.5 * normal, move, score

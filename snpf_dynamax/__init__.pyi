@@ -44,18 +44,18 @@ from .models.wrappers import Reflected as Reflected
 
 __version__: str
 from . import bayes as bayes
-from .learning.offline import OfflineFit as OfflineFit
-from .learning.online import LearningStream as LearningStream
-from .learning.online import OnlineFit as OnlineFit
 from . import metrics as metrics
+from . import peers as peers
 from . import plotting as plotting
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
 from .decoder import Decoder as Decoder
 from .decoder import DecoderStream as DecoderStream
 from .decoding.result import Decoded as Decoded
 from .decoding.result import Score as Score
 from .decoding.settings import Settings as Settings
+from .learning.offline import OfflineFit as OfflineFit
+from .learning.online import LearningStream as LearningStream
+from .learning.online import OnlineFit as OnlineFit
 from .recordings.loading import load_recording as load_recording
 from .recordings.recording import Recording as Recording
-from . import peers as peers
-from .comparison import Comparison as Comparison
-from .comparison import compare as compare

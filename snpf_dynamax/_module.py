@@ -65,3 +65,8 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
         return jax.numpy.asarray(leaf, dtype if is_float else None)
 
     return jax.tree.map(cast, tree)
+
+
+def strongly_typed(leaf: Any) -> jax.Array:
+    """An array with a fixed dtype. A weak one would compile again once a step had fixed it."""
+    return jax.lax.convert_element_type(leaf, jax.numpy.result_type(leaf))

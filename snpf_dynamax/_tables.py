@@ -8,7 +8,7 @@ import numpy as np
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:.1f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:.1f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:.4g}"
     return str(value)
 
 

@@ -114,7 +114,8 @@ def _decode(args: argparse.Namespace) -> None:
     if args.out:
         result.save(args.out)
     print(
-        f"Decoded {len(result.time)} bins of {decoder.bin_width:.4g} s from {len(decoder.unit_names)} units"
+        f"Decoded {len(result.time)} bins of {decoder.bin_width:.4g} s "
+        f"from {len(decoder.unit_names)} units"
     )
     print(f"Settings: {decoder.settings}")
     if result.tracked is not None and np.isfinite(result.tracked).any():

@@ -106,7 +106,9 @@ class Decoder:
         **settings: Any,
     ) -> None:
         self._arena = settings.get("arena") if isinstance(settings.get("arena"), Arena) else None
-        self._fixed = Settings(**settings | ({"arena": "given"} if self._arena else {}))
+        if self._arena:
+            settings["arena"] = "given"
+        self._fixed = Settings(**settings)
         self._period = 360.0 if degrees else 2 * np.pi if circular else 0.0
         self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
         self._fitted: _Fit | None = None
@@ -162,8 +164,8 @@ class Decoder:
         counts = recording.counts(width)
         if counts.shape[0] * counts.shape[1] > MAX_TRAINING_COUNTS:
             raise ValueError(
-                f"training on {counts.shape[0]:,} bins of {counts.shape[1]} units is past the limit "
-                f"of {MAX_TRAINING_COUNTS:,} counts; widen the bins or train on less"
+                f"training on {counts.shape[0]:,} bins of {counts.shape[1]} units is past the "
+                f"limit of {MAX_TRAINING_COUNTS:,} counts; widen the bins or train on less"
             )
         tracked = recording.behaviour(width, self._period)
         self._check_training(counts, tracked)
@@ -302,7 +304,7 @@ class DecoderStream:
         self._stream = model.stream(model.initialize()[0], key=key)
 
     def update(self, counts: Any) -> Decoded:
-        """Decode the next ``(bins, units)`` counts, in the order of ``unit_names``. NaN is missing."""
+        """Decode the next ``(bins, units)`` counts, ordered as ``unit_names``. NaN is missing."""
         before, posterior = self._stream.num_bins, self._stream.update(counts)
         ends = self._start + np.arange(before + 1, self._stream.num_bins + 1) * self._fit.bin_width
         return self._fit.decoded(ends, posterior)

@@ -53,7 +53,7 @@ class _LibraryPF(BPF):
 
 
 class CuthbertPF(_LibraryPF):
-    """cuthbert's bootstrap filter. It takes :class:`BPF`'s arguments, and needs the ``peers`` extra."""
+    """cuthbert's bootstrap filter. It takes the BPF's arguments, and needs the ``peers`` extra."""
 
     def step(
         self, system: System, state: WeightedParticles, observation: Observation, noise: Any
@@ -80,7 +80,7 @@ class CuthbertPF(_LibraryPF):
 
 
 class TFPParticleFilter(_LibraryPF):
-    """The kernel of TensorFlow Probability's ``particle_filter``. It takes :class:`BPF`'s arguments."""
+    """The kernel of TensorFlow Probability's ``particle_filter``. It takes the BPF's arguments."""
 
     def step(
         self, system: System, state: WeightedParticles, observation: Observation, noise: Any
@@ -94,7 +94,7 @@ class TFPParticleFilter(_LibraryPF):
             terms = system.log_likelihood(moved, observation)
             return mcmc.WeightedParticles([moved.T, before.T, terms], old.log_weights + terms)
 
-        def depleted(weighted: Any, **_: Any) -> Array:
+        def depleted(weighted: Any, *_: Any, **__: Any) -> Array:
             size = effective_size(normalize(weighted.log_weights)[0])
             return size < (self.resample_threshold or 0) * self.num_particles
 

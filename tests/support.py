@@ -17,6 +17,22 @@ ROOT = Path(__file__).resolve().parents[1]
 KEY = jr.key(7)
 
 
+def approx(expected, rel=None, abs=None):
+    """``pytest.approx``, which cannot take JAX arrays."""
+    expected = np.asarray(expected, float).tolist()
+    return _Approx(pytest.approx(expected, rel, abs and float(abs)))
+
+
+@dataclass(eq=False)
+class _Approx:
+    target: object
+
+    def __eq__(self, found):
+        return np.asarray(found, float).tolist() == self.target
+
+    __array_ufunc__ = None
+
+
 def shared(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import BACKENDS, KEY, changed, exact_three_fields, simulated, three_fields
+from support import BACKENDS, KEY, approx, changed, exact_three_fields, simulated, three_fields
 
 import snpf_dynamax as sd
 from snpf_dynamax.inference.bpf import systematic_ancestors
@@ -21,14 +21,14 @@ from snpf_dynamax.inference.trials import prepare_trial
 def test_one_spike_halves_the_variance_except_in_the_papers_filter(name, variance):
     model, params, _ = three_fields(dt=1e-7)
     found = model.filter(params, [[0, 0, 1]], backend=BACKENDS[name], key=KEY)
-    assert found.filtered_means[0, 0] == pytest.approx(0.5, abs=0.12)
-    assert found.filtered_covariances[0, 0, 0] == pytest.approx(variance, rel=0.2)
+    assert found.filtered_means[0, 0] == approx(0.5, abs=0.12)
+    assert found.filtered_covariances[0, 0, 0] == approx(variance, rel=0.2)
 
 
 def test_the_snpf_jumps_by_its_gain():
     model, params, _ = three_fields(dt=1e-9)
     means = model.filter(params, [[0, 0, 0], [0, 0, 1]], backend=BACKENDS["snpf"]).filtered_means
-    assert means[1, 0] - means[0, 0] == pytest.approx(0.3, abs=1e-4)
+    assert means[1, 0] - means[0, 0] == approx(0.3, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_adf_closed_forms_agree_with_quadrature(intensity):
     closed, numeric = (model.filter(params, counts, backend=sd.ADF(x)) for x in (True, False))
     np.testing.assert_allclose(closed.filtered_means, numeric.filtered_means, atol=5e-3)
     np.testing.assert_allclose(closed.filtered_covariances, numeric.filtered_covariances, atol=5e-3)
-    assert closed.marginal_loglik == pytest.approx(numeric.marginal_loglik, abs=0.02)
+    assert closed.marginal_loglik == approx(numeric.marginal_loglik, abs=0.02)
 
 
 def test_bpf_likelihood_is_unbiased_and_its_gradient_is_the_score():
@@ -59,9 +59,9 @@ def test_bpf_likelihood_is_unbiased_and_its_gradient_is_the_score():
     values, slopes = jax.vmap(
         jax.value_and_grad(lambda s, k: log_likelihood(s, k, eager)), (None, 0)
     )(0.0, jr.split(KEY, 100))
-    assert np.exp(values - exact_three_fields(counts)[3]).mean() == pytest.approx(1, abs=0.04)
+    assert np.exp(values - exact_three_fields(counts)[3]).mean() == approx(1, abs=0.04)
     high, low = (log_likelihood(shift, KEY, BACKENDS["grid"]) for shift in (0.01, -0.01))
-    assert slopes.mean() == pytest.approx((high - low) / 0.02, abs=4 * slopes.std() / 10 + 0.02)
+    assert slopes.mean() == approx((high - low) / 0.02, abs=4 * slopes.std() / 10 + 0.02)
 
 
 def test_without_resampling_the_effective_size_decays():
@@ -114,7 +114,7 @@ def test_localisation_matches_filtering_each_coordinate_alone():
         found = model.smoother(params, counts, backend=backend)
         assert sd.metrics.mse(states, found.filtered_means) < 1.1 * optimum
         assert sd.metrics.mse(states, found.smoothed_means) < optimum
-        assert found.marginal_loglik == pytest.approx(exact.marginal_loglik.sum(), rel=0.01)
+        assert found.marginal_loglik == approx(exact.marginal_loglik.sum(), rel=0.01)
 
 
 def test_the_quantile_map_finds_two_peaks():
@@ -149,8 +149,8 @@ def test_forecasts_follow_the_closed_form(name):
     ahead = model.forecast(params, counts, 50, backend=BACKENDS[name], num_paths=4000)
     mean = last.filtered_means[-1, 0] * np.exp(-0.5)
     variance = 1 + (last.filtered_covariances[-1, 0, 0] - 1) * np.exp(-1)
-    assert ahead.state_means[-1, 0] == pytest.approx(mean, abs=0.06)
-    assert ahead.state_covariances[-1, 0, 0] == pytest.approx(variance, abs=0.06)
+    assert ahead.state_means[-1, 0] == approx(mean, abs=0.06)
+    assert ahead.state_covariances[-1, 0, 0] == approx(variance, abs=0.06)
     expected = 0.1 * np.sqrt(2 * np.pi) * stats.norm.pdf([-1, 0, 1], mean, np.sqrt(1 + variance))
     np.testing.assert_allclose(ahead.count_means[-5:].mean(axis=0), expected, atol=0.01)
 
@@ -162,8 +162,8 @@ def test_static_decoders_match_the_supplement_for_dense_fields():
     )
     params, counts = model.initialize()[0], np.zeros((3, 25))
     counts[0, 6], counts[1, 14], counts[2, 16] = 1, 1, 1  # at -3, which has left the window; 1; 2
-    assert model.decode_ml(params, counts, 0.2)[-1, 0] == pytest.approx(1.5, abs=0.01)
-    assert model.decode_map(params, counts, 0.2)[-1, 0] == pytest.approx(1.0, abs=0.01)
+    assert model.decode_ml(params, counts, 0.2)[-1, 0] == approx(1.5, abs=0.01)
+    assert model.decode_map(params, counts, 0.2)[-1, 0] == approx(1.0, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +179,6 @@ def test_peers_agree_with_the_exact_filter(peer, tolerance):
     means, _, _, log_likelihood = exact_three_fields(counts)
     comparison = sd.compare(model, params, states, counts, {"$peer": peer})
     assert np.abs(comparison.posteriors["$peer"].filtered_means[:, 0] - means).mean() < tolerance
-    assert comparison.rows[0].log_likelihood == pytest.approx(log_likelihood, abs=8 * tolerance)
+    assert comparison.rows[0].log_likelihood == approx(log_likelihood, abs=8 * tolerance)
     with pytest.raises(ValueError, match="gradient"):
         model.fit_sgd(params, props, counts, backend=peer)

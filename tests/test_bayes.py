@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
-from support import BACKENDS, KEY, changed, only, simulated, three_fields
+from support import BACKENDS, KEY, approx, changed, only, simulated, three_fields
 
 import snpf_dynamax as sd
 
@@ -33,8 +33,8 @@ def test_each_route_matches_the_posterior_on_a_grid(route, tmp_path):
     check = sd.bayes.check_params(model, params, only(props, *PRIORS), counts, **options, **QUIET)
     (row,) = check.rows
     assert row.r_hat < 1.05
-    assert row.mean == pytest.approx(mean, abs=0.25 * sd_exact)
-    assert row.sd == pytest.approx(sd_exact, rel=0.2)
+    assert row.mean == approx(mean, abs=0.25 * sd_exact)
+    assert row.sd == approx(sd_exact, rel=0.2)
     assert check.verdict == "agrees"
     shifted = changed(params, "emissions", peak_rates=30.0)
     assert sd.bayes.judge(shifted, check.chains).verdict == "disagrees"
@@ -60,7 +60,7 @@ def test_the_model_drops_into_a_users_numpyro_model():
 
     found, _ = log_density(users_model, (), {}, {"level": 0.0, "dynamics.tau": params.dynamics.tau})
     expected = model.log_prob(params, states, counts) + 2 * stats.norm.logpdf(0)
-    assert found == pytest.approx(expected, abs=1e-2)
+    assert found == approx(expected, abs=1e-2)
 
 
 def test_predictive_checks_tell_a_good_posterior_from_a_bad_prior():

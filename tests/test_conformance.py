@@ -5,7 +5,15 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from support import BACKENDS, KEY, ImportanceSampler, exact_three_fields, simulated, three_fields
+from support import (
+    BACKENDS,
+    KEY,
+    ImportanceSampler,
+    approx,
+    exact_three_fields,
+    simulated,
+    three_fields,
+)
 
 import snpf_dynamax as sd
 
@@ -67,7 +75,7 @@ def test_filter_and_smoother_match_forward_backward(name, tolerance):
     assert np.abs(found.filtered_means[:, 0] - means).mean() < tolerance
     assert np.abs(found.filtered_covariances[:, 0, 0] - variances).mean() < tolerance
     assert np.abs(found.smoothed_means[:, 0] - smoothed).mean() < tolerance
-    assert found.marginal_loglik == pytest.approx(log_likelihood, abs=6 * tolerance)
+    assert found.marginal_loglik == approx(log_likelihood, abs=6 * tolerance)
 
 
 class Pendulum(sd.Dynamics):
@@ -114,6 +122,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_every_kind_of_component_on_every_backend(kind):
     model = sd.PointProcessSSM(*MODELS[kind](), dt=0.01)
     params, _ = model.initialize()

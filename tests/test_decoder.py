@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import signal
-from support import ROOT, foraging, spikes_from
+from support import ROOT, approx, foraging, spikes_from
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
@@ -17,6 +17,7 @@ FIXED = {
         "tempering": 1.0,
         "motion_scale": 1.0,
         "smoothing": 0.04,
+        "occupancy": 1.0,
         "num_particles": 400,
         "progress": False,
     },
@@ -38,7 +39,7 @@ def plain():
 def test_it_decodes_saves_streams_and_converts(tmp_path):
     (decoder, result), test = plain(), sd.Recording(*ARRAYS).split()[1]
     assert result.score().rmse < 0.25 * result.score().baseline_rmse
-    assert result.time[[0, -1]] == pytest.approx([72 + 1 / 30, 120])
+    assert result.time[[0, -1]] == approx([72 + 1 / 30, 120])
     decoder.save(tmp_path / "decoder")
     result.save(tmp_path / "result")
     loaded = sd.Decoder.load(tmp_path / "decoder")
@@ -197,7 +198,7 @@ def test_on_reaching_it_picks_a_lagged_log_linear_encoder_and_beats_kalman():
         *spikes_from(counts, 0.07, rng), 0.07 * np.arange(3001), position
     ).split()
     decoder = sd.Decoder(progress=False).fit(train)
-    assert (decoder.settings.encoder, decoder.bin_width) == ("log_linear", pytest.approx(0.07))
+    assert (decoder.settings.encoder, decoder.bin_width) == ("log_linear", approx(0.07))
     assert decoder.settings.lag >= 2
     assert decoder.score(test).rmse <= min(kalman_rmse(counts, position, lag) for lag in range(4))
 
@@ -229,7 +230,5 @@ def test_files_of_format_version_1_still_open():
         sd.Decoded.load(folder / "result.npz"),
     )
     decoder = sd.Decoder.load(folder / "decoder.npz")
-    assert decoder.score(recording).rmse == pytest.approx(saved.score().rmse, rel=0.2)
-    assert decoder.stream().load(folder / "stream.npz").update(np.zeros(6)).time == pytest.approx(
-        1.1
-    )
+    assert decoder.score(recording).rmse == approx(saved.score().rmse, rel=0.2)
+    assert decoder.stream().load(folder / "stream.npz").update(np.zeros(6)).time == approx(1.1)

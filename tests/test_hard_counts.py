@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from support import BACKENDS, KEY, changed, every_backend, simulated, three_fields
+from support import BACKENDS, KEY, approx, changed, every_backend, simulated, three_fields
 
 import snpf_dynamax as sd
 
@@ -27,7 +27,7 @@ def assert_same(first, second, atol=0.0):
 def test_a_minute_of_silence_from_distant_fields_follows_the_prior(backend):
     found = run(backend, np.zeros((6000, 3)), centers=(40, 50, 60))
     assert abs(found.filtered_means.mean()) < 0.1
-    assert found.filtered_covariances.mean() == pytest.approx(1, abs=0.1)
+    assert found.filtered_covariances.mean() == approx(1, abs=0.1)
 
 
 @every_backend
@@ -42,7 +42,7 @@ def test_bursts_are_all_used_and_do_not_overshoot(backend):
     means = {n: run(backend, [[0, 0, n]], dt=1e-6).filtered_means[0, 0] for n in (1, 5, 50)}
     assert means[1] < means[5] < means[50]
     for spikes in (5, 50):
-        assert means[spikes] == pytest.approx(spikes / (spikes + 1), abs=0.06)
+        assert means[spikes] == approx(spikes / (spikes + 1), abs=0.06)
 
 
 @every_backend
@@ -77,7 +77,7 @@ def test_missing_is_not_zero(backend):
     found = run(backend, np.where(seen, COUNTS, np.nan))
     assert_same(found, run(backend, COUNTS, mask=seen))
     assert not found.log_evidences[:3].any()
-    assert found.filtered_covariances[2, 0, 0] == pytest.approx(1, abs=0.2)
+    assert found.filtered_covariances[2, 0, 0] == approx(1, abs=0.2)
     assert found.marginal_loglik > run(backend, COUNTS * seen).marginal_loglik + 1
 
 
@@ -95,8 +95,8 @@ def test_unequal_trials_with_gaps_are_each_trial_alone_with_true_gradients(backe
 
     # Outside a transformation the trials run one by one, and inside one they are padded together.
     value, slope = jax.value_and_grad(total)(0.0)
-    assert value == pytest.approx(total(0.0), rel=1e-9)
-    assert slope == pytest.approx((total(1e-7) - total(-1e-7)) / 2e-7, rel=1e-4)
+    assert value == approx(total(0.0), rel=1e-9)
+    assert slope == approx((total(1e-7) - total(-1e-7)) / 2e-7, rel=1e-4)
 
 
 @every_backend
@@ -107,7 +107,7 @@ def test_a_stream_in_any_pieces_gives_the_batch_numbers_and_resumes(backend, tmp
         stream = model.stream(params, backend=backend, key=KEY)
         means = [stream.update(part).filtered_means for part in np.split(COUNTS, cuts)]
         np.testing.assert_allclose(np.concatenate(means), whole.filtered_means, atol=1e-4)
-        assert stream.marginal_loglik == pytest.approx(whole.marginal_loglik, rel=1e-5)
+        assert stream.marginal_loglik == approx(whole.marginal_loglik, rel=1e-5)
     stream.save(tmp_path / "state.npz")
     resumed = model.stream(params, backend=backend).load(tmp_path / "state.npz")
     assert_same(resumed.update(COUNTS[:9]), stream.update(COUNTS[:9]))
@@ -129,7 +129,7 @@ def test_long_float32_runs_with_wide_scales_stay_sound(name):
     np.testing.assert_array_equal(covariances, covariances.mT)
     assert np.linalg.eigvalsh(covariances).min() > -1e-6
     exact_sum = np.asarray(found.log_evidences, float).sum()
-    assert found.marginal_loglik == pytest.approx(exact_sum, rel=2e-7)
+    assert found.marginal_loglik == approx(exact_sum, rel=2e-7)
 
 
 @every_backend

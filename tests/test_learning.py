@@ -5,7 +5,7 @@ import optax
 import pytest
 from dynamax.ssm import SSM
 from scipy import optimize
-from support import BACKENDS, KEY, changed, only, simulated, three_fields
+from support import BACKENDS, KEY, approx, changed, only, simulated, three_fields
 
 import snpf_dynamax as sd
 
@@ -22,7 +22,7 @@ def test_forward_derivatives_match_reverse_mode_and_finite_differences(backend, 
     reverse = jax.grad(log_likelihood)(params)
     np.testing.assert_allclose(fit.score["emissions.centers"], reverse.emissions.centers, 1e-7)
     high, low = (log_likelihood(changed(params, "dynamics", tau=np.exp(h))) for h in (1e-6, -1e-6))
-    assert fit.score["dynamics.tau"] == pytest.approx((high - low) / 2e-6, rel=1e-5)
+    assert fit.score["dynamics.tau"] == approx((high - low) / 2e-6, rel=1e-5)
 
 
 def test_truncation_longer_than_the_trial_gives_the_exact_score():
@@ -46,7 +46,7 @@ def test_online_learning_follows_a_moving_field_and_streams_alike(tmp_path):
     path = fit.path.emissions.centers[..., 0]
     offset = path[:, 1] - path[:, [0, 2]].mean(axis=1)
     assert abs(offset[np.searchsorted(fit.path_bins, 15_000) - 1]) < 0.07
-    assert offset[-1] == pytest.approx(0.4, abs=0.08)
+    assert offset[-1] == approx(0.4, abs=0.08)
     assert fit.params.emissions.widths == params.emissions.widths
     stream = model.learning_stream(params, props, backend=sd.CalibratedNPF(32))
     stream.update(counts[:37])
@@ -80,13 +80,11 @@ def exact_posterior():
 def test_offline_fits_reach_the_exact_posterior(method, exact_posterior):
     model, params, props = three_fields(peak_rates=6.0, backend=sd.CalibratedNPF(32))
     counts = simulated(3000)[1]
-    options = {"num_iters": 6} if method == "fit_em" else {"num_epochs": 30}
+    options = {"num_iters": 6} if method == "fit_em" else {}
     fitted, trace = getattr(model, method)(
         params, only(props, "emissions.peak_rates"), counts, **options
     )
-    assert np.log(fitted.emissions.peak_rates) == pytest.approx(
-        exact_posterior[0], abs=exact_posterior[1]
-    )
+    assert np.log(fitted.emissions.peak_rates) == approx(exact_posterior[0], abs=exact_posterior[1])
     assert (trace[-1] > trace[0]) == (method == "fit_em")
     np.testing.assert_array_equal(fitted.emissions.centers, params.emissions.centers)
 
@@ -103,8 +101,8 @@ def test_dynamaxs_own_em_loop_learns_the_dynamics():
         num_iters=25,
         verbose=False,
     )
-    assert fitted.dynamics.tau == pytest.approx(1, abs=0.3)
-    assert fitted.dynamics.sigma == pytest.approx(2**0.5, abs=0.12)
+    assert fitted.dynamics.tau == approx(1, abs=0.3)
+    assert fitted.dynamics.sigma == approx(2**0.5, abs=0.12)
 
 
 def test_sgd_draws_fresh_noise_and_takes_any_optimizer():
@@ -116,6 +114,7 @@ def test_sgd_draws_fresh_noise_and_takes_any_optimizer():
     assert len(set(losses.tolist())) == 3
 
 
+@pytest.mark.slow
 def test_a_learned_gain_rivals_the_bpf():
     model = sd.PointProcessSSM(
         sd.OrnsteinUhlenbeck(1, 2**0.5), sd.LogLinear([[1.0], [-1.0]], 2.5), 0.005
@@ -160,6 +159,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.slow
 def test_supervised_fits_recover_every_built_in(name):
     model = sd.PointProcessSSM(*PAIRS[name], dt=0.01)
     params, props = model.initialize()
@@ -185,8 +185,8 @@ def test_exposure_unbiases_rates_and_a_penalty_moves_them_as_it_should():
         penalty=lambda p: 10 * p.emissions.biases**2,
     )
     best = optimize.brentq(lambda b: counts[100:].sum() - 4900 * 0.015 * np.exp(b) - 20 * b, 0, 9)
-    assert fit[0].emissions.biases == pytest.approx(best, abs=2e-3)
-    assert np.exp(best) == pytest.approx(40, rel=0.06)
+    assert fit[0].emissions.biases == approx(best, abs=2e-3)
+    assert np.exp(best) == approx(40, rel=0.06)
 
 
 def test_all_frozen_is_an_error():

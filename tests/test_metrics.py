@@ -1,13 +1,12 @@
 import numpy as np
-import pytest
-from support import BACKENDS, simulated, three_fields
+from support import BACKENDS, approx, simulated, three_fields
 
 import snpf_dynamax as sd
 
 
 def test_errors_and_coverage_by_hand():
     states, means = [[0.1], [np.nan], [3.0]], [[6.2, 9], [0, 9], [3.5, 9]]
-    assert sd.metrics.mse(states, means, circular=True) == pytest.approx(
+    assert sd.metrics.mse(states, means, circular=True) == approx(
         ((2 * np.pi - 6.1) ** 2 + 0.25) / 2
     )
     assert (
@@ -17,7 +16,7 @@ def test_errors_and_coverage_by_hand():
 
 
 def test_knowing_which_half_of_the_time_spikes_fall_in_is_one_bit():
-    assert sd.metrics.bits_per_spike([[1], [0]] * 5, [[10.0], [0.0]] * 5, 0.1) == pytest.approx(1)
+    assert sd.metrics.bits_per_spike([[1], [0]] * 5, [[10.0], [0.0]] * 5, 0.1) == approx(1)
 
 
 def test_time_rescaling_has_its_nominal_size_even_in_long_bins():
@@ -26,7 +25,7 @@ def test_time_rescaling_has_its_nominal_size_even_in_long_bins():
     tests = [
         sd.metrics.time_rescaling(rng.poisson(rates / 10), rates, 0.1, seed=s) for s in range(400)
     ]
-    assert np.mean([test.p_value < 0.05 for test in tests]) == pytest.approx(0.05, abs=0.03)
+    assert np.mean([test.p_value < 0.05 for test in tests]) == approx(0.05, abs=0.03)
 
 
 def test_time_rescaling_accepts_the_true_model_and_rejects_a_wrong_one(tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.interpolate import RegularGridInterpolator
-from support import KEY, simulated, three_fields
+from support import KEY, approx, simulated, three_fields
 
 import snpf_dynamax as sd
 
@@ -36,8 +36,8 @@ def test_log_prob_matches_scipy_and_dynamax():
     expected += stats.norm.logpdf(x[1:], x[:-1] * np.exp(-0.01), np.sqrt(1 - np.exp(-0.02))).sum()
     expected += stats.poisson.logpmf(counts, 0.1 * np.exp(-((states - [-1, 0, 1]) ** 2) / 2)).sum()
     assert isinstance(model, SSM)
-    assert model.log_prob(params, states, counts) == pytest.approx(expected, abs=1e-2)
-    assert SSM.log_prob(model, params, states, 1.0 * counts) == pytest.approx(expected, abs=1e-2)
+    assert model.log_prob(params, states, counts) == approx(expected, abs=1e-2)
+    assert SSM.log_prob(model, params, states, 1.0 * counts) == approx(expected, abs=1e-2)
 
 
 def test_distributions_are_pytrees_with_scalar_log_probs():
@@ -52,8 +52,8 @@ def test_distributions_are_pytrees_with_scalar_log_probs():
 
 def test_box_density_holds_the_mass_on_the_wall():
     step = sd.ReflectedNormal(jnp.array([0.8, 2.0]), jnp.array([0.5, 0.0]), sd.Box([0], [1]))
-    assert step.log_prob(jnp.array([1.0, 2.0])) == pytest.approx(stats.norm.logsf(0.4), abs=1e-5)
-    assert step.log_prob(jnp.array([0.3, 2.0])) == pytest.approx(stats.norm.logpdf(0.3, 0.8, 0.5))
+    assert step.log_prob(jnp.array([1.0, 2.0])) == approx(stats.norm.logsf(0.4), abs=1e-5)
+    assert step.log_prob(jnp.array([0.3, 2.0])) == approx(stats.norm.logpdf(0.3, 0.8, 0.5))
     assert step.log_prob(jnp.array([0.3, 2.1])) == step.log_prob(jnp.array([1.1, 2.0])) == -np.inf
 
 
@@ -64,12 +64,12 @@ def test_disc_density_on_the_wall_matches_its_samples():
     density = np.exp(step.log_prob(2 * np.stack([np.cos(angles), np.sin(angles)], axis=1)))
     draws = np.asarray(step.sample(100_000, seed=KEY))
     on_upper_wall = (np.linalg.norm(draws, axis=1) > 2 - 1e-5) & (draws[:, 1] > 0)
-    assert 2 * np.trapezoid(density, angles) == pytest.approx(on_upper_wall.mean(), abs=0.004)
+    assert 2 * np.trapezoid(density, angles) == approx(on_upper_wall.mean(), abs=0.004)
 
 
 def test_wrapped_density_integrates_to_one():
     step, angles = sd.ReflectedNormal(jnp.array([6.0]), jnp.array([2.0]), sd.Ring()), np.arange(200)
-    assert np.exp(step.log_prob(angles[:, None] * np.pi / 100)).mean() * 2 * np.pi == pytest.approx(
+    assert np.exp(step.log_prob(angles[:, None] * np.pi / 100)).mean() * 2 * np.pi == approx(
         1, 1e-4
     )
 
@@ -81,7 +81,7 @@ def test_after_a_hit_only_the_velocity_along_the_wall_has_a_density(arena):
     step = dynamics.transition(params, jnp.array([0.9, 0.0, 1.0, 0.0]), None, jnp.array(0.25))
     draw = step.sample(seed=KEY)
     np.testing.assert_allclose(draw[:3], [1, 0, 0], atol=1e-6)
-    assert step.log_prob(draw) == pytest.approx(stats.norm.logpdf(draw[3]), abs=1e-5)
+    assert step.log_prob(draw) == approx(stats.norm.logpdf(draw[3]), abs=1e-5)
     assert step.log_prob(draw.at[2].set(0.5)) == -np.inf
 
 
@@ -125,7 +125,7 @@ def test_no_particle_crosses_the_wall_of_a_u_even_at_a_spike(name):
 def test_polygon_projection_is_shapelys_nearest_point(point):
     found = ARENAS["polygon"].confine(jnp.array(point)[:, None], False)[:, 0]
     assert U_SHAPE.distance(shapely.Point(found)) < 1e-6
-    assert np.linalg.norm(found - np.array(point)) == pytest.approx(
+    assert np.linalg.norm(found - np.array(point)) == approx(
         U_SHAPE.distance(shapely.Point(point)), abs=1e-3
     )
 
@@ -177,10 +177,10 @@ def test_spike_history_acts_in_sampling_and_in_filtering():
     counts = np.asarray(model.sample(params, KEY, 20_000)[1])
     before, after = counts[:-1, 0], counts[1:]
     assert not after[before > 0, 0].any()
-    assert after[before == 1, 1].mean() / after[before == 0, 1].mean() == pytest.approx(np.e, 0.1)
+    assert after[before == 1, 1].mean() / after[before == 0, 1].mean() == approx(np.e, 0.1)
     means = 0.005 * np.exp(4 + np.outer(np.r_[0, before[:99]], [-30, 1]))
     found = model.marginal_log_prob(params, counts[:100], backend=sd.BPF(4))
-    assert found == pytest.approx(stats.poisson.logpmf(counts[:100], means).sum(), abs=1e-3)
+    assert found == approx(stats.poisson.logpmf(counts[:100], means).sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
 def test_results_on_a_mesh_match_one_device(processes):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

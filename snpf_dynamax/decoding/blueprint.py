@@ -14,6 +14,7 @@ from snpf_dynamax.models.mazes import Mask
 from snpf_dynamax.models.processes import BrownianMotion, IntegratedBrownianMotion, LinearDynamics
 from snpf_dynamax.models.rate_maps import RateMaps
 from snpf_dynamax.models.ssm import PointProcessSSM
+from snpf_dynamax.models.tables import Table
 from snpf_dynamax.models.wrappers import Jumping, Reflected
 
 Blueprint = dict[str, NDArray]
@@ -49,6 +50,7 @@ def build_model(
 
 def _map_parts(plan: Blueprint, frame: Frame) -> tuple[Dynamics, Intensity, Initial]:
     circular, sigma = "cells" not in plan, frame.scale * plan["sigma"]
+    corners = frame.outward(plan["map_low"]), frame.outward(plan["map_high"])
     arena: Arena = Ring()
     if not circular:
         arena = Mask(
@@ -57,13 +59,16 @@ def _map_parts(plan: Blueprint, frame: Frame) -> tuple[Dynamics, Intensity, Init
     motion: Dynamics = BrownianMotion(sigma)
     start = UniformInitial()
     if "friction" in plan:
-        motion = IntegratedBrownianMotion(plan["friction"], sigma)
+        potential = None
+        if "potential" in plan:
+            low, high = (corner[: arena.dim] for corner in corners)
+            potential = Table(frame.scale**2 * plan["potential"], low, high, periodic=circular)
+        motion = IntegratedBrownianMotion(plan["friction"], sigma, potential=potential)
         start = UniformInitial(np.zeros(arena.dim), frame.scale * plan["speed"])
     motion = Reflected(motion, arena)
     if plan["jump_rate"] > 0:
         targets = frame.outward(plan["destinations"][:, : motion.state_dim])
         motion = Jumping(motion, float(plan["jump_rate"]), targets)
-    corners = frame.outward(plan["map_low"]), frame.outward(plan["map_high"])
     maps = RateMaps(plan["rates"], *corners, periodic=circular)
     return motion, maps, start
 

@@ -1,6 +1,7 @@
 """Smoothed rate maps over position and, where it helps, velocity."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,10 @@ SMOOTHINGS = (0.01, 0.016, 0.025, 0.04, 0.06, 0.1)  # as shares of the path's ex
 _POSITION_NODES = {1: 120, 2: 40, 3: 14}
 _VELOCITY_NODES = {1: 7, 2: 3}
 _VELOCITY_REACH = 1.5  # standard deviations
-_PRIOR_SECONDS = 0.3  # spent at the mean rate in every kernel, so unvisited places do not win
-_PRIOR_SPIKES = 2.0  # in every kernel, that say velocity does not matter
-_TWICE = _HIER = 1
-_VS = 4
+_PRIOR_SECONDS = 0.3  # spent at a broader estimate in every kernel, so unvisited places do not win
+_PRIOR_SPIKES = 1.0  # in every kernel, against a correction of the map
+_OCCUPANCY_SMOOTHING = 0.025
+_OCCUPANCY_FLOOR = 0.1  # of the mean over the visited places
 _FLOOR = 0.05  # of the mean rate, everywhere, so that one stray spike rules nothing out
 
 
@@ -38,7 +39,7 @@ class MapFitter:
         self._cells_per_unit = (np.array(self.shape) - 1 + wraps) / (self.high - self.low)
         states = np.nan_to_num(np.hstack([path, training.velocity]))
         cells = np.round((states - self.low) * self._cells_per_unit).astype(int)
-        modes: list = ["wrap" if wrap else "clip" for wrap in wraps]
+        modes: Any = tuple("wrap" if wrap else "clip" for wrap in wraps)
         self._node = np.ravel_multi_index(tuple(cells.T), self.shape, mode=modes)
 
     @cached_property
@@ -56,6 +57,19 @@ class MapFitter:
                 (visits @ np.hstack([seconds, training.counts[rows]])).T.reshape(-1, *self.shape)
             )
         return totals
+
+    def _outside(self, fold: int | None) -> NDArray:
+        return np.sum([part for index, part in enumerate(self._totals) if index != fold], axis=0)
+
+    def _over_velocities(self, totals: NDArray) -> NDArray:
+        return totals.sum(axis=tuple(range(1 + self.training.dim, totals.ndim)), keepdims=True)
+
+    def log_occupancy(self, fold: int | None) -> NDArray:
+        """The log of the time spent near each place, outside ``fold``."""
+        seconds = self._over_velocities(self._outside(fold)[:1])
+        near = self._blur(seconds, _OCCUPANCY_SMOOTHING)
+        floored = near + _OCCUPANCY_FLOOR * near[seconds > 0].mean()
+        return np.log(floored).reshape(self.shape[: self.training.dim])
 
     def _blur(self, values: NDArray, smoothing: float, velocity_sigma: float = 0.0) -> NDArray:
         """Sum under a Gaussian kernel of height one."""
@@ -79,23 +93,26 @@ class MapFitter:
         return (seen + _PRIOR_SPIKES * prior) / (expected + _PRIOR_SPIKES)
 
     def rates(self, fold: int | None, smoothing: float, use_velocity: bool) -> NDArray:
-        """``(units, *shape)`` rates from the bins outside ``fold``. Unused velocity axes have size 1."""
-        totals = sum(part for index, part in enumerate(self._totals) if index != fold)
-        assert isinstance(totals, np.ndarray)
+        """``(units, *shape)`` rates from outside ``fold``. Unused velocity axes have size 1."""
+        totals = self._outside(fold)
         axes = tuple(range(1, totals.ndim))
         spikes = totals[1:].sum(axis=axes, keepdims=True)
         means = np.maximum(spikes, 0.5) / totals[0].sum()
-        local = self._blur(totals.sum(axis=axes[self.training.dim :], keepdims=True), smoothing)
-        rates = (local[1:] + _PRIOR_SECONDS * means) / (local[0] + _PRIOR_SECONDS)
+        at_places = self._over_velocities(totals)
+        rates = means
+        for width in (
+            3 * smoothing,
+            smoothing,
+        ):  # a broad map fills in where a fine one has no data
+            local = self._blur(at_places, width)
+            rates = (local[1:] + _PRIOR_SECONDS * rates) / (local[0] + _PRIOR_SECONDS)
         # Smoothing flattens peaks and leans toward much-visited places. A second pass undoes that.
-        at_places = totals.sum(axis=axes[self.training.dim :], keepdims=True)
-        if _TWICE:
-            rates = rates * self._ratio(at_places, rates, 1.0, smoothing)
+        rates = rates * self._ratio(at_places, rates, 1.0, smoothing)
         if use_velocity:
             # Velocity scales the map by a factor that varies slowly over space. Where the animal
             # never moved in some way, the unit's factor over the whole arena stands in.
-            sigma = (self.shape[-1] - 1) / _VS
-            overall = self._ratio(totals, rates, 1.0, 100.0, sigma) if _HIER else 1.0
+            sigma = (self.shape[-1] - 1) / 4
+            overall = self._ratio(totals, rates, 1.0, 100.0, sigma)
             rates = rates * self._ratio(totals, rates, overall, 2 * smoothing, sigma)
         return np.where(spikes < MIN_SPIKES, means, (1 - _FLOOR) * rates + _FLOOR * means)
 

@@ -110,4 +110,5 @@ class Decoded:
             field.name: arrays.get(field.name) if field.default is None else arrays[field.name]
             for field in fields(cls)
         }
-        return cls(**values | {"period": float(values["period"])})
+        values["period"] = float(values["period"])
+        return cls(**values)

@@ -69,7 +69,7 @@ class Selector:
             expected = self._maps.held_out_counts(smoothing, use_velocity)
         else:
             expected = self._linear(lag).held_out_counts()
-        return self.training.gain(expected), self.training.dispersion(expected)
+        return self.training.gain(expected), self.training.trust(expected)
 
     def _gain(self, settings: Settings) -> float:
         return self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[0]
@@ -79,7 +79,7 @@ class Selector:
         return list(values) if given is None else [given]
 
     def _start(self, **defaults: Any) -> Settings:
-        shared = {"motion_scale": 1.0, "tempering": 0.35, "dispersion": True}
+        shared: dict[str, Any] = {"motion_scale": 1.0, "tempering": 0.35, "dispersion": True}
         return Settings(**shared | defaults | self.fixed.chosen())
 
     def _map_start(self) -> Settings | None:
@@ -94,6 +94,7 @@ class Selector:
             motion=motion,
             arena=arena,
             jump_rate=_JUMP_RATE,
+            occupancy=1.0 if motion == "smooth" else 0.0,
             use_velocity=False,
         )
         smoothings = self._options("smoothing", maps.SMOOTHINGS)
@@ -117,7 +118,7 @@ class Selector:
 
     def _linear_start(self) -> Settings | None:
         fixed = self.fixed
-        of_maps = fixed.smoothing, fixed.use_velocity, fixed.arena, fixed.jump_rate
+        of_maps = fixed.smoothing, fixed.use_velocity, fixed.arena, fixed.jump_rate, fixed.occupancy
         wants_maps = fixed.encoder == "rate_maps" or fixed.motion in ("smooth", "random_walk")
         if wants_maps or any(x is not None for x in of_maps):
             return None
@@ -131,8 +132,8 @@ class Selector:
 
     def blueprint(self, settings: Settings, fold: int | None = None) -> Blueprint:
         """The arrays of a model fitted outside ``fold``, or to all the training data."""
-        dispersion = self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[1]
-        weights = np.median(dispersion) / dispersion if settings.dispersion else dispersion**0
+        trust = self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[1]
+        weights = trust if settings.dispersion else np.ones_like(trust)
         plan = (
             self._map_plan(settings, fold)
             if settings.lag is None
@@ -162,6 +163,10 @@ class Selector:
         plan = movement.smooth_motion(training, memory, settings.motion_scale)
         if settings.motion == "random_walk" and not searching:
             plan = {"sigma": plan["sigma"] * training.dt}
+        elif searching or settings.occupancy:
+            # In this potential, the motion spends its time where the animal did.
+            depth = settings.occupancy * (settings.motion == "smooth") * np.mean(plan["speed"] ** 2)
+            plan["potential"] = -depth * memory * fitter.log_occupancy(fold)
         if not training.circular:
             plan |= self.given_arena or movement.visited_cells(
                 training, fold, settings.arena == "box"
@@ -224,9 +229,12 @@ class Selector:
     def _tune(self, start: Settings) -> Candidate:
         best = self._climb(self._score(start), "tempering", _TEMPERINGS, 0)
         if start.encoder == "rate_maps":
+            best = self._climb(best, "smoothing", maps.SMOOTHINGS, _MARGIN)
             best = self._climb(best, "use_velocity", (start.use_velocity, False), _MARGIN)
             if not best.settings.use_velocity and start.backend != "grid":
                 best = self._climb(best, "motion", ("smooth", "random_walk"), _MARGIN)
+            if best.settings.motion == "smooth":
+                best = self._climb(best, "occupancy", (1.0, 0.0), _MARGIN)
             if not self.training.circular:
                 best = self._climb(best, "arena", ("mask", "box"), _MARGIN)
         best = self._climb(best, "motion_scale", (0.5, 0.7, 1.0, 1.4, 2.0, 2.8), _MARGIN)

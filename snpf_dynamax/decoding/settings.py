@@ -34,9 +34,10 @@ class Settings:
         lag: For the log-linear encoder, the most bins by which spikes may lead the movement.
         motion: ``"smooth"`` or ``"random_walk"`` with maps; ``"linear"`` with the other encoder.
         motion_scale: The motion's noise, as a multiple of what the tracking shows.
+        occupancy: How strongly smooth motion is drawn to much-visited places: 1 fully, 0 not.
         arena: ``"mask"`` (the visited places), ``"box"``, or an ``Arena``, reported as ``"given"``.
         tempering: The power on the likelihood of a unit of median dispersion.
-        dispersion: Whether more dispersed units count for less.
+        dispersion: Whether units that are more dispersed, or less stably tuned, count for less.
         jump_rate: Restarts per second, by which a lost filter finds the animal again.
         backend: ``"calibrated"``, ``"ekspf"``, ``"bpf"``, ``"adf"`` or ``"grid"``. By default the
             BPF for maps and the ADF for log-linear rates.
@@ -49,6 +50,7 @@ class Settings:
     lag: int | None = None
     motion: str | None = None
     motion_scale: float | None = None
+    occupancy: float | None = None
     arena: str | None = None
     tempering: float | None = None
     dispersion: bool | None = None
@@ -65,7 +67,10 @@ class Settings:
             else:
                 kind = Integral if name == "num_particles" else Real
                 valid = isinstance(value, kind) and 0 <= float(value) < float("inf")
-                valid, wanted = valid and (value > 0 or name == "jump_rate"), "a positive number"
+                valid, wanted = (
+                    valid and (value > 0 or name in ("jump_rate", "occupancy")),
+                    "a positive number",
+                )
             if not valid:
                 raise ValueError(f"{name} is {value!r}; give {wanted}")
             if hasattr(value, "item"):  # a NumPy number could not be saved as JSON

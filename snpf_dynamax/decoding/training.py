@@ -9,6 +9,7 @@ from scipy import ndimage
 
 NUM_FOLDS = 4
 MIN_SPIKES = 5  # a unit with fewer says nothing of the state
+_MIN_TRUST = 0.1
 _STEPS = 2.0**16
 _VELOCITY_SMOOTHING = 0.1  # seconds
 _DISPERSION_WINDOW = 0.5  # seconds; bursts and rate fluctuations act over about this long
@@ -16,7 +17,7 @@ _DISPERSION_WINDOW = 0.5  # seconds; bursts and rate fluctuations act over about
 
 @dataclass(frozen=True)
 class Training:
-    """Counts beside a path that is about one unit across, or an unwrapped angle. NaN is untracked."""
+    """Counts beside a path about one unit across, or an unwrapped angle. NaN is untracked."""
 
     counts: NDArray
     path: NDArray
@@ -55,15 +56,32 @@ class Training:
             rows[self.held_out[fold]] = False
         return rows
 
-    def gain(self, expected: NDArray) -> float:
-        """The Poisson log likelihood of held-out ``expected`` counts, above constant rates.
-
-        Each unit counts in inverse proportion to its Fano factor, so that no burster decides.
-        """
+    def _gains(self, expected: NDArray) -> NDArray:
+        """Each unit's Poisson log likelihood of ``expected`` counts, above a constant rate's."""
         counts, expected = self.counts[self.known], expected[self.known]
         flat = np.maximum(counts.mean(axis=0), 1e-9)
         gains = (counts * np.log(expected / flat) - (expected - flat)).sum(axis=0, dtype=float)
-        return float(np.sum(gains / self._fano, where=counts.sum(axis=0) >= MIN_SPIKES))
+        return np.where(counts.sum(axis=0) >= MIN_SPIKES, gains, 0)
+
+    def gain(self, expected: NDArray) -> float:
+        """How well held-out ``expected`` counts explain the spikes.
+
+        Each unit counts in inverse proportion to its Fano factor, so that no burster decides.
+        """
+        return float(np.sum(np.maximum(self._gains(expected), 0) / self._fano))
+
+    def trust(self, expected: NDArray) -> NDArray:
+        """How much each unit's likelihood should count, given its held-out ``expected`` counts.
+
+        It is the inverse of the unit's dispersion, relative to the median unit's, times the share
+        of its fitted tuning that held up in other blocks.
+        """
+        dispersion, means = self.dispersion(expected), expected[self.known]
+        flat = means.mean(axis=0)
+        promised = (means * np.log(means / flat)).sum(axis=0, dtype=float)
+        # For small modulations, this is the slope of the true log rate on the fitted one.
+        slope = (1 + self._gains(expected) / np.maximum(promised, 1e-6)) / 2
+        return np.median(dispersion) / dispersion * np.clip(slope, _MIN_TRUST, 1) ** 2
 
     @cached_property
     def _fano(self) -> NDArray:

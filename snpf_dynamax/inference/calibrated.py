@@ -12,10 +12,12 @@ from jaxtyping import Array
 from snpf_dynamax._types import Covariance, Key, Particles, PerParticle, Scalar, State
 from snpf_dynamax.inference.ensemble import (
     UnweightedBackend,
+    average,
     center,
     link_between,
     neuronwise_evidence,
     normalize,
+    unwrap,
 )
 from snpf_dynamax.inference.locality import (
     Blocks,
@@ -123,7 +125,9 @@ class CalibratedNPF(UnweightedBackend):
         particles, backlog = stage.ensemble
         log_likelihood = system.log_likelihood(particles, observation)
         weights, log_total, power = affordable_weights(log_likelihood, stage.remaining, _MIN_SHARE)
-        mean, deviations = center(system, particles)
+        flat = unwrap(system, particles, weights)
+        mean = average(flat, None)
+        deviations = flat - mean[:, None]
         shift, covariance = weighted_moments(deviations, weights)
         enough = self.num_particles >= _RESHAPE_FROM and system.rate_dim <= _RESHAPE_DIMS
         if self.reshape and enough:

@@ -5,7 +5,7 @@ recording is cut into calls.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Int
 
 from snpf_dynamax._linalg import symmetrize
+from snpf_dynamax._module import strongly_typed
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference.ensemble import average
 from snpf_dynamax.inference.protocol import Backend, Bin, Estimate, System
@@ -24,6 +25,7 @@ from snpf_dynamax.inference.trials import Window
 
 MAX_BLOCK = 64
 _NOISE_PER_BLOCK = 2**18  # numbers; more would fall out of the cache
+_SMALL_STATE = 8192  # numbers
 
 Outputs = dict[str, Any]
 Keep = frozenset[str]
@@ -42,12 +44,8 @@ class Carry(NamedTuple):
 def start(system: System, backend: Backend, key: Key) -> Carry:
     """The carry before bin 0."""
     start_key, step_key = jr.split(key)
-    state = jax.tree.map(_strongly_typed, backend.init(system, start_key))
+    state = jax.tree.map(strongly_typed, backend.init(system, start_key))
     return Carry(state, system.initial_history(), jnp.zeros((), jnp.int32), jr.key_data(step_key))
-
-
-def _strongly_typed(leaf: Any) -> Array:
-    return lax.convert_element_type(leaf, jnp.result_type(leaf))
 
 
 def draw_noise(system: System, backend: Backend, carry: Carry, index: Array) -> Any:
@@ -145,6 +143,7 @@ def with_fast_paths(function: Callable[..., Any]) -> Callable[..., Any]:
     fast = jax.custom_jvp(lambda system, *rest: function(system.accelerated(), *rest))
 
     def plain_derivative(primals: tuple, tangents: tuple) -> Any:
+        layout: Any
         values, layout = jax.tree.flatten(primals)
         dots = layout.flatten_up_to(tangents)
         varied = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
@@ -173,3 +172,19 @@ def begin(
     system = system.accelerated()
     backend = backend.prepare(system, has_inputs)
     return system, backend, start(system, backend, key)
+
+
+@cache
+def _compiled(function: Callable, static: tuple[str, ...], is_small: bool) -> Callable:
+    options: Any = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if is_small else None
+    return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def jit_for(carry: Carry, function: Callable, *static: str) -> Callable:
+    """``jax.jit(function)``, for calls from outside any transformation.
+
+    On a CPU, XLA splits even a kernel of a few microseconds over threads, which then wait for each
+    other longer than they work. So for a small state, that is turned off.
+    """
+    size = sum(leaf.size for leaf in jax.tree.leaves(carry.state))
+    return _compiled(function, static, size <= _SMALL_STATE)

@@ -99,11 +99,17 @@ def center(
     system: System, states: Particles, weights: PerParticle | None = None
 ) -> tuple[State, Particles]:
     """The mean and each particle's deviation from it, with any angle laid out flat."""
-    if system.periodic:
-        anchor = lax.stop_gradient(_circular_mean(states, weights))[:, None]
-        states = anchor + system.wrap(states - anchor)
+    states = unwrap(system, states, weights)
     mean = average(states, weights)
     return mean, states - mean[:, None]
+
+
+def unwrap(system: System, states: Particles, weights: PerParticle | None) -> Particles:
+    """States with any angle cut open opposite its weighted circular mean."""
+    if not system.periodic:
+        return states
+    anchor = lax.stop_gradient(_circular_mean(states, weights))[:, None]
+    return anchor + system.wrap(states - anchor)
 
 
 def _circular_mean(states: Particles, weights: PerParticle | None) -> State:

@@ -22,8 +22,6 @@ from snpf_dynamax.inference.trials import Trial, Window
 MAX_OUTPUT_BYTES = 4 * 2**30
 _CHUNK = 512  # bins in one compiled call: long enough to hide Python, short enough to pad
 
-_scan_bins = jax.jit(driver.scan_bins, static_argnames="keep")
-
 
 def run_trial(
     system: System, backend: Backend, keep: Keep, trial: Trial, key: Key, progress: bool
@@ -50,6 +48,7 @@ def _run_chunks(
     """One compilation serves every length, and only a chunk of counts is ever dense."""
     total = len(trial)
     chunk = _CHUNK if total > 2 * driver.MAX_BLOCK else driver.MAX_BLOCK
+    scan_bins = driver.jit_for(carry, driver.scan_bins, "keep")
     outputs: Any = None
 
     def store(first: int, piece: Outputs) -> None:
@@ -66,7 +65,7 @@ def _run_chunks(
     with progress_bar(total, "Filtering", progress and total > 8 * chunk) as bar:
         pending = None
         for first in range(0, total, chunk):
-            carry, piece = _scan_bins(system, backend, keep, carry, trial.window(first, chunk))
+            carry, piece = scan_bins(system, backend, keep, carry, trial.window(first, chunk))
             if pending is not None:
                 store(*pending)  # while the device works on the next chunk
             pending = first, piece
@@ -94,8 +93,8 @@ def run_traced(
 @jax.jit
 def _smooth(system: System, backend: Backend, outputs: Outputs, length: Any) -> Outputs:
     """The backward pass."""
-    names = "filtered_means", "filtered_covariances", "log_evidences"
-    estimates = Estimate(*(outputs[name] for name in names), link=outputs["link"])
+    filtered = outputs["filtered_means"], outputs["filtered_covariances"], outputs["log_evidences"]
+    estimates = Estimate(*filtered, link=outputs["link"])
     total = len(estimates.mean)
 
     def at(index: Any) -> Estimate:

@@ -68,7 +68,8 @@ class Lattice(Module):
         if min(shape) < 3 or prod(shape) > limit:
             raise ValueError(
                 f"num_points is {shape}; give 3 to {MAX_NODES[1]} nodes in one dimension or at "
-                f"most {MAX_NODES[2]:,} in all in two, or use a particle backend for a grid too large"
+                f"most {MAX_NODES[2]:,} in all in two. "
+                "For a grid too large, use a particle backend"
             )
 
     def nodes(self, cells: Array | None = None) -> Particles:

@@ -69,7 +69,7 @@ def observe_all(system: System, window: Window) -> Observation:
 
 
 def emission_log_prob(system: System, states: Array, window: Window) -> Float[Array, " bins"]:
-    """Each bin's log probability at ``(bins, dim)`` states, or averaged over a last axis of draws."""
+    """Each bin's log probability at ``(bins, dim)`` states, or its mean over further draws."""
 
     def score(step: tuple[Array, Observation]) -> Array:
         points, observation = step

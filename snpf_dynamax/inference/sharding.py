@@ -84,10 +84,12 @@ def run_trials(
         shared, stacked = place(shared, mesh), place(stacked, mesh, split=True)
     outputs = _fetch(_run_stacked(shared, keep, mesh, stacked))
     longest = int(lengths.max())
-    return [
-        jax.tree.map(lambda x, i=i, cut=longest - len(trial): x[i, : x.shape[1] - cut], outputs)
-        for i, trial in enumerate(trials)
-    ]
+
+    def of_trial(index: int) -> Outputs:
+        padding = longest - len(trials[index])
+        return jax.tree.map(lambda x: x[index, : x.shape[1] - padding], outputs)
+
+    return [of_trial(index) for index in range(len(trials))]
 
 
 @partial(jax.jit, static_argnames=("keep", "mesh"))

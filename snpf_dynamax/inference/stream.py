@@ -49,7 +49,6 @@ def run_first_bins(one_bin: Any, carry: Any, bins: Any, count: Array) -> tuple[A
     return lax.fori_loop(0, count, body, (carry, empty))
 
 
-@partial(jax.jit, static_argnames=("layout", "keep"))
 def _advance(
     layout: Any, leaves: list, keep: Keep, carry: Carry, window: Window, count: Array
 ) -> tuple[Carry, Outputs]:
@@ -87,7 +86,8 @@ class Stream:
         return driver.begin(system, backend, key, system.input_dim is not None)
 
     def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Outputs]:
-        return _advance(self._layout, self._leaves, self._keep, carry, window, np.int32(count))
+        advance = driver.jit_for(carry, _advance, "layout", "keep")
+        return advance(self._layout, self._leaves, self._keep, carry, window, np.int32(count))
 
     def _now(self) -> tuple[System, Backend, Carry]:
         return self._system, self._backend, self._carry
@@ -152,6 +152,7 @@ class Stream:
     def load(self, path: PathLike) -> "Stream":
         """Resume from a state that a stream of the same model, params and backend saved."""
         arrays, metadata = read_archive(path, "stream", FORMAT_VERSION)
+        layout: Any
         leaves, layout = jax.tree.flatten((self._carry, self._last))
         saved = [arrays[f"leaf_{number}"] for number in range(len(arrays))]
         same_shapes = [(x.shape, x.dtype) for x in saved] == [(x.shape, x.dtype) for x in leaves]

@@ -29,7 +29,7 @@ def affordable_weights(
         The weights, the log of their sum before normalising, and the power used.
     """
     if log_prior is None:
-        needed = min_share * log_likelihood.shape[-1]
+        needed = jnp.asarray(min_share * log_likelihood.shape[-1])
     else:
         needed = min_share * effective_size(jnp.exp(log_prior))
 

@@ -80,7 +80,7 @@ def _as_array(name: str, value: Any) -> Any:
     if not is_concrete(value):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "to_numpy"):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from snpf_dynamax._module import strongly_typed
 from snpf_dynamax._types import Scalar
 from snpf_dynamax.learning.space import Values
 
@@ -80,12 +81,17 @@ class Search(NamedTuple):
         return self.stalls >= 2
 
     @property
+    def loss(self) -> Any:
+        return optax.tree_utils.tree_get(self.solver_state, "value")
+
+    @property
     def steps(self) -> Any:
         return optax.tree_utils.tree_get(self.solver_state, "count")
 
 
 def start_search(values: Values) -> Search:
-    return Search(values, optax.lbfgs().init(values), jnp.zeros((), jnp.int32))
+    start = Search(values, optax.lbfgs().init(values), jnp.zeros((), jnp.int32))
+    return jax.tree.map(strongly_typed, start)
 
 
 def minimize(loss: Callable[[Values], Scalar], search: Search, max_steps: int) -> Search:

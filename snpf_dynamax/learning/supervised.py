@@ -23,7 +23,7 @@ _STEPS_AT_ONCE = 10
 
 
 class Paths(NamedTuple):
-    """Counts with their states: one draw if observed, several if smoothed. Trials may be stacked."""
+    """Counts with their states: one draw if observed, several if smoothed."""
 
     window: Window
     states: Float[Array, "... bins dim draws"]
@@ -92,7 +92,7 @@ def search(
         return -(total - (penalty(at.params) if penalty else 0)) / size
 
     reached = minimize(loss, resumed, max_steps)
-    return reached, -loss(reached.values) * size
+    return reached, -reached.loss * size
 
 
 def fit_supervised(

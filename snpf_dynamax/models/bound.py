@@ -26,7 +26,7 @@ from snpf_dynamax.models.densities import scale_matrix
 from snpf_dynamax.models.dynamics import Dynamics, Noise
 from snpf_dynamax.models.initial import Initial
 from snpf_dynamax.models.intensities import MAX_LOG_RATE, History, Intensity, LogRates
-from snpf_dynamax.models.tables import RateTable
+from snpf_dynamax.models.tables import Table
 
 _MIN_LOG_RATE = -1e20  # in place of -inf, which a count of zero would turn into NaN
 
@@ -42,7 +42,7 @@ class ParamsPointProcessSSM(NamedTuple):
 class BoundModel(Module):
     """Components with their params. The methods are documented in ``System``."""
 
-    table: RateTable | None = None
+    table: Table | None = None
     differentiable: bool = True
     sharding: Any = None
 

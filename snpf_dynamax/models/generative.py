@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from snpf_dynamax._module import cast_floats, is_concrete
 from snpf_dynamax._tfp import tfd
 from snpf_dynamax._types import Inputs, Key, Params, Scalar, State
+from snpf_dynamax.inference.paths import emission_log_prob, simulate
 from snpf_dynamax.inference.trials import prepare_trial
 from snpf_dynamax.models.bound import BoundModel, ParamsPointProcessSSM
 from snpf_dynamax.models.component import as_floats, check_positive, check_shape
 from snpf_dynamax.models.dynamics import Dynamics
 from snpf_dynamax.models.initial import Initial
 from snpf_dynamax.models.intensities import History, Intensity
-from snpf_dynamax.inference.paths import emission_log_prob, simulate
 
 # isort: split
 from dynamax.ssm import SSM
@@ -96,7 +96,8 @@ class GenerativeModel(SSM):
         return cast_floats(system, jnp.result_type(*floats) if floats else float)
 
     def _checked(self, params: Params) -> ParamsPointProcessSSM:
-        if jax.tree.structure(params) != jax.tree.structure(self._shapes):
+        layout: Any = jax.tree.structure(params)
+        if layout != jax.tree.structure(self._shapes):
             raise ValueError("params do not belong to this model; start from model.initialize()[0]")
         for path, leaf in jax.tree.leaves_with_path(params):
             if is_concrete(leaf):

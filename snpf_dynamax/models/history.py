@@ -76,7 +76,7 @@ class SpikeHistory(Intensity):
     def update_history(
         self, params: Params, history: History, counts: PerNeuron, dt: Array
     ) -> History:
-        return history * jnp.exp(-dt / params.time_constants) + counts[:, None]
+        return jnp.asarray(history) * jnp.exp(-dt / params.time_constants) + counts[:, None]
 
     def log_history_gain(self, params: Params, history: History) -> PerNeuron:
         drive = params.coupling.reshape(self.num_neurons, -1) @ jnp.ravel(jnp.asarray(history))

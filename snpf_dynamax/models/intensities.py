@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from snpf_dynamax._types import Covariance, Inputs, Params, Particles, PerNeuron, PerParticle, State
 from snpf_dynamax.inference.protocol import Expansion
 from snpf_dynamax.models.component import Component, check_shape
-from snpf_dynamax.models.tables import RateTable
+from snpf_dynamax.models.tables import Table
 
 LogRates = Float[Array, "neurons particles"]
 History = Float[Array, "..."] | None
@@ -50,7 +50,7 @@ class Intensity(Component, ABC):
         """One row of ``log_rates``. Worth overriding beside ``summed_rate_table``."""
         return self.log_rates(params, states, inputs)[neuron]
 
-    def summed_rate_table(self, params: Params, weights: PerNeuron) -> RateTable | None:
+    def summed_rate_table(self, params: Params, weights: PerNeuron) -> Table | None:
         """A table of ``weights @ rates``, with which only the neurons that fired cost time."""
         return None
 

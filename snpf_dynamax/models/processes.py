@@ -150,17 +150,16 @@ class IntegratedBrownianMotion(DiagonalDynamics):
     def _coast(self, params: Params, position: State, velocity: State, dt: Scalar) -> tuple:
         # Friction cannot do more than stop the motion, however long the bin.
         span = dt / jnp.maximum(params.friction * dt, 1)
-        change = self._acceleration(params, position, velocity) * span
-        if self.potential is not None:
-            # A steep potential may at most send the position back across the origin.
-            limit = jnp.abs(velocity) + (1 + jnp.abs(position)) / dt
-            change = jnp.clip(change, -limit, limit)
-            outward = (velocity * change < 0) & (jnp.abs(change) >= limit)
-            velocity, change = (
-                jnp.where(outward, 0, velocity),
-                jnp.where(outward, change / 4, change),
-            )
-        return position + velocity * dt, velocity + change
+        moved = position + velocity * dt
+        if self.potential is None:
+            return moved, velocity + self._acceleration(params, position, velocity) * span
+        # The force where the step ends keeps an oscillation from gaining energy. A force too steep
+        # even for that sends the position half-way back to the origin.
+        change, limit = (
+            self._acceleration(params, moved, velocity) * span,
+            (1 + abs(moved)) / 2 / dt,
+        )
+        return moved, jnp.where(abs(change) > limit, jnp.sign(change) * limit, velocity + change)
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         position, velocity = jnp.split(state, 2)

@@ -9,7 +9,7 @@ from snpf_dynamax._types import Inputs, Params, Particles, PerNeuron, PerParticl
 from snpf_dynamax.models.arenas import Box
 from snpf_dynamax.models.component import Parameter, as_floats
 from snpf_dynamax.models.intensities import LogRates, VectorizedIntensity, log_of_rate
-from snpf_dynamax.models.tables import RateTable, interpolate
+from snpf_dynamax.models.tables import Table, interpolate
 
 _MIN_RATE = 1e-12
 
@@ -56,6 +56,6 @@ class RateMaps(VectorizedIntensity):
         cells = int(np.prod(params.rates.shape[1:]))
         return self._lookup(params, params.rates.ravel(), states, neuron * cells)
 
-    def summed_rate_table(self, params: Params, weights: PerNeuron) -> RateTable:
+    def summed_rate_table(self, params: Params, weights: PerNeuron) -> Table:
         summed = jnp.tensordot(weights, params.rates, 1)
-        return RateTable(summed, self.low, self.high, periodic=self.periodic)
+        return Table(summed, self.low, self.high, periodic=self.periodic)

@@ -243,14 +243,9 @@ class PointProcessSSM(FilterableModel):
         """One trial's smoothed moments, and its log probability."""
         trial = prepare_trial(self.bind(params), emissions, inputs)
         found = self.smoother(params, emissions, inputs, backend=self._learning_backend)
-        moments: Any = (
-            found.smoothed_means,
-            found.smoothed_covariances,
-            found.smoothed_cross_covariances,
-        )
-        statistics = em.SmoothedTrial(
-            trial.window(0, len(trial)), *moments, jnp.ones(len(trial), bool)
-        )
+        moments = found.smoothed_means, found.smoothed_covariances, found.smoothed_cross_covariances
+        fields: Any = trial.window(0, len(trial)), *moments, jnp.ones(len(trial), bool)
+        statistics = em.SmoothedTrial(*fields)
         return statistics, found.marginal_loglik
 
     def m_step(

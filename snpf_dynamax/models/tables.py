@@ -3,6 +3,7 @@
 from math import prod
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax._module import Module
@@ -46,8 +47,8 @@ def interpolate(
     return blend(0, first + offset)
 
 
-class RateTable(Module):
-    """A summed rate on a grid over the leading coordinates of the state.
+class Table(Module):
+    """A function, such as a summed rate, on a grid over the leading coordinates of the state.
 
     Args:
         values: One axis for each coordinate.
@@ -59,9 +60,9 @@ class RateTable(Module):
 
     def __init__(
         self,
-        values: Float[Array, "..."],
-        low: State,
-        high: State,
+        values: Array | np.ndarray,
+        low: State | np.ndarray,
+        high: State | np.ndarray,
         accurate: Bool[Array, ""] | None = None,
         periodic: bool = False,
     ) -> None:
@@ -69,4 +70,5 @@ class RateTable(Module):
         self.low, self.high, self.accurate, self.periodic = low, high, accurate, periodic
 
     def __call__(self, states: Particles) -> PerParticle:
-        return interpolate(self.values, self.shape, self.low, self.high, self.periodic, states)
+        values, low, high = map(jnp.asarray, (self.values, self.low, self.high))
+        return interpolate(values, self.shape, low, high, self.periodic, states)

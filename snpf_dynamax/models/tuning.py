@@ -1,5 +1,7 @@
 """Bell-shaped tuning curves: Gaussian fields, and von Mises curves for angles."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -20,7 +22,7 @@ from snpf_dynamax.models.intensities import (
     log_of_rate,
     neurons_and_dim,
 )
-from snpf_dynamax.models.tables import RateTable
+from snpf_dynamax.models.tables import Table
 
 _TABLE_NODES = {1: 4096, 2: 512}
 _TABLE_REACH = 5.0  # widths; a field is below 4e-6 of its peak beyond
@@ -107,7 +109,7 @@ class GaussianTuning(VectorizedIntensity):
             white = list(
                 solve_triangular(factors, jnp.stack(offsets, 1), lower=True).swapaxes(0, 1)
             )
-        return _with_height(params, -sum(part**2 for part in white) / 2, neurons)
+        return _with_height(params, -reduce(jnp.add, map(jnp.square, white)) / 2, neurons)
 
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:
         return self._log_rates(params, states, slice(None))
@@ -117,7 +119,7 @@ class GaussianTuning(VectorizedIntensity):
     ) -> PerParticle:
         return self._log_rates(params, states, neuron[None])[0]
 
-    def summed_rate_table(self, params: Params, weights: PerNeuron) -> RateTable | None:
+    def summed_rate_table(self, params: Params, weights: PerNeuron) -> Table | None:
         # Whoever asks for float64 wants more digits than a table has.
         suits = self.dim in _TABLE_NODES and params.centers.dtype == jnp.float32
         if not suits or self.num_neurons < _MIN_TABLE_NEURONS or not hasattr(params, "widths"):
@@ -131,7 +133,7 @@ class GaussianTuning(VectorizedIntensity):
         values = heights.sum(axis=1) if self.dim == 1 else heights @ profiles[..., 1].T
         values += jnp.sum(weights * getattr(params, "baselines", 0))
         accurate = jnp.all(_NODES_PER_WIDTH * (nodes[1] - nodes[0]) <= widths)
-        return RateTable(values, low, high, accurate)
+        return Table(values, low, high, accurate)
 
     def expand(
         self,

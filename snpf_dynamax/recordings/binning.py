@@ -10,7 +10,7 @@ MAX_BINS = 20_000_000
 
 
 def whole_bins(seconds: NDArray | float, width: float, clock: float) -> NDArray:
-    """How many whole bins fit in ``seconds``, forgiving the rounding of a clock that reads ``clock``."""
+    """How many whole bins fit in ``seconds``, forgiving rounding in times near ``clock``."""
     slack = max(2 * np.spacing(abs(clock)), 1e-8 * width)
     return np.floor((np.asarray(seconds) + slack) / width)
 
@@ -34,8 +34,9 @@ class Bins:
         )
         if last - first > MAX_BINS:
             raise ValueError(
-                f"the span from {start:g} to {end:g} s holds {last - first:.3g} bins of {width:g} s, "
-                f"past the limit of {MAX_BINS:,}; remove any stray time stamp, or widen the bins"
+                f"the span from {start:g} to {end:g} s holds {last - first:.3g} bins of "
+                f"{width:g} s, past the limit of {MAX_BINS:,}; "
+                "remove any stray time stamp, or widen the bins"
             )
         if last <= first:
             raise ValueError(

@@ -62,7 +62,7 @@ def _sampling_rate(folder: Path, given: float | None) -> float:
 
 def _labels(folder: Path) -> dict[int, str]:
     """Each cluster's label. Manual curation overrides Kilosort's."""
-    labels = {}
+    labels: dict[int, str] = {}
     for path in (folder / name for name in reversed(_LABEL_FILES)):
         if path.exists() and len(path.read_bytes().strip().splitlines()) > 1:
             table = TextTable(path, ["cluster_id"])
@@ -91,6 +91,7 @@ def read_spikes(
         kept = np.isin(clusters, [c for c, word in label_of.items() if word in wanted])
     if not kept.any():
         raise ValueError(
-            f"{folder} has no spike with a wanted label; its labels are {sorted(set(label_of.values()))}"
+            f"{folder} has no spike with a wanted label; "
+            f"its labels are {sorted(set(label_of.values()))}"
         )
     return samples[kept] / _sampling_rate(folder, sampling_rate), clusters[kept]

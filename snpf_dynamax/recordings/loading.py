@@ -32,7 +32,8 @@ def _pick(path: Path, arrays: dict[str, NDArray], *names: str) -> tuple[NDArray,
 
 
 def _read_behaviour(path: Path, series: Sequence[str] | None, required: bool) -> tuple:
-    kind, found = _kind(path), None
+    kind = _kind(path)
+    found: tuple | None = None
     if kind == ".nwb":
         found = nwb.read_behaviour(path, series)
     elif kind == ".npz":

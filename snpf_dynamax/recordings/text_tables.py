@@ -61,7 +61,7 @@ def _split_heading(heading: str) -> tuple[str, str]:
 
 
 class TextTable:
-    """The columns of a delimited file, as text, under the first row that names one of ``anchors``."""
+    """A delimited file's columns as text, under the first row that names one of ``anchors``."""
 
     def __init__(self, path: Path, anchors: Collection[str]) -> None:
         self.path, pandas = path, require("pandas")

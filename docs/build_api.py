@@ -1,0 +1,90 @@
+"""Writes api.md from the docstrings of the public names: ``python docs/build_api.py``."""
+
+import ast
+import inspect
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import snpf_dynamax as sd
+
+_INTERNAL = {"bind", "without_values", "with_default_dim", "replace", "wall_thickness"}
+# These are handed out by other calls, or are protocols, so their constructors are not public.
+_NOT_BUILT = {"Stream", "LearningStream", "DecoderStream", "OfflineFit", "System"}
+
+
+def _signature(function: Any) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def _entry(heading: str, docstring: str) -> str:
+    summary, _, rest = (
+        inspect.cleandoc(docstring).replace(":class:", "").replace("``", "`").partition("\n\n")
+    )
+    return f"{heading}\n\n{summary}\n" + (f"\n```text\n{rest}\n```\n" if rest else "")
+
+
+def _fields(kind: type) -> str:
+    """A NamedTuple's fields, with the strings that follow them in its source."""
+    lines = []
+    for node in ast.parse(textwrap.dedent(inspect.getsource(kind))).body[0].body[1:]:
+        if isinstance(node, ast.AnnAssign):
+            lines.append(f"- `{node.target.id}`")
+        elif isinstance(node, ast.Expr):
+            lines[-1] += ": " + node.value.value.replace("``", "`")
+    return "\n".join(lines) + "\n"
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """The documented methods, less those that a public base class already shows."""
+    found: dict[str, Any] = {}
+    for base in kind.__mro__:
+        shown_elsewhere = base is not kind and base.__name__ in sd.__all__
+        if base.__module__.startswith("snpf_dynamax") and not shown_elsewhere:
+            found = vars(base) | found
+    return {
+        name: member
+        for name, member in sorted(found.items())
+        if (inspect.isfunction(member) or isinstance(member, property | classmethod))
+        and member.__doc__
+        and name[0] != "_"
+        and name not in _INTERNAL
+    }
+
+
+def _describe(name: str, value: Any) -> list[str]:
+    if inspect.ismodule(value):
+        parts = [_entry(f"## {name}", value.__doc__)]
+        return parts + [
+            x for item in value.__all__ for x in _describe(f"{name}.{item}", getattr(value, item))
+        ]
+    is_record = hasattr(value, "_fields") and name != "Parameter"
+    call = "" if is_record or name in _NOT_BUILT else f"\n\n`{name}{_signature(value)}`"
+    parts = [_entry(f"## {name}{call}", value.__doc__)]
+    if inspect.isclass(value):
+        parts += [_fields(value)] if is_record else []
+        for label, member in _members(value).items():
+            call = "" if isinstance(member, property) else _signature(getattr(value, label))
+            parts.append(
+                _entry(
+                    f"### {name}.{label}" + (f"\n\n`{label}{call}`" if call else ""), member.__doc__
+                )
+            )
+    return parts
+
+
+def render() -> str:
+    """The whole page."""
+    parts = [
+        "# API reference\n\nBuilt from the docstrings by `docs/build_api.py`. "
+        "Every name is in `snpf_dynamax`.\n"
+    ]
+    return "\n".join(
+        parts + [x for name in sorted(sd.__all__) for x in _describe(name, getattr(sd, name))]
+    )
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(render())

@@ -1,0 +1,73 @@
+"""The manual, the tutorials and the reproductions run."""
+
+import doctest
+import importlib
+import json
+import pkgutil
+import re
+import runpy
+
+import numpy as np
+import pytest
+from support import ROOT, foraging
+
+import snpf_dynamax as sd
+from snpf_dynamax.cli import main
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+
+
+def test_the_api_reference_is_current():
+    render = runpy.run_path(ROOT / "docs" / "build_api.py")["render"]
+    assert render() == (ROOT / "docs" / "api.md").read_text(), "run python docs/build_api.py"
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = "spike_times", "spike_units", "time", "position"
+    np.savez("session.npz", **dict(zip(names, foraging(40), strict=True)))
+    scope = {}
+    exec("\n".join(EXAMPLES[page]), scope)
+    assert scope["sd"] is sd
+
+
+@pytest.mark.slow
+def test_docstring_examples_give_what_they_show():
+    names = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dynamax.")]
+    results = [doctest.testmod(importlib.import_module(x)) for x in names if "__" not in x]
+    assert (
+        sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_tutorials_run_and_draw(path, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["one-dimension", "box", "dimensionality", "variance"])
+def test_quick_reproductions(name, tmp_path):
+    assert main(["reproduce", name, "--quick", "--out", str(tmp_path)]) == 0
+    assert json.loads((tmp_path / f"{name}.json").read_text())["quick"]
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_compare_command(tmp_path, capsys):
+    options = ["--backends", "adf", "dynamax", "--bins", "300", "--plot", str(tmp_path / "c.png")]
+    assert main(["compare", "place_cells_1d", *options]) == 0
+    assert "dynamax" in capsys.readouterr().out
