@@ -17,6 +17,7 @@ from snpf_dynamax.decoding.movement import rasterize
 from snpf_dynamax.decoding.result import Decoded, Score
 from snpf_dynamax.decoding.selection import Candidate, Selector
 from snpf_dynamax.decoding.settings import Settings, make_backend
+from snpf_dynamax.decoding.smoothing import smooth_both_ways
 from snpf_dynamax.decoding.training import Training, standardize
 from snpf_dynamax.inference.posterior import Posterior
 from snpf_dynamax.inference.protocol import Backend
@@ -222,9 +223,12 @@ class Decoder:
         fit = self._fit
         counts, present = _match_units(recording, fit.unit_names, fit.bin_width)
         model = fit.standard_model
-        posterior = (model.smoother if smooth else model.filter)(
-            model.initialize()[0], counts, key=self._key, mask=present, progress=self.progress
-        )
+        options: Any = {"key": self._key, "mask": present, "progress": self.progress}
+        if smooth and fit.settings.encoder == "rate_maps" and fit.settings.backend != "grid":
+            posterior = smooth_both_ways(model, counts, len(fit.training_mean), **options)
+        else:
+            run = model.smoother if smooth else model.filter
+            posterior = run(model.initialize()[0], counts, **options)
         decoded = fit.decoded(recording.bin_times(fit.bin_width), posterior)
         if recording.position is None:
             return decoded

@@ -16,8 +16,8 @@ FIXED = {
     **{
         "tempering": 1.0,
         "motion_scale": 1.0,
-        "smoothing": 0.04,
-        "occupancy": 1.0,
+        "smoothing": 0.1,
+        "occupancy": 0.0,
         "num_particles": 400,
         "progress": False,
     },
@@ -54,6 +54,11 @@ def test_it_decodes_saves_streams_and_converts(tmp_path):
     assert np.abs(direct - result.filtered_means)[:, :2].mean() < 0.02
     np.testing.assert_array_equal(result.to_pandas()["filtered_1"], result.to_pynapple()[:, 1])
     sd.plotting.save(sd.plotting.plot_rate_maps(decoder, ["0", "5"]), tmp_path / "maps.png")
+
+
+def test_smoothing_lowers_the_error():
+    result = plain()[0].predict(sd.Recording(*ARRAYS).split()[1], smooth=True)
+    assert result.score(smoothed=True).rmse < 0.9 * result.score().rmse
 
 
 def test_test_behaviour_and_later_spikes_never_reach_an_estimate():
@@ -231,4 +236,4 @@ def test_files_of_format_version_1_still_open():
     )
     decoder = sd.Decoder.load(folder / "decoder.npz")
     assert decoder.score(recording).rmse == approx(saved.score().rmse, rel=0.2)
-    assert decoder.stream().load(folder / "stream.npz").update(np.zeros(6)).time == approx(1.1)
+    assert decoder.stream().load(folder / "stream.npz").update(np.zeros(6)).time == approx([1.1])

@@ -84,6 +84,8 @@ def test_missing_is_not_zero(backend):
 @every_backend
 def test_unequal_trials_with_gaps_are_each_trial_alone_with_true_gradients(backend, float64):
     model, params, _ = three_fields()
+    if isinstance(backend, sd.BPF):  # with resampling, its gradient is right only on average
+        backend = backend.replace(resample_threshold=None)
     gappy = COUNTS.astype(float)
     gappy[:3], gappy[:, 1], gappy[8, 2], gappy[30, 0] = np.nan, np.nan, 1, 1
     trials = [gappy[:5], gappy[5:22], gappy[30:31]]

@@ -10,7 +10,7 @@ from scipy import sparse
 from snpf_dynamax.decoding.training import MIN_SPIKES, Training
 
 MAX_DIM = 3
-SMOOTHINGS = (0.01, 0.016, 0.025, 0.04, 0.06, 0.1)  # as shares of the path's extent
+SMOOTHINGS = (0.01, 0.016, 0.025, 0.04, 0.06, 0.1, 0.16)  # as shares of the path's extent
 _POSITION_NODES = {1: 120, 2: 40, 3: 14}
 _VELOCITY_NODES = {1: 7, 2: 3}
 _VELOCITY_REACH = 1.5  # standard deviations

@@ -22,13 +22,15 @@ from snpf_dynamax.decoding.training import Training
 from snpf_dynamax.recordings.tracking import wrap_angle
 
 _SEARCH_PARTICLES = 400
-_FINAL_PARTICLES = {"bpf": 3000, "calibrated": 1000, "ekspf": 1000}
+_FINAL_PARTICLES = {"bpf": 3000, "calibrated": 3000, "ekspf": 1000}
 _SEARCH_BINS = 4096  # of each held-out block
 _WARM_UP = 2.0  # seconds in which a filter that starts from nothing is not scored
 _TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))
 _JUMP_RATE = 0.003
 _WANTED_COVERAGE = 0.93
-_MARGIN = 0.015  # a change must gain this share, or it may be chance
+_MARGIN = 0.015  # a change may be chance unless it gains this share
+_STANDARD_ERRORS = 1.5  # and this many standard errors of its gain over the stretches
+_STRETCHES = 16
 _VELOCITY_GAIN = 1.03
 _RIVAL_GAIN = 0.75  # an encoder that explains this share of the best one's gain is decoded too
 
@@ -59,6 +61,7 @@ class Selector:
         self._encoder_fit = cache(self._fit_encoder)
         self._rates = cache(lambda *arguments: self._maps.rates(*arguments))
         self._velocity_axes = False
+        self._by_stretch: dict[Settings, NDArray] = {}
 
     @cached_property
     def _maps(self) -> maps.MapFitter:
@@ -208,6 +211,8 @@ class Selector:
         )
         scores = crps.mean(), np.sqrt((error**2).sum(axis=1).mean()), np.mean(np.abs(z) < 1.96)
         self.tried[settings] = Candidate(settings, *map(float, scores))
+        stretches = np.array_split(crps, _STRETCHES)
+        self._by_stretch[settings] = np.array([stretch.mean() for stretch in stretches])
         self._bar.update()
         return self.tried[settings]
 
@@ -219,7 +224,9 @@ class Selector:
         for steps in (ladder[start + 1 :], ladder[:start][::-1]):
             for value in steps:
                 rival = self._score(replace(best.settings, **{name: value}))
-                if rival.cost >= (1 - margin) * best.cost:
+                gains = self._by_stretch[best.settings] - self._by_stretch[rival.settings]
+                noise = _STANDARD_ERRORS * gains.std(ddof=1) / _STRETCHES**0.5 if margin else 0
+                if best.cost - rival.cost <= max(margin * best.cost, noise):
                     break
                 best = rival
             if getattr(best.settings, name) != ladder[start]:

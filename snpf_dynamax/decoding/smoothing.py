@@ -1,0 +1,51 @@
+"""Smoothing by two filters, one of which runs backward in time.
+
+On real recordings a filter can be wrong for seconds. A backward pass over its own moments carries
+that error into the earlier bins, where an independent filter does not. The motion that goes with
+rate maps looks the same in reverse, so the second filter needs only its velocities negated.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from snpf_dynamax._linalg import solve_covariance, symmetrize
+from snpf_dynamax._types import Covariance, State
+from snpf_dynamax.inference.posterior import Posterior
+from snpf_dynamax.inference.protocol import System
+from snpf_dynamax.models.ssm import PointProcessSSM
+
+
+def smooth_both_ways(model: PointProcessSSM, counts: Any, dim: int, **options: Any) -> Posterior:
+    """The posterior of a rate-map model whose state is ``dim`` positions, then any velocities."""
+    params = model.initialize()[0]
+    rates = params.emissions.rates
+    mirrored = params.emissions._replace(rates=jnp.flip(rates, tuple(range(1 + dim, rates.ndim))))
+    forward = model.filter(params, counts, **options)
+    backward = model.filter(params._replace(emissions=mirrored), counts[::-1], **options)
+    signs = jnp.where(jnp.arange(model.state_dim) < dim, 1, -1)
+    return _combine(model.bind(params), forward, backward, signs)
+
+
+@jax.jit
+def _combine(system: System, forward: Posterior, backward: Posterior, signs: Array) -> Posterior:
+    def product(mean: State, spread: Covariance, other: State, other_spread: Covariance) -> tuple:
+        gain = solve_covariance(spread + other_spread, spread).T
+        kept = jnp.eye(len(mean), dtype=mean.dtype) - gain
+        covariance = kept @ spread @ kept.T + gain @ other_spread @ gain.T
+        return mean + gain @ system.wrap(other - mean), covariance
+
+    # Each bin meets the backward filter of the next one, so that no spike counts twice.
+    means, covariances = jax.vmap(product)(
+        forward.filtered_means[:-1],
+        forward.filtered_covariances[:-1],
+        backward.filtered_means[-2::-1] * signs,
+        backward.filtered_covariances[-2::-1] * jnp.outer(signs, signs),
+    )
+    means = jnp.concatenate([means, forward.filtered_means[-1:]])
+    covariances = jnp.concatenate([covariances, forward.filtered_covariances[-1:]])
+    return forward._replace(
+        smoothed_means=system.confine(means.T).T, smoothed_covariances=symmetrize(covariances)
+    )
