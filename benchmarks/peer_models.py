@@ -99,7 +99,7 @@ def tfp_filter(functions: tuple, noise_dim: int, num_particles: int) -> Run:
             state, results = kernel.one_step(*carry, seed=key)
             return (state, results), jax.nn.softmax(state.log_weights) @ state.particles
 
-        first, second, rest = jr.split(jr.PRNGKey(seed), 3)
+        first, second, rest = jr.split(jr.key(seed), 3)
         particles = start(jr.uniform(first, shape), jr.normal(second, shape))
         state = weighted(particles, score(particles, counts[0]) - jnp.log(num_particles))
         carry = state, kernel.bootstrap_results(state)._replace(seed=rest)

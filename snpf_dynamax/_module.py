@@ -54,6 +54,8 @@ def _flatten(module: Module) -> tuple[list, tuple]:
 
 def is_concrete(tree: Any) -> bool:
     """Whether every value is known now, that is, no JAX transformation is tracing it."""
+    if tree is None or type(tree) is np.ndarray:  # spares a stream the search
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -105,6 +105,16 @@ def test_cells_that_differ_only_in_y_in_an_oblong_arena():
     np.testing.assert_allclose(states[:, np.argmax(log_rates, axis=1)].T, centers, atol=0.13)
 
 
+def test_the_pictures_of_a_result_and_of_particles(tmp_path):
+    decoder, result = plain()
+    figure = sd.plotting.plot_decoded(result)
+    np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), result.filtered_means[:, 1])
+    found = decoder.model.filter(decoder.params, np.zeros((3, 16)), keep_particles=True)
+    film = sd.plotting.animate_particles(found, decoder.model.dynamics.arena, result.tracked)
+    sd.plotting.save(film, tmp_path / "particles.gif")
+    assert (tmp_path / "particles.gif").read_bytes().startswith(b"GIF")
+
+
 def test_it_finds_the_animal_again_after_a_jump():
     decoder, result = plain()
     counts, tracked = sd.Recording(*ARRAYS).split()[1].counts(1 / 30).toarray(), result.tracked

@@ -58,6 +58,16 @@ def test_online_learning_follows_a_moving_field_and_streams_alike(tmp_path):
     np.testing.assert_allclose(stream.params.emissions.centers[:, 0], path[2], atol=1e-4)
 
 
+def test_online_learning_recovers_the_dynamics_and_the_peak_rate():
+    model, params, props = three_fields(widths=0.5, peak_rates=30.0)
+    start = changed(changed(params, "dynamics", tau=0.5), "emissions", peak_rates=15.0)
+    counts = model.sample(params, KEY, 60_000)[1]
+    only(props, "dynamics.tau", "emissions.peak_rates")
+    fitted = model.fit_online(start, props, counts, backend=sd.CalibratedNPF(32)).params
+    assert fitted.dynamics.tau == approx(1, abs=0.15)
+    assert fitted.emissions.peak_rates == approx(30, rel=0.05)
+
+
 @pytest.fixture(scope="module")
 def exact_posterior():
     """The posterior mean and deviation of log peak rate, from the exact likelihood."""

@@ -108,6 +108,7 @@ def test_tables_read_as_people_save_them(saving, tmp_path):
         ("time,unit\n0.5,1\n0.7", "cut off"),
         ("time,unit\nsoon,1\n", "line 2"),
         ("0.5,1\n", "no header"),
+        ("time,unit\n#VALUE!,1\n", "line 2"),
         ("time,unit\n0,5,1\n", "semicolons"),
     ],
 )

@@ -54,7 +54,7 @@ def total_evidence(values: Float[Array, " bins"]) -> Any:
     return values[0]
 
 
-def check_finite(outputs: dict[str, Any], first_bin: int = 0) -> None:
+def check_finite(outputs: Any, first_bin: int = 0) -> None:
     """Raise if the filter failed, so that no NaN is handed back in silence."""
     for values in jax.tree.leaves(outputs):
         finite = np.isfinite(values)

@@ -1,7 +1,9 @@
 """Filtering bins as they arrive."""
 
 import hashlib
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax._files import PathLike, read_archive, write_archive
+from snpf_dynamax._module import Module
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Carry, Keep, Outputs
@@ -34,6 +37,23 @@ class Forecast(NamedTuple):
     count_variances: Float[Array, "bins neurons"]
 
 
+class Packed(Module):
+    """A buffer's outputs side by side. Each array fetched costs about as much as a bin's work."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        leaves, self.layout = jax.tree.flatten(outputs)
+        self.shapes = tuple(leaf.shape[1:] for leaf in leaves)
+        self.values = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+
+    def unpack(self, rows: np.ndarray) -> Outputs:
+        """The outputs in ``rows``, which are laid out like ``values``."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            leaves.append(rows[:, start : start + prod(shape)].reshape(len(rows), *shape))
+            start += prod(shape)
+        return jax.tree.unflatten(self.layout, leaves)
+
+
 def run_first_bins(one_bin: Any, carry: Any, bins: Any, count: Array) -> tuple[Any, Outputs]:
     """Like ``lax.scan`` over the first ``count`` bins, with one compilation for any count."""
 
@@ -51,7 +71,7 @@ def run_first_bins(one_bin: Any, carry: Any, bins: Any, count: Array) -> tuple[A
 
 def _advance(
     layout: Any, leaves: list, keep: Keep, carry: Carry, window: Window, count: Array
-) -> tuple[Carry, Outputs]:
+) -> tuple[Carry, Packed]:
     system, backend = layout.unflatten(leaves)
 
     def one_bin(carry: Carry, bin: Any) -> tuple[Carry, Outputs]:
@@ -60,7 +80,7 @@ def _advance(
         return driver.step(system, backend, keep, carry, bin, noise)
 
     carry, outputs = run_first_bins(one_bin, carry, window.to_bins(system, carry.index), count)
-    return carry, driver.tidy(outputs)
+    return carry, Packed(driver.tidy(outputs))
 
 
 class Stream:
@@ -82,12 +102,17 @@ class Stream:
         self._leaves, self._layout = jax.tree.flatten((self._system, self._backend))
         self._last = jax.device_get(_initial_moments(system))
 
+    @cached_property
+    def _compiled(self) -> Callable:
+        return driver.jit_for(self._carry, _advance, "layout", "keep")
+
     def _begin(self, system: System, backend: Backend, key: Key) -> tuple[System, Backend, Any]:
         return driver.begin(system, backend, key, system.input_dim is not None)
 
-    def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Outputs]:
-        advance = driver.jit_for(carry, _advance, "layout", "keep")
-        return advance(self._layout, self._leaves, self._keep, carry, window, np.int32(count))
+    def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Packed]:
+        return self._compiled(
+            self._layout, self._leaves, self._keep, carry, window, np.int32(count)
+        )
 
     def _now(self) -> tuple[System, Backend, Carry]:
         return self._system, self._backend, self._carry
@@ -109,11 +134,10 @@ class Stream:
         for first in range(0, len(trial), BUFFER):
             count = min(BUFFER, len(trial) - first)
             carry, piece = self._advance(carry, trial.window(first, BUFFER), count)
-            pieces.append(piece)
-        outputs = jax.tree.map(
-            lambda *parts: np.concatenate([np.asarray(x) for x in parts])[: len(trial)], *pieces
-        )
-        check_finite(outputs, self.num_bins)
+            pieces.append(np.asarray(piece.values)[:count])
+        rows = np.concatenate(pieces)
+        check_finite(rows, self.num_bins)
+        outputs = piece.unpack(rows)
         self._backend.review(outputs["diagnostics"])
         self._carry = carry
         self._last = outputs["filtered_means"][-1], outputs["filtered_covariances"][-1]

@@ -56,7 +56,7 @@ class Trial:
 
     @property
     def is_concrete(self) -> bool:
-        return is_concrete((self.counts, self.mask, self.exposure, self.inputs))
+        return all(map(is_concrete, (self.counts, self.mask, self.exposure, self.inputs)))
 
     def window(self, start: int, size: int) -> Window:
         """``size`` bins from ``start``. Any past the end are missing."""
@@ -73,7 +73,11 @@ class Trial:
         counts = rows(self.counts)
         if self.mask is not None:
             counts = xp.where(rows(self.mask) > 0, counts, xp.nan)
-        return Window(counts, rows(self.exposure), rows(self.inputs))
+        if self.exposure is not None:
+            return Window(counts, rows(self.exposure), rows(self.inputs))
+        exposure: Any = np.zeros((size, 1), self.dtype)
+        exposure[: max(len(self) - start, 0)] = 1
+        return Window(counts, exposure, rows(self.inputs))
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -153,13 +157,13 @@ def prepare_trial(
     system: System, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
 ) -> Trial:
     """Check one trial. Under a JAX transformation only shapes can be checked."""
-    is_sparse = sparse.issparse(emissions)
+    is_sparse = not isinstance(emissions, np.ndarray) and sparse.issparse(emissions)
     counts = sparse.csr_array(emissions) if is_sparse else _as_array("emissions", emissions)
     _check_shape(counts.shape, system.num_neurons)
     bins, neurons = counts.shape
     mask = None if mask is None else _per_bin("mask", mask, bins, neurons)
-    exposure = _per_bin("exposure", 1.0 if exposure is None else exposure, bins, neurons)
-    if is_concrete((counts, mask)):
+    exposure = None if exposure is None else _per_bin("exposure", exposure, bins, neurons)
+    if is_concrete(counts) and is_concrete(mask):
         _check_values(counts, mask)
     if inputs is not None:
         inputs = _as_array("inputs", inputs)

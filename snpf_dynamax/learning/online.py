@@ -18,7 +18,7 @@ from snpf_dynamax._types import Key, Params
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Carry, Keep, Outputs
 from snpf_dynamax.inference.protocol import Backend, Bin, System
-from snpf_dynamax.inference.stream import Stream, run_first_bins
+from snpf_dynamax.inference.stream import Packed, Stream, run_first_bins
 from snpf_dynamax.inference.trials import Trial, Window
 from snpf_dynamax.learning.optimizers import as_optimizer, information_scaled
 from snpf_dynamax.learning.space import Space, Values, check_learned
@@ -29,6 +29,8 @@ DEFAULT_TRUNCATION = 256
 _MAX_DERIVATIVE = 1e6
 _CHUNK = 512
 _PATH_POINTS = 500
+
+_pack = jax.jit(Packed)
 
 
 class OnlineFit(NamedTuple):
@@ -251,10 +253,10 @@ class LearningStream(Stream):
     def _begin(self, system: System, backend: Backend, key: Key) -> tuple[System, Backend, Any]:
         return system, backend, start_learner(self._rule, system, backend, key)
 
-    def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Outputs]:
+    def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Packed]:
         carry, outputs = _advance(self._rule, self._identity, self._keep, carry, window, count)  # type: ignore[arg-type]
         check_learned(carry.values, f"after bin {self.num_bins}")
-        return carry, outputs
+        return carry, _pack(outputs)
 
     def _now(self) -> tuple[System, Backend, Carry]:
         return *_at(self._rule, *self._identity, self._carry.values), self._carry.filter

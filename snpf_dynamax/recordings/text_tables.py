@@ -71,7 +71,7 @@ class TextTable:
         rows = [
             (number, line)
             for number, line in enumerate(lines[first + 1 :], first + 2)
-            if line.strip(padding) and not line.startswith("#") and line != lines[first]
+            if line.strip(padding) and not line.startswith("# ") and line != lines[first]
         ]
         if not rows:
             raise ValueError(f"{path} has no rows under its header; export it again")

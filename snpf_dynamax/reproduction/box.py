@@ -10,7 +10,7 @@ _SHOWN_NEURONS = (6, 12, 18)
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
-    seeds, bins = (2, 500) if quick else (3, 20_000)
+    seeds, bins = (2, 500) if quick else (3, 10_000)
     figure = Figure(figsize=(14, 11), layout="constrained")
     top, middle, bottom = figure.subfigures(3, 1, squeeze=False).flat
     model = sd.scenarios.foraging_box()
@@ -28,8 +28,8 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
         middle.subplots(1, 4, sharey=True), backends.items(), strict=True
     ):
         means = np.asarray(shared.decode(model, counts, backend).filtered_means)
-        axes.plot(*states[:10_000].T, "k", lw=0.8)
-        axes.plot(*means[:10_000:10, :2].T, color=shared.COLOURS[name], lw=0.8)
+        axes.plot(*states.T, "k", lw=0.8)
+        axes.plot(*means[::10, :2].T, color=shared.COLOURS[name], lw=0.8)
         axes.plot([-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1], color="0.6", lw=1)
         axes.set(
             aspect="equal",

@@ -86,8 +86,8 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
     if quick:
         decay, needed = _decay((1, 4), 2, 500, 50), _needed((4,), (16,), 2, 500)
     else:
-        decay = _decay((1, 2, 4, 8, 16), 6, 6000, 1000)
-        needed = _needed((5, 10, 20, 40, 80), tuple(2**k for k in range(3, 13)), 3, 2000)
+        decay = _decay((1, 2, 4, 8), 5, 6000, 1000)
+        needed = _needed((10, 20, 40, 80), tuple(2**k for k in range(3, 12)), 2, 1500)
     figure = Figure(figsize=(11, 8), layout="constrained")
     (size, error), (stop, particles) = figure.subplots(2, 2)
     for row, dim in enumerate(decay["dims"]):

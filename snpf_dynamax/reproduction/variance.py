@@ -10,7 +10,7 @@ _SHOWN = slice(1000, 3000)
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
-    seeds, bins, shown = (2, 500, slice(None)) if quick else (4, 20_000, _SHOWN)
+    seeds, bins, shown = (2, 500, slice(None)) if quick else (3, 10_000, _SHOWN)
     figure = Figure(figsize=(12, 7), layout="constrained")
     scenarios = {"OU": sd.scenarios.place_cells_1d(), "double well": sd.scenarios.double_well_1d()}
     rows, numbers = figure.subplots(2, 2, width_ratios=(2.5, 1)), {}
