@@ -64,7 +64,7 @@ def simulate(model: sd.PointProcessSSM, bins: int) -> tuple[np.ndarray, np.ndarr
 def peers() -> None:
     for options in ({}, {"grid_size": 20, "peak_rate": 5.0}):
         model = sd.scenarios.foraging_box(**options)
-        (states, counts), baseline = simulate(model, 2048), None
+        (states, counts), baseline = simulate(model, 4096), None
         print(f"\n{model.num_neurons} neurons")
         for name, run in contenders(model, counts, 1000).items():
             means, seconds, compiling = timed(run, 1 if name in ("particles", "TFP") else 3)

@@ -22,8 +22,10 @@ from snpf_dynamax.decoding.training import Training
 from snpf_dynamax.recordings.tracking import wrap_angle
 
 _SEARCH_PARTICLES = 400
-_FINAL_PARTICLES = {"bpf": 3000, "calibrated": 3000, "ekspf": 1000}
-_SEARCH_BINS = 4096  # of each held-out block
+_PARTICLE_BACKENDS = ("bpf", "calibrated", "ekspf")
+# With velocity in the maps the posterior has more peaks, so scores are noisier and both are larger.
+_FINAL_PARTICLES = {False: 1500, True: 3000}
+_SEARCH_BINS = {False: 2560, True: 4096}  # of each held-out block
 _WARM_UP = 2.0  # seconds in which a filter that starts from nothing is not scored
 _TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))
 _JUMP_RATE = 0.003
@@ -119,7 +121,7 @@ class Selector:
         self._velocity_axes = bool(start.use_velocity)
         return start
 
-    def _linear_start(self) -> Settings | None:
+    def _linear_start(self, rival: Settings | None) -> Settings | None:
         fixed = self.fixed
         of_maps = fixed.smoothing, fixed.use_velocity, fixed.arena, fixed.jump_rate, fixed.occupancy
         wants_maps = fixed.encoder == "rate_maps" or fixed.motion in ("smooth", "random_walk")
@@ -130,6 +132,8 @@ class Selector:
         lags = self._options("lag", linear.candidate_lags(self.training.dt))
         start = self._start(encoder="log_linear", motion="linear", tempering=0.5)
         options = [replace(start, lag=lag) for lag in lags if self._linear(lag).usable]
+        if rival and options and self._gain(options[len(options) // 2]) < self._gain(rival) / 2:
+            return None  # no other lag would close that gap
         best = max(map(self._gain, options), default=0)
         return next((s for s in options if self._gain(s) >= best - 0.005 * abs(best)), None)
 
@@ -186,15 +190,16 @@ class Selector:
         if settings in self.tried:
             return self.tried[settings]
         training, errors, spreads = self.training, [], []
-        name = settings.backend if settings.backend in _FINAL_PARTICLES else "bpf"
+        limit = _SEARCH_BINS[self._velocity_axes]
+        name = settings.backend if settings.backend in _PARTICLE_BACKENDS else "bpf"
         backend = make_backend(
             "adf" if settings.encoder == "log_linear" else name, _SEARCH_PARTICLES
         )
         for fold, block in enumerate(training.held_out):
             model = build_model(self.blueprint(settings, fold), training.dt, backend)
             counts, path = (
-                training.counts[block][:_SEARCH_BINS],
-                training.path[block][:_SEARCH_BINS],
+                training.counts[block][:limit],
+                training.path[block][:limit],
             )
             found = model.filter(model.initialize()[0], counts, key=self.key, progress=False)
             scored = np.isfinite(path).all(axis=1)
@@ -251,7 +256,8 @@ class Selector:
     def choose(self, progress: bool) -> Settings:
         """The best settings found."""
         with progress_bar(None, "Choosing settings", progress, " candidates") as self._bar:
-            starts = [start for start in (self._map_start(), self._linear_start()) if start]
+            with_maps = self._map_start()
+            starts = [start for start in (with_maps, self._linear_start(with_maps)) if start]
             if not starts:
                 raise ValueError(
                     f"no encoder suits {self.training.dim} columns of behaviour with the settings "
@@ -262,5 +268,7 @@ class Selector:
             rivals = [s for s in starts if self._gain(s) >= min(_RIVAL_GAIN * best_gain, best_gain)]
             best = min(map(self._tune, rivals), key=lambda candidate: candidate.cost).settings
         backend = best.backend or ("bpf" if best.encoder == "rate_maps" else "adf")
-        particles = best.num_particles or _FINAL_PARTICLES.get(backend)
+        particles = best.num_particles
+        if particles is None and backend in _PARTICLE_BACKENDS:
+            particles = _FINAL_PARTICLES[bool(best.use_velocity)]
         return replace(best, backend=backend, num_particles=particles)
