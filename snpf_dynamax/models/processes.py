@@ -154,12 +154,14 @@ class IntegratedBrownianMotion(DiagonalDynamics):
         if self.potential is None:
             return moved, velocity + self._acceleration(params, position, velocity) * span
         # The force where the step ends keeps an oscillation from gaining energy. A force too steep
-        # even for that sends the position half-way back to the origin.
+        # even for that sends the position an eighth of the way back, which sheds energy.
         change, limit = (
             self._acceleration(params, moved, velocity) * span,
             (1 + abs(moved)) / 2 / dt,
         )
-        return moved, jnp.where(abs(change) > limit, jnp.sign(change) * limit, velocity + change)
+        return moved, jnp.where(
+            abs(change) > limit, jnp.sign(change) * limit / 4, velocity + change
+        )
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         position, velocity = jnp.split(state, 2)
