@@ -8,6 +8,7 @@ from scipy import sparse
 from support import BACKENDS, KEY, approx, changed, every_backend, simulated, three_fields
 
 import snpf_dynamax as sd
+from snpf_dynamax.inference.trials import Trial
 
 COUNTS = simulated()[1]
 
@@ -163,3 +164,18 @@ def test_a_diverging_filter_raises_instead_of_returning_nan():
     model = sd.PointProcessSSM(sd.LinearDynamics([[1e4]]), sd.LogLinear([[0.0]]), 1.0)
     with pytest.raises(FloatingPointError, match="at bin"):
         model.filter(model.initialize()[0], np.zeros((60, 1)), backend=sd.BPF(4))
+
+
+@every_backend
+def test_a_longer_recording_reaches_the_device_in_chunks_of_the_same_size(backend, monkeypatch):
+    """So working memory cannot grow with its length, and sparse counts are never dense at once."""
+    sizes, window = set(), Trial.window
+
+    def recorded(trial, start, size):
+        sizes.add(size)
+        return window(trial, start, size)
+
+    monkeypatch.setattr(Trial, "window", recorded)
+    for bins in (600, 6000):
+        assert len(run(backend, sparse.csr_array((bins, 3))).filtered_means) == bins
+    assert sizes == {512}

@@ -197,3 +197,11 @@ def test_spike_history_acts_in_sampling_and_in_filtering():
 def test_bad_components_name_the_cause(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+def test_a_mask_from_occupancy_holds_the_path_and_not_the_unvisited_middle():
+    angles = np.linspace(0, 2 * np.pi, 1000)
+    path = np.stack([np.cos(angles), 0.5 * np.sin(angles)], axis=1)
+    mask = sd.Mask.from_occupancy(np.vstack([path, [np.nan, np.nan]]))
+    assert mask.contains(jnp.asarray(path.T)).all()
+    assert not mask.contains(jnp.array([[0.0, 1.0], [0.0, 0.5]])).any()
