@@ -63,11 +63,11 @@ def standard_noise(key: Key, rows: int, count: int, dtype: Any) -> Float[Array, 
     """
     if count < _SHARE_NOISE_FROM:
         return jr.normal(key, (rows, count), dtype)
-    bits = jr.bits(key, (rows, 1, -(-count // _SHARERS)), jnp.uint32)
+    bits = jr.bits(key, (rows, -(-count // _SHARERS)), jnp.uint32)
     # The high 23 bits give the size, and the low bits give the signs.
     sizes = 2**0.5 * lax.erf_inv(((bits >> 9).astype(dtype) + 0.5) * 2.0**-23)
-    negative = (bits >> jnp.arange(_SHARERS, dtype=jnp.uint32)[:, None]) & 1
-    return jnp.where(negative, -sizes, sizes).reshape(rows, -1)[:, :count]
+    signed = [jnp.where((bits >> sharer) & 1, -sizes, sizes) for sharer in range(_SHARERS)]
+    return jnp.concatenate(signed, axis=1)[:, :count]
 
 
 def normalize(log_weights: Float[Array, "... particles"]) -> tuple[Array, Float[Array, "..."]]:

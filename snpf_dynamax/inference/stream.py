@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from math import prod
+from math import fsum, prod
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax._files import PathLike, read_archive, write_archive
-from snpf_dynamax._module import Module
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Carry, Keep, Outputs
@@ -37,13 +37,20 @@ class Forecast(NamedTuple):
     count_variances: Float[Array, "bins neurons"]
 
 
-class Packed(Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
     """A buffer's outputs side by side. Each array fetched costs about as much as a bin's work."""
 
-    def __init__(self, outputs: Outputs) -> None:
-        leaves, self.layout = jax.tree.flatten(outputs)
-        self.shapes = tuple(leaf.shape[1:] for leaf in leaves)
-        self.values = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+    values: Float[Array, "bins numbers"]
+    layout: Any = field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, outputs: Outputs) -> "Packed":
+        leaves, layout = jax.tree.flatten(outputs)
+        values = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+        return cls(values, layout, tuple(leaf.shape[1:] for leaf in leaves))
 
     def unpack(self, rows: np.ndarray) -> Outputs:
         """The outputs in ``rows``, which are laid out like ``values``."""
@@ -80,7 +87,7 @@ def _advance(
         return driver.step(system, backend, keep, carry, bin, noise)
 
     carry, outputs = run_first_bins(one_bin, carry, window.to_bins(system, carry.index), count)
-    return carry, Packed(driver.tidy(outputs))
+    return carry, Packed.of(driver.tidy(outputs))
 
 
 class Stream:
@@ -142,7 +149,7 @@ class Stream:
         self._carry = carry
         self._last = outputs["filtered_means"][-1], outputs["filtered_covariances"][-1]
         self.num_bins += len(trial)
-        self.marginal_loglik += float(outputs["log_evidences"].sum(dtype=float))
+        self.marginal_loglik += fsum(outputs["log_evidences"])
         return collect(outputs)
 
     def forecast(

@@ -32,16 +32,18 @@ def affordable_weights(
         needed = jnp.asarray(min_share * log_likelihood.shape[-1])
     else:
         needed = min_share * effective_size(jnp.exp(log_prior))
+    prior = 0 if log_prior is None else log_prior
 
-    def weigh(log_likelihood: Array, power: Array) -> tuple[Array, Array, Array]:
-        logits = power[..., None] * log_likelihood
-        return *normalize(logits if log_prior is None else logits + log_prior), power
+    def weigh(power: Array) -> tuple[Array, Array, Array]:
+        return *normalize(power[..., None] * log_likelihood + prior), power
 
     def largest_affordable() -> tuple[Array, Array, Array]:
-        fractions = jnp.asarray(_FRACTIONS, remaining.dtype)
-        powers = jnp.multiply.outer(fractions, remaining)
-        sizes = effective_size(weigh(lax.stop_gradient(log_likelihood), powers)[0])
-        return weigh(log_likelihood, jnp.where(sizes >= needed, powers, powers[-1]).max(axis=0))
+        powers = jnp.multiply.outer(jnp.asarray(_FRACTIONS, remaining.dtype), remaining)
+        below_peak = lax.stop_gradient(log_likelihood - log_likelihood.max(axis=-1, keepdims=True))
+        weights = jnp.exp(powers[..., None] * below_peak + prior)
+        ones = jnp.ones(weights.shape[-1], weights.dtype)  # a product is quicker than a sum
+        affordable = (weights @ ones) ** 2 > needed * (weights**2 @ ones)
+        return weigh(jnp.where(affordable, powers, powers[-1]).max(axis=0))
 
-    whole = weigh(log_likelihood, remaining)
+    whole = weigh(remaining)
     return lax.cond(jnp.all(effective_size(whole[0]) >= needed), lambda: whole, largest_affordable)

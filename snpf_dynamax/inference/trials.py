@@ -66,9 +66,13 @@ class Trial:
             if array is None:
                 return None
             part = array[start : start + size]
-            part = xp.asarray(part.toarray() if sparse.issparse(part) else part, self.dtype)
-            padding = xp.zeros((size - len(part), part.shape[1]), self.dtype)
-            return xp.concatenate([part, padding]) if len(padding) else part
+            if xp is jnp:
+                return jnp.pad(
+                    jnp.asarray(_dense(part), self.dtype), ((0, size - part.shape[0]), (0, 0))
+                )
+            padded = np.zeros((size, part.shape[1]), self.dtype)
+            padded[: part.shape[0]] = _dense(part)
+            return padded
 
         counts = rows(self.counts)
         if self.mask is not None:
@@ -78,6 +82,14 @@ class Trial:
         exposure: Any = np.zeros((size, 1), self.dtype)
         exposure[: max(len(self) - start, 0)] = 1
         return Window(counts, exposure, rows(self.inputs))
+
+
+def _is_sparse(array: Any) -> bool:
+    return type(array) is not np.ndarray and sparse.issparse(array)  # the first test is quicker
+
+
+def _dense(array: Any) -> Any:
+    return array.toarray() if _is_sparse(array) else array
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -116,13 +128,13 @@ def _check_shape(shape: tuple[int, ...], neurons: int) -> None:
 
 
 def _check_values(counts: Any, mask: Any) -> None:
-    values = counts.data[:, None] if sparse.issparse(counts) else counts
+    values = counts.data[:, None] if _is_sparse(counts) else counts
     if values.dtype.kind in "bu":
         return
     step = max(_CHECK_ENTRIES // values.shape[1], 1)
     for start in range(0, len(values), step):
         part = values[start : start + step]
-        if mask is not None and not sparse.issparse(counts):
+        if mask is not None and not _is_sparse(counts):
             part = np.where(mask[start : start + step], part, 0)
         if (part < 0).any():
             raise ValueError(
@@ -157,8 +169,9 @@ def prepare_trial(
     system: System, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
 ) -> Trial:
     """Check one trial. Under a JAX transformation only shapes can be checked."""
-    is_sparse = not isinstance(emissions, np.ndarray) and sparse.issparse(emissions)
-    counts = sparse.csr_array(emissions) if is_sparse else _as_array("emissions", emissions)
+    counts = (
+        sparse.csr_array(emissions) if _is_sparse(emissions) else _as_array("emissions", emissions)
+    )
     _check_shape(counts.shape, system.num_neurons)
     bins, neurons = counts.shape
     mask = None if mask is None else _per_bin("mask", mask, bins, neurons)

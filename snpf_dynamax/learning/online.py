@@ -30,7 +30,7 @@ _MAX_DERIVATIVE = 1e6
 _CHUNK = 512
 _PATH_POINTS = 500
 
-_pack = jax.jit(Packed)
+_pack = jax.jit(Packed.of)
 
 
 class OnlineFit(NamedTuple):
