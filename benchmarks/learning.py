@@ -32,24 +32,25 @@ def online(label: str, seed: int, offsets: Any, **options: Any) -> None:
     )
 
 
-def offline(offsets: Any) -> None:
+def offline(seed: int, offsets: Any) -> None:
     """Distances from the truth, in deviations of the exact posterior's Laplace approximation."""
-    counts, grid = MODEL.sample(PARAMS, jr.key(0), 30_000)[1], sd.GridFilter(151, (-4.5, 4.5))
+    counts, grid = MODEL.sample(PARAMS, jr.key(seed), 100_000)[1], sd.GridFilter(151, (-4.5, 4.5))
     score = jax.jit(jax.grad(lambda x: MODEL.marginal_log_prob(started(x), counts, backend=grid)))
     steps = 0.02 * np.eye(10)[..., None]
     curvature = np.array([(score(-step) - score(step))[:, 0] / 0.04 for step in steps])
     deviations = np.sqrt(np.diag(np.linalg.inv(curvature + np.eye(10))))  # with a N(., 1) prior
     for fit in (MODEL.fit_sgd, MODEL.fit_em):
         errors = (fit(started(offsets), PROPS, counts)[0].emissions.centers - CENTERS)[:, 0]
-        print(
-            f"{fit.__name__}: within {np.abs(errors / deviations).max():.2f} deviations", flush=True
-        )
+        worst = np.abs(errors / deviations).max()
+        print(f"{fit.__name__}, seed {seed}: within {worst:.2f} deviations", flush=True)
 
 
 if __name__ == "__main__":
     alternating = 0.3 * (-1.0) ** np.arange(10)[:, None]
-    for seed in (10, 11, 12):
-        online("default", seed, alternating)
-    online("EKSPF", 10, alternating, backend=sd.EKSPF(128))
-    online("default, all offsets in one direction", 10, 0.3)
-    offline(alternating)
+    for seed in range(20, 26):
+        online("alternating offsets", seed, alternating)
+        online("offsets in one direction", seed, 0.3)
+        online("random signs", seed, np.random.default_rng(seed).choice([-0.3, 0.3], (10, 1)))
+    for seed in (20, 21):
+        online("EKSPF, alternating offsets", seed, alternating, backend=sd.EKSPF(128))
+        offline(seed, alternating)

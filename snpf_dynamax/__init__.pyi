@@ -50,7 +50,7 @@ from . import plotting as plotting
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .decoder import Decoder as Decoder
-from .decoder import DecoderStream as DecoderStream
+from .decoding.live import DecoderStream as DecoderStream
 from .decoding.result import Decoded as Decoded
 from .decoding.result import Score as Score
 from .decoding.settings import Settings as Settings

@@ -12,16 +12,16 @@ import numpy as np
 import snpf_dynamax as sd
 from snpf_dynamax._files import check_writable
 from snpf_dynamax._tables import format_table
+from snpf_dynamax.decoding.settings import BACKENDS
+from snpf_dynamax.reproduction import EXPERIMENTS, reproduce
 
-_BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid")
 _PEERS = {"cuthbert": "CuthbertPF", "tfp": "TFPParticleFilter", "dynamax": "ConditionalMoments"}
 _SCENARIOS = ("foraging_box", "place_cells_1d", "double_well_1d", "independent_wells")
-_EXPERIMENTS = ("one-dimension", "box", "dimensionality", "variance")
 _DEMO_BINS = 20_000
 
 
 def _backend(name: str, particles: int) -> Any:
-    from snpf_dynamax.decoding.settings import make_backend  # it imports JAX, and --help need not
+    from snpf_dynamax.decoding.blueprint import make_backend  # it imports JAX, and --help need not
 
     if name not in _PEERS:
         return make_backend(name, particles)
@@ -131,9 +131,7 @@ def _decode(args: argparse.Namespace) -> None:
 
 
 def _reproduce(args: argparse.Namespace) -> None:
-    from snpf_dynamax.reproduction import reproduce
-
-    for name in _EXPERIMENTS if args.name == "all" else [args.name]:
+    for name in EXPERIMENTS if args.name == "all" else [args.name]:
         print("Wrote", *reproduce(name, args.out, args.quick))
 
 
@@ -159,7 +157,7 @@ def _add_decode_arguments(decode: argparse.ArgumentParser) -> None:
     add("--circular", action="store_true", help="the behaviour is an angle in radians")
     add("--degrees", action="store_true", help="the behaviour is an angle in degrees")
     add("--smooth", action="store_true", help="also estimate from the whole recording")
-    add("--backend", choices=_BACKENDS, help="default: bpf for rate maps, adf for log-linear")
+    add("--backend", choices=BACKENDS, help="default: bpf for rate maps, adf for log-linear")
     add(
         "--set",
         type=_setting,
@@ -191,14 +189,14 @@ def _parser() -> argparse.ArgumentParser:
     _add_decode_arguments(command("decode", _decode, "fit on a recording's start, decode the rest"))
     add = command("compare", _compare, "compare backends on a simulated scenario").add_argument
     add("scenario", nargs="?", choices=_SCENARIOS, default=_SCENARIOS[0])
-    add("--backends", nargs="+", choices=(*_BACKENDS, *_PEERS), default=_BACKENDS[:4])
+    add("--backends", nargs="+", choices=(*BACKENDS, *_PEERS), default=BACKENDS[:4])
     add("--particles", type=int, default=1000)
     add("--bins", type=int, default=10_000)
     add("--dim", type=int, default=10, help="the number of independent wells")
     add("--seed", type=int, default=0)
     add("--plot", type=Path, help="write a picture")
     add = command("reproduce", _reproduce, "redraw an experiment of the paper").add_argument
-    add("name", choices=(*_EXPERIMENTS, "all"))
+    add("name", choices=(*EXPERIMENTS, "all"))
     add("--quick", action="store_true", help="a short run, to check that it works")
     add("--out", type=Path, default=Path("snpf-figures"), help="the folder to write to")
     return parser

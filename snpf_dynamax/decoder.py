@@ -1,8 +1,7 @@
 """From a recording to a fitted model to a decoded path."""
 
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.random as jr
@@ -10,75 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from snpf_dynamax._files import PathLike, read_archive, write_archive
+from snpf_dynamax._files import PathLike
 from snpf_dynamax._types import Key, Params
-from snpf_dynamax.decoding.blueprint import Blueprint, Frame, build_model
+from snpf_dynamax.decoding.blueprint import Frame
+from snpf_dynamax.decoding.fitted import Fitted
+from snpf_dynamax.decoding.live import DecoderStream
 from snpf_dynamax.decoding.movement import rasterize
 from snpf_dynamax.decoding.result import Decoded, Score
 from snpf_dynamax.decoding.selection import Candidate, Selector
-from snpf_dynamax.decoding.settings import Settings, make_backend
+from snpf_dynamax.decoding.settings import Settings
 from snpf_dynamax.decoding.smoothing import smooth_both_ways
 from snpf_dynamax.decoding.training import Training, standardize
-from snpf_dynamax.inference.posterior import Posterior
-from snpf_dynamax.inference.protocol import Backend
 from snpf_dynamax.models.arenas import Arena
 from snpf_dynamax.models.ssm import PointProcessSSM
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.tracking import sampling_interval
 
-FORMAT_VERSION = 1
 MAX_TRAINING_COUNTS = 10**8
 MIN_TRAINING_BINS = 100
 _USUAL_BIN_WIDTH = 1 / 30
-_GRID_POINTS = {1: None, 2: 45}
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """All that fitting found. Filters run in standard units, so no choice of unit changes them."""
-
-    plan: Blueprint
-    settings: Settings
-    candidates: list[Candidate]
-    frame: Frame
-    unit_names: NDArray
-    training_mean: NDArray
-    bin_width: float
-    period: float
-    signed_angles: bool
-
-    @cached_property
-    def backend(self) -> Backend:
-        name, particles = str(self.settings.backend), self.settings.num_particles or 1000
-        return make_backend(name, particles, _GRID_POINTS.get(len(self.training_mean)))
-
-    @cached_property
-    def standard_model(self) -> PointProcessSSM:
-        return build_model(self.plan, self.bin_width, self.backend)
-
-    @cached_property
-    def model(self) -> PointProcessSSM:
-        if self.period:
-            return self.standard_model
-        return build_model(self.plan, self.bin_width, self.backend, self.frame)
-
-    def wrap(self, states: NDArray) -> NDArray:
-        """States with any angle in the range that the training angles used."""
-        if self.period:
-            low = -self.period / 2 if self.signed_angles else 0
-            states[..., 0] = (states[..., 0] - low) % self.period + low
-        return states
-
-    def decoded(self, time: NDArray, posterior: Posterior) -> Decoded:
-        moments: dict[str, Any] = {}
-        for kind in ("filtered", "smoothed")[: 1 + (posterior.smoothed_means is not None)]:
-            means, covariances = (
-                getattr(posterior, f"{kind}_{x}") for x in ("means", "covariances")
-            )
-            moments[f"{kind}_means"] = self.wrap(self.frame.outward(means))
-            moments[f"{kind}_covariances"] = self.frame.scale**2 * np.asarray(covariances, float)
-        about = {"training_mean": self.training_mean, "unit_names": self.unit_names}
-        return Decoded(time=time, period=self.period, **about, **moments)
 
 
 class Decoder:
@@ -112,10 +61,10 @@ class Decoder:
         self._fixed = Settings(**settings)
         self._period = 360.0 if degrees else 2 * np.pi if circular else 0.0
         self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
-        self._fitted: _Fit | None = None
+        self._fitted: Fitted | None = None
 
     @property
-    def _fit(self) -> _Fit:
+    def _fit(self) -> Fitted:
         if self._fitted is None:
             raise ValueError("the decoder is not fitted; call fit(recording) first")
         return self._fitted
@@ -181,7 +130,7 @@ class Decoder:
         ]
         plan, signed = selector.blueprint(settings), bool(np.nanmin(recording.position) < 0)
         units = recording.unit_names
-        self._fitted = _Fit(
+        self._fitted = Fitted(
             plan,
             settings,
             candidates,
@@ -243,45 +192,20 @@ class Decoder:
         """Decode ``recording``, and compare with its behaviour."""
         return self.predict(recording, smooth).score(smooth)
 
-    def stream(self, start: float = 0.0) -> "DecoderStream":
+    def stream(self, start: float = 0.0) -> DecoderStream:
         """A live decoder whose first bin begins at ``start`` seconds."""
         return DecoderStream(self._fit, self._key, start)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted decoder as an ``.npz``, atomically and without pickle."""
-        fit = self._fit
-        arrays = {f"plan_{name}": values for name, values in fit.plan.items()}
-        arrays |= {"offset": fit.frame.offset, "units": fit.unit_names, "mean": fit.training_mean}
-        metadata = {
-            "settings": fit.settings.chosen(),
-            "candidates": [(found.settings.chosen(), *found[1:]) for found in fit.candidates],
-            "scale": fit.frame.scale,
-            "bin_width": fit.bin_width,
-            "period": fit.period,
-            "signed_angles": fit.signed_angles,
-            "seed": self.seed,
-        }
-        write_archive(path, "decoder", FORMAT_VERSION, arrays, metadata)
+        self._fit.save(path, self.seed)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what ``save`` wrote. Fitting it again chooses every setting anew."""
-        arrays, saved = read_archive(path, "decoder", FORMAT_VERSION)
-        try:
-            decoder = cls(saved["bin_width"], seed=saved["seed"])
-            decoder._period = saved["period"]
-            decoder._fitted = _Fit(
-                {name[5:]: x for name, x in arrays.items() if name.startswith("plan_")},
-                Settings(**saved["settings"]),
-                [Candidate(Settings(**tried), *scores) for tried, *scores in saved["candidates"]],
-                Frame(arrays["offset"], saved["scale"]),
-                arrays["units"],
-                arrays["mean"],
-                *(saved[name] for name in ("bin_width", "period", "signed_angles")),
-            )
-            decoder._fitted.standard_model  # noqa: B018 (a damaged file should fail here)
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged ({error!r}); save the decoder again") from error
+        fitted, seed = Fitted.load(path)
+        decoder = cls(fitted.bin_width, seed=seed)
+        decoder._period, decoder._fitted = fitted.period, fitted
         return decoder
 
 
@@ -298,26 +222,3 @@ def _match_units(recording: Recording, names: NDArray, bin_width: float) -> tupl
         extra = len(column_of) - present.sum()
         warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=3)
     return recording.counts(bin_width)[:, [column_of.get(name, 0) for name in names]], present[None]
-
-
-class DecoderStream:
-    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``."""
-
-    def __init__(self, fit: _Fit, key: Key, start: float) -> None:
-        self._fit, self._start, model = fit, start, fit.standard_model
-        self._stream = model.stream(model.initialize()[0], key=key)
-
-    def update(self, counts: Any) -> Decoded:
-        """Decode the next ``(bins, units)`` counts, ordered as ``unit_names``. NaN is missing."""
-        before, posterior = self._stream.num_bins, self._stream.update(counts)
-        ends = self._start + np.arange(before + 1, self._stream.num_bins + 1) * self._fit.bin_width
-        return self._fit.decoded(ends, posterior)
-
-    def save(self, path: PathLike) -> None:
-        """Write the stream's state."""
-        self._stream.save(path)
-
-    def load(self, path: PathLike) -> Self:
-        """Resume from a state that a stream of the same decoder saved."""
-        self._stream.load(path)
-        return self

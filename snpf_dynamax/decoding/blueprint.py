@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.inference.adf import ADF
+from snpf_dynamax.inference.bpf import BPF
+from snpf_dynamax.inference.calibrated import CalibratedNPF
+from snpf_dynamax.inference.grid import GridFilter
 from snpf_dynamax.inference.protocol import Backend
+from snpf_dynamax.inference.snpf import EKSPF
 from snpf_dynamax.models.arenas import Arena, Ring
 from snpf_dynamax.models.dynamics import Dynamics
 from snpf_dynamax.models.initial import GaussianInitial, Initial, UniformInitial
@@ -81,3 +86,10 @@ def _linear_parts(plan: Blueprint, frame: Frame) -> tuple[Dynamics, Intensity, I
         LogLinear(weights, plan["biases"] - weights @ origin),
         GaussianInitial(frame.outward(plan["mean"]), frame.scale**2 * plan["covariance"]),
     )
+
+
+def make_backend(name: str, num_particles: int = 1000, grid_points: int | None = None) -> Backend:
+    """A backend from its name on the command line."""
+    if name in ("adf", "grid"):
+        return ADF() if name == "adf" else GridFilter(grid_points)
+    return {"calibrated": CalibratedNPF, "ekspf": EKSPF, "bpf": BPF}[name](num_particles)

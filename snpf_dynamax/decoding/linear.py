@@ -8,9 +8,9 @@ position, velocity and acceleration at any lag up to ``lag``, and no spike has t
 import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.decoding.settings import MAX_LAG
 from snpf_dynamax.decoding.training import MIN_SPIKES, Training
 
-MAX_LAG = 8  # bins
 _LONGEST_LEAD = 0.3  # seconds
 _RIDGE = 10.0  # on standardised features: a prior of about 0.3 for each weight
 _NEWTON_STEPS = 8

@@ -16,8 +16,8 @@ from scipy import special
 from snpf_dynamax._progress import progress_bar
 from snpf_dynamax._types import Key
 from snpf_dynamax.decoding import linear, maps, movement
-from snpf_dynamax.decoding.blueprint import Blueprint, build_model
-from snpf_dynamax.decoding.settings import Settings, make_backend
+from snpf_dynamax.decoding.blueprint import Blueprint, build_model, make_backend
+from snpf_dynamax.decoding.settings import Settings
 from snpf_dynamax.decoding.training import Training
 from snpf_dynamax.recordings.tracking import wrap_angle
 

@@ -1,17 +1,10 @@
-"""The decoder's settings."""
+"""The decoder's settings. The command's help reads them, so this imports no JAX."""
 
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from snpf_dynamax.decoding.linear import MAX_LAG
-from snpf_dynamax.inference.adf import ADF
-from snpf_dynamax.inference.bpf import BPF
-from snpf_dynamax.inference.calibrated import CalibratedNPF
-from snpf_dynamax.inference.grid import GridFilter
-from snpf_dynamax.inference.protocol import Backend
-from snpf_dynamax.inference.snpf import EKSPF
-
+MAX_LAG = 8  # bins
 BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid")
 _CHOICES = {
     "encoder": ("rate_maps", "log_linear"),
@@ -84,10 +77,3 @@ class Settings:
     def __str__(self) -> str:
         shown = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in self.chosen().items()}
         return ", ".join(f"{name}={value}" for name, value in shown.items())
-
-
-def make_backend(name: str, num_particles: int = 1000, grid_points: int | None = None) -> Backend:
-    """A backend from its name on the command line."""
-    if name in ("adf", "grid"):
-        return ADF() if name == "adf" else GridFilter(grid_points)
-    return {"calibrated": CalibratedNPF, "ekspf": EKSPF, "bpf": BPF}[name](num_particles)

@@ -20,7 +20,8 @@ from snpf_dynamax.inference.driver import Carry, Keep, Outputs
 from snpf_dynamax.inference.protocol import Backend, Bin, System
 from snpf_dynamax.inference.stream import Packed, Stream, run_first_bins
 from snpf_dynamax.inference.trials import Trial, Window
-from snpf_dynamax.learning.optimizers import as_optimizer, information_scaled
+from snpf_dynamax.learning.online_rates import default_optimizer
+from snpf_dynamax.learning.optimizers import as_optimizer
 from snpf_dynamax.learning.space import Space, Values, check_learned
 
 MAX_FORWARD_PARAMETERS = 64
@@ -30,6 +31,7 @@ _MAX_DERIVATIVE = 1e6
 _CHUNK = 512
 _PATH_POINTS = 500
 
+Model = tuple[System, Backend]
 _pack = jax.jit(Packed.of)
 
 
@@ -75,7 +77,7 @@ class Rule:
                 f"the limit of 1 GiB; pass truncation={DEFAULT_TRUNCATION}"
             )
         if optimizer is None:
-            optimizer = information_scaled(float(system.dt) * (truncation or 1))
+            optimizer = default_optimizer(size, float(system.dt) * (truncation or 1))
         return cls(space, as_optimizer(optimizer), truncation)
 
 
@@ -139,13 +141,13 @@ def _ascend(rule: Rule, learner: Learner, score: Values) -> Learner:
     )
 
 
-def _step(rule: Rule, model: tuple, keep: Keep, values: Values, carry: Carry, bin: Bin) -> tuple:
-    system, backend = _at(rule, *model, values)  # type: ignore[call-arg]
+def _step(rule: Rule, model: Model, keep: Keep, values: Values, carry: Carry, bin: Bin) -> tuple:
+    system, backend = _at(rule, *model, values)
     noise = driver.draw_noise(system, backend, carry, bin.index)
     return driver.step(system, backend, keep, carry, bin, noise)
 
 
-def _forward_bin(rule: Rule, model: tuple, keep: Keep, learner: Learner, bin: Bin) -> tuple:
+def _forward_bin(rule: Rule, model: Model, keep: Keep, learner: Learner, bin: Bin) -> tuple:
     def filter_bin(values: Values, carried: tuple) -> tuple:
         carry = learner.filter._replace(state=carried[0], history=carried[1])
         carry, outputs = _step(rule, model, keep, values, carry, bin)
@@ -162,7 +164,7 @@ def _forward_bin(rule: Rule, model: tuple, keep: Keep, learner: Learner, bin: Bi
     return _ascend(rule, learner, ravel_pytree(learner.values)[1](score)), outputs
 
 
-def _truncated_bin(rule: Rule, model: tuple, keep: Keep, learner: Learner, bin: Bin) -> tuple:
+def _truncated_bin(rule: Rule, model: Model, keep: Keep, learner: Learner, bin: Bin) -> tuple:
     assert rule.truncation is not None
     carry, outputs = _step(rule, model, keep, learner.values, learner.filter, bin)
     (first, bins), slot = learner.memory, bin.index % rule.truncation
@@ -173,12 +175,12 @@ def _truncated_bin(rule: Rule, model: tuple, keep: Keep, learner: Learner, bin: 
 
 
 @partial(jax.jit, static_argnames="rule")
-def _replay(rule: Rule, model: tuple, learner: Learner) -> Learner:
+def _replay(rule: Rule, model: Model, learner: Learner) -> Learner:
     """Learn from the stored bins in reverse mode, at a cost that no parameter count changes."""
     first, bins = learner.memory
 
     def log_evidence(values: Values) -> Array:
-        system, backend = _at(rule, *model, values)  # type: ignore[call-arg]
+        system, backend = _at(rule, *model, values)
 
         def one_bin(carry: Carry, bin: Bin) -> tuple[Carry, Array]:
             noise = driver.draw_noise(system, backend, carry, carry.index)
@@ -196,7 +198,7 @@ def _replay(rule: Rule, model: tuple, learner: Learner) -> Learner:
 
 @partial(jax.jit, static_argnames=("rule", "keep"))
 def _advance(
-    rule: Rule, model: tuple, keep: Keep, learner: Learner, window: Window, count: Array
+    rule: Rule, model: Model, keep: Keep, learner: Learner, window: Window, count: Array
 ) -> tuple[Learner, Outputs]:
     one_bin = _forward_bin if rule.truncation is None else _truncated_bin
     bins = window.to_bins(model[0], learner.filter.index)
@@ -221,7 +223,7 @@ def fit_online(
                 learner = learner._replace(filter=carry, memory=memory)
             for first in range(0, len(trial), chunk):
                 count, window = min(chunk, len(trial) - first), trial.window(first, _CHUNK)
-                learner, outputs = _advance(rule, model, frozenset(), learner, window, count)  # type: ignore[arg-type]
+                learner, outputs = _advance(rule, model, frozenset(), learner, window, count)
                 evidences: Float[np.ndarray, " bins"] = np.asarray(outputs["log_evidences"])
                 log_likelihood, seen = log_likelihood + evidences.sum(dtype=float), seen + count
                 check_learned((learner.values, log_likelihood), f"by bin {seen}")
@@ -254,7 +256,7 @@ class LearningStream(Stream):
         return system, backend, start_learner(self._rule, system, backend, key)
 
     def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Packed]:
-        carry, outputs = _advance(self._rule, self._identity, self._keep, carry, window, count)  # type: ignore[arg-type]
+        carry, outputs = _advance(self._rule, self._identity, self._keep, carry, window, count)
         check_learned(carry.values, f"after bin {self.num_bins}")
         return carry, _pack(outputs)
 

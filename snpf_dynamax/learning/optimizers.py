@@ -1,4 +1,4 @@
-"""The default optimisers."""
+"""Optimisers: a user's own, and the defaults of the offline fits."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,43 +13,7 @@ from snpf_dynamax._module import strongly_typed
 from snpf_dynamax._types import Scalar
 from snpf_dynamax.learning.space import Values
 
-_GAIN = 1.5  # above one, because correlated parameters converge more slowly than each alone
-_PRIOR_INFORMATION = 100.0
-_MIN_RATE = 3e-4
-_MIN_MEMORY = 20.0  # seconds
 _MAX_SCORE = 100.0
-
-
-class _Information(NamedTuple):
-    seconds: Scalar
-    squared_scores: Values
-
-
-@lru_cache
-def information_scaled(seconds_per_update: float) -> optax.GradientTransformation:
-    """Ascent in which each parameter's rate falls as the information about it grows.
-
-    Summed squared scores estimate the Fisher information, so a seldom seen field keeps learning
-    after a busy one has settled, and no step can be large. A floor under the rate lets a change be
-    followed, however long the recording.
-    """
-
-    def init(values: Any) -> _Information:
-        dtype = jax.tree.leaves(values)[0].dtype
-        return _Information(jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, values))
-
-    def update(gradient: Any, state: Any, values: Any = None) -> tuple[Any, _Information]:
-        seconds = state.seconds + seconds_per_update
-        totals = jax.tree.map(lambda total, part: total + part**2, state.squared_scores, gradient)
-
-        def descend(part: Any, total: Any) -> Any:
-            information = _PRIOR_INFORMATION + total
-            floor = jnp.minimum(_MIN_RATE, seconds / _MIN_MEMORY / information)
-            return -jnp.maximum(_GAIN / information, floor) * part
-
-        return jax.tree.map(descend, gradient, totals), _Information(seconds, totals)
-
-    return optax.GradientTransformation(init, update)
 
 
 def as_optimizer(optimizer: Any) -> optax.GradientTransformation:

@@ -20,6 +20,7 @@ from snpf_dynamax._types import (
     Scalar,
     State,
 )
+from snpf_dynamax.inference.locality import neuron_log_likelihoods
 from snpf_dynamax.inference.protocol import Bin, Expansion, Observation
 from snpf_dynamax.models.arenas import Arena, wrap_leading
 from snpf_dynamax.models.densities import scale_matrix
@@ -173,9 +174,7 @@ class BoundModel(Module):
         return lax.cond(self.table.accurate, *branches, states, observation)
 
     def _plain_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
-        log_rates = self.log_rates(states, observation.inputs)
-        counts, exposure = observation.counts[:, None], observation.exposure[:, None]
-        return (counts * log_rates - exposure * jnp.exp(log_rates)).sum(axis=0)
+        return neuron_log_likelihoods(self, states, observation).sum(axis=0)
 
     def _sparse_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
         """The table's value, corrected for each neuron that fired or was partly missing."""

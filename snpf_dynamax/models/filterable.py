@@ -61,8 +61,8 @@ class FilterableModel(GenerativeModel):
         mesh: Mesh | None,
         progress: bool,
     ) -> list[dict[str, Any]]:
-        trials = prepare_trials(self.bind(params), *data)
         (system, backend), key = self._setup(params, backend), typed_key(key)
+        trials = prepare_trials(system, *data)
         if key.shape not in ((), (len(trials),)):
             raise ValueError(f"key has shape {key.shape}; give one key, or one for each trial")
         keys = jnp.broadcast_to(key, (len(trials),))

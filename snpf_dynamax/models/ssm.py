@@ -101,8 +101,8 @@ class PointProcessSSM(FilterableModel):
             props: Which leaves are trainable, and their constraints.
             emissions: As in ``filter``, like the arguments that are not listed here.
             optimizer: An optax optimiser, schedule or learning rate, applied once in each bin (or
-                each ``truncation``) to that span's score. The default scales each parameter's
-                rate by the information gathered on it.
+                each ``truncation``) to that span's score. The default sets its own rates, from
+                the information gathered so far, and raises them when a parameter has moved.
             truncation: ``None`` carries exact filter derivatives, at a cost that grows with the
                 number of parameters. A number of bins cuts them off there, at a fixed cost; choose
                 several times the filter's memory. ``"auto"`` takes 256 past 64 parameters.

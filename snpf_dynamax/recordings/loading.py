@@ -31,13 +31,16 @@ def _pick(path: Path, arrays: dict[str, NDArray], *names: str) -> tuple[NDArray,
     return tuple(arrays[name] for name in names)
 
 
-def _read_behaviour(path: Path, series: Sequence[str] | None, required: bool) -> tuple:
+def _read_behaviour(
+    path: Path, series: Sequence[str] | None, required: bool, arrays: dict[str, NDArray] | None
+) -> tuple:
+    """``arrays`` are those of an ``.npz`` that was already read."""
     kind = _kind(path)
     found: tuple | None = None
     if kind == ".nwb":
         found = nwb.read_behaviour(path, series)
     elif kind == ".npz":
-        arrays = read_npz(path)
+        arrays = read_npz(path) if arrays is None else arrays
         if required or series or {"time", "position"} & set(arrays):
             found = _pick(path, arrays, "time", *(series or ["position"]))
             found = (found[0], np.column_stack(found[1:])) if len(found) > 2 else found
@@ -70,11 +73,15 @@ def load_recording(
     kind = _kind(path)
     if kind != "folder" and (sampling_rate is not None or labels is not None):
         raise ValueError(f"sampling_rate and labels are for Kilosort folders, and {path} is a file")
-    tracking = _read_behaviour(Path(behaviour or path), series, required=behaviour is not None)
+    arrays = read_npz(path) if kind == ".npz" else {}
+    if behaviour is None:
+        tracking = _read_behaviour(path, series, required=False, arrays=arrays)
+    else:
+        tracking = _read_behaviour(Path(behaviour), series, required=True, arrays=None)
     if kind == ".nwb":
         return Recording.from_trains(nwb.read_spikes(path), *tracking)
     if kind == "folder":
         return Recording(*kilosort.read_spikes(path, sampling_rate, labels), *tracking)
     if kind == ".npz":
-        return Recording(*_pick(path, read_npz(path), "spike_times", "spike_units"), *tracking)
+        return Recording(*_pick(path, arrays, "spike_times", "spike_units"), *tracking)
     return Recording(*text_tables.read_spikes(path), *tracking)

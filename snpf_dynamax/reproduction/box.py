@@ -10,7 +10,7 @@ _SHOWN_NEURONS = (6, 12, 18)
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
-    seeds, bins = (2, 500) if quick else (3, 10_000)
+    seeds, bins = (2, 500) if quick else (5, 40_000)
     figure = Figure(figsize=(14, 11), layout="constrained")
     top, middle, bottom = figure.subfigures(3, 1, squeeze=False).flat
     model = sd.scenarios.foraging_box()
@@ -41,7 +41,7 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
     sweeps: dict[str, tuple] = {
         "width": ((0.1, 0.2, 0.4), "field width", "Peak rate 80 Hz", {}),
         "peak_rate": ((5, 20, 80), "peak rate (Hz)", "Width 0.2", {}),
-        "pull": ((2, 10, 50), "pull to the centre", "Width 0.1", {"width": 0.1}),
+        "pull": ((2, 10, 50, 200), "pull to the centre", "Width 0.1", {"width": 0.1}),
     }
     numbers = {}
     for axes, (name, (values, label, title, fixed)) in zip(

@@ -1,117 +1,135 @@
 """The curse of dimensionality: how weights decay, and how many particles each filter needs."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import snpf_dynamax as sd
 from snpf_dynamax._progress import progress_bar
 from snpf_dynamax.reproduction import shared
+from snpf_dynamax.reproduction.shared import Numbers
 
+_DT = 1e-3
 _WANTED_RATIO = 1.25
 _DEPLETED = 10
-_FILTERS: dict[str, Any] = {
-    "CalibratedNPF": sd.CalibratedNPF,
-    "CalibratedNPF, localised": lambda count: sd.CalibratedNPF(count, localize=True),
-    "EKSPF": sd.EKSPF,
+_LADDER = tuple(round(2 ** (half / 2)) for half in range(4, 25))  # 4 to 4096
+_FILTERS: dict[str, Callable[[int], sd.Backend]] = {
     "BPF": sd.BPF,
+    "EKSPF": sd.EKSPF,
+    "CalibratedNPF": sd.CalibratedNPF,
+    "BPF, localised": partial(sd.BPF, localize=True),
+    "CalibratedNPF, localised": partial(sd.CalibratedNPF, localize=True),
 }
 
 
-def _exponential_ou(dim: int) -> sd.PointProcessSSM:
-    rates = sd.LogLinear(np.eye(dim), np.log(10))
-    return sd.PointProcessSSM(sd.OrnsteinUhlenbeck(1.0, 2**0.5), rates, 1e-3)
-
-
-def _decay(dims: tuple[int, ...], seeds: int, bins: int, count: int) -> shared.Numbers:
+def _decay(dims: Sequence[int], seeds: int, bins: int, count: int) -> Numbers:
     """Without resampling: the effective size and the error over time, and the time to deplete."""
-    edges = np.unique(np.geomspace(1, bins, 14).astype(int))
-    found: shared.Numbers = {
-        "dims": dims,
-        "seconds": edges[1:] / 1e3,
-        "size": [],
-        "mse": [],
-        "stop": [],
-    }
+    edges = np.unique(np.geomspace(1, bins + 1, 16).round().astype(int)) - 1
+
+    def in_spans(values: list[np.ndarray]) -> np.ndarray:
+        return np.add.reduceat(np.transpose(values), edges[:-1]) / np.diff(edges)[:, None]
+
+    found: Numbers = {name: [] for name in ("size", "mse", "calibrated mse", "stop")}
     for dim in dims:
-        model, sizes, errors = _exponential_ou(dim), [], []
+        rates = sd.LogLinear(np.eye(dim), np.log(10))
+        model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(1.0, 2**0.5), rates, _DT)
+        sizes, errors, calibrated_errors = [], [], []
         for seed in range(seeds):
             states, counts = shared.simulate(model, seed, bins)
-            posterior = shared.decode(model, counts, sd.BPF(count, resample_threshold=None), seed)
-            sizes.append(np.asarray(posterior.effective_sample_size))
-            errors.append(((np.asarray(posterior.filtered_means) - states) ** 2).mean(axis=1))
-        for name, values in {"size": sizes, "mse": errors}.items():
-            found[name].append(
-                np.add.reduceat(np.transpose(values), edges[:-1]) / np.diff(edges)[:, None]
-            )
-        found["stop"].append([np.argmax(np.r_[size, 0] < _DEPLETED) / 1e3 + 1e-3 for size in sizes])
-    return found
+            weighted = shared.decode(model, counts, sd.BPF(count, resample_threshold=None), seed)
+            calibrated = shared.decode(model, counts, sd.CalibratedNPF(count), seed)
+            sizes.append(np.asarray(weighted.effective_sample_size))
+            errors.append(np.mean((states - np.asarray(weighted.filtered_means)) ** 2, axis=1))
+            calibrated_errors.append(sd.metrics.mse(states, calibrated.filtered_means))
+        found["size"].append(in_spans(sizes))
+        found["mse"].append(in_spans(errors))
+        found["calibrated mse"].append(calibrated_errors)
+        found["stop"].append([_DT * (1 + np.argmax(np.r_[size, 0] < _DEPLETED)) for size in sizes])
+    return found | {"dims": dims, "seconds": _DT * edges[1:], "particles": count}
 
 
-def _needed(
-    dims: tuple[int, ...], ladder: tuple[int, ...], seeds: int, bins: int
-) -> shared.Numbers:
-    """The first rung of the ladder that reaches the wanted ratio; 0 where none does."""
-    data = [
-        shared.simulate(sd.scenarios.independent_wells(max(dims)), seed, bins)
-        for seed in range(seeds)
-    ]
-    well, grid = sd.scenarios.independent_wells(1), sd.GridFilter(161, (-3.2, 3.2))
-    exact = [
-        shared.decode(well, counts.T[..., None], grid).filtered_means[..., 0].T
-        for _, counts in data
-    ]
+def fewest_that_suffice(suffices: Callable[[int], bool], ladder: Sequence[int], start: int) -> int:
+    """Walk the ladder from rung ``start``. The result is a rung, or ``len(ladder)`` for none."""
+    rung = min(start, len(ladder) - 1)
+    if suffices(ladder[rung]):
+        while rung > 0 and suffices(ladder[rung - 1]):
+            rung -= 1
+        return rung
+    return next((up for up in range(rung + 1, len(ladder)) if suffices(ladder[up])), len(ladder))
+
+
+def _needed(dims: Sequence[int], ladder: Sequence[int], seeds: int, bins: int) -> Numbers:
+    """The fewest particles that reach the wanted ratio; 0 where even the cap does not."""
+    wells = sd.scenarios.independent_wells
+    simulations = [shared.simulate(wells(dims[-1]), seed, bins) for seed in range(seeds)]
+    states, counts = zip(*simulations, strict=True)
+    # The wells are independent, so a grid solves each one as a trial of its own.
+    solve = partial(shared.decode, wells(1), backend=sd.GridFilter(161, (-3.2, 3.2)))
+    exact = [solve(trial.T[..., None]).filtered_means[..., 0].T for trial in counts]
+
+    def suffices(name: str, dim: int, seed: int, count: int) -> bool:
+        found = shared.decode(wells(dim), counts[seed][:, :dim], _FILTERS[name](count), seed)
+        error = partial(sd.metrics.mse, states[seed][:, :dim])
+        return bool(error(found.filtered_means) <= _WANTED_RATIO * error(exact[seed][:, :dim]))
+
     needed = {name: np.zeros((len(dims), seeds), int) for name in _FILTERS}
-    with progress_bar(len(_FILTERS) * len(dims), "Particles needed", True, "run") as bar:
-        for name, kind in _FILTERS.items():
-            for row, dim in enumerate(dims):
-                model = sd.scenarios.independent_wells(dim)
-                for seed, (states, counts) in enumerate(data):
-                    allowed = _WANTED_RATIO * sd.metrics.mse(states[:, :dim], exact[seed][:, :dim])
-                    # More dimensions need no fewer particles, so the search goes on from the last.
-                    fewest = (needed[name][row - 1, seed] or np.inf) if row else 0
-                    for count in (rung for rung in ladder if rung >= fewest):
-                        means = shared.decode(
-                            model, counts[:, :dim], kind(count), seed
-                        ).filtered_means
-                        if sd.metrics.mse(states[:, :dim], means) <= allowed:
-                            needed[name][row, seed] = count
-                            break
+    with progress_bar(len(_FILTERS) * len(dims) * seeds, "Particles needed", True, "run") as bar:
+        for name, table in needed.items():
+            rung = 0
+            for (row, dim), seed in product(enumerate(dims), range(seeds)):
+                rung = fewest_that_suffice(partial(suffices, name, dim, seed), ladder, rung)
+                table[row, seed] = (*ladder, 0)[rung]
                 bar.update()
     return {"dims": dims, "cap": ladder[-1], "particles": needed}
 
 
-def run(quick: bool) -> tuple[Figure, shared.Numbers]:
+def _draw_decay(size: Axes, error: Axes, stop: Axes, decay: Numbers) -> None:
+    dims, seconds = np.array(decay["dims"]), decay["seconds"]
+    for row, dim in enumerate(dims):
+        colour = shared.shade(row / len(dims))
+        shared.error_bars(size, seconds, decay["size"][row], f"{dim}-D", color=colour)
+        shared.error_bars(error, seconds, decay["mse"][row], f"{dim}-D", color=colour)
+    levels = {size: decay["particles"], error: np.mean(decay["calibrated mse"])}
+    for axes, level in levels.items():
+        axes.axhline(level, color=shared.COLOURS["CalibratedNPF"], ls="--", label="CalibratedNPF")
+    error.axhline(2, color="k", ls=":", label="one draw from the prior")
+    logs = {"xscale": "log", "xlabel": "time (s)", "title": "BPF without resampling"}
+    size.set(**logs, yscale="log", ylabel="effective sample size")
+    error.set(**logs, ylabel="MSE", ylim=0)
+    shared.error_bars(stop, dims, decay["stop"], "BPF")
+    stop.plot(dims, np.mean(decay["stop"][0]) / dims, "k", label="1 / dimension")
+    title = f"Time to an effective size of {_DEPLETED}"
+    stop.set(yscale="log", xlabel="dimension", ylabel="seconds", title=title)
+    shared.log_ticks(stop, decay["dims"])
+
+
+def _draw_needed(axes: Axes, needed: Numbers) -> None:
+    dims, cap = np.array(needed["dims"]), needed["cap"]
+    for name, counts in needed["particles"].items():
+        reached, colour = (counts > 0).all(axis=1), shared.COLOURS[name.partition(",")[0]]
+        style = "--" if "localised" in name else "-"
+        shared.error_bars(axes, dims[reached], counts[reached], name, color=colour, ls=style)
+        at_least = np.where(counts > 0, counts, cap).mean(axis=1)
+        axes.plot(dims[~reached], at_least[~reached], "^", color=colour)
+    title = f"Particles for an MSE ratio of {_WANTED_RATIO} (▲: a lower bound)"
+    axes.set(yscale="log", xlabel="dimension", ylabel="particles", title=title)
+    shared.log_ticks(axes, needed["dims"])
+
+
+def run(quick: bool) -> tuple[Figure, Numbers]:
     if quick:
         decay, needed = _decay((1, 4), 2, 500, 50), _needed((4,), (16,), 2, 500)
     else:
-        decay = _decay((1, 2, 4, 8), 5, 6000, 1000)
-        needed = _needed((10, 20, 40, 80), tuple(2**k for k in range(3, 12)), 2, 1500)
+        decay = _decay((1, 2, 4, 8, 16), 20, 8000, 1000)
+        needed = _needed((5, 10, 20, 40, 80), _LADDER, 3, 4000)
     figure = Figure(figsize=(11, 8), layout="constrained")
     (size, error), (stop, particles) = figure.subplots(2, 2)
-    for row, dim in enumerate(decay["dims"]):
-        shared.error_bars(size, decay["seconds"], decay["size"][row], f"{dim}-D")
-        shared.error_bars(error, decay["seconds"], decay["mse"][row], f"{dim}-D")
-    logs = {"xscale": "log", "xlabel": "time (s)", "title": "BPF without resampling"}
-    size.set(**logs, yscale="log", ylabel="effective sample size")
-    error.set(**logs, ylabel="MSE (dotted: one draw from the prior)")
-    error.axhline(2, color="k", ls=":")
-    dims = np.array(decay["dims"])
-    shared.error_bars(stop, dims, decay["stop"], "measured")
-    stop.plot(dims, np.mean(decay["stop"][0]) / dims, "k", label="1 / dimension")
-    stop.set(
-        yscale="log", xlabel="dimension", ylabel="seconds", title="Time to an effective size of 10"
-    )
-    shared.log_ticks(stop, decay["dims"])
-    for name, counts in needed["particles"].items():
-        wells, reached = np.array(needed["dims"]), (counts > 0).all(axis=1)
-        colour = shared.COLOURS.get(name, "C4")
-        shared.error_bars(particles, wells[reached], counts[reached], name, color=colour)
-        particles.plot(wells[~reached], np.full(np.sum(~reached), needed["cap"]), "^", color=colour)
-    title = f"Particles for an MSE ratio of {_WANTED_RATIO} (▲: more than this)"
-    particles.set(yscale="log", xlabel="dimension", ylabel="particles", title=title)
-    shared.log_ticks(particles, needed["dims"])
+    _draw_decay(size, error, stop, decay)
+    _draw_needed(particles, needed)
     for axes in figure.axes:
         axes.legend(fontsize="small")
     return figure, {"weight decay": decay, "particles needed": needed}

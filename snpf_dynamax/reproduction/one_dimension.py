@@ -31,7 +31,7 @@ def _against_window(quick: bool, seeds: int, bins: int) -> shared.Numbers:
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
-    seeds, bins = (2, 500) if quick else (3, 10_000)
+    seeds, bins = (2, 500) if quick else (5, 40_000)
     figure = Figure(figsize=(14, 13), layout="constrained")
     top, *rows = figure.subfigures(3, 1, squeeze=False, height_ratios=(1, 2, 2)).flat
     fields, windows = top.subplots(1, 2)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.random as jr
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 import snpf_dynamax as sd
@@ -63,6 +64,11 @@ def error_bars(axes: Axes, x: Any, by_seed: Any, label: str, **style: Any) -> No
     error = values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
     style = {"color": COLOURS.get(label), "marker": "o", "ms": 3, "capsize": 2} | style
     axes.errorbar(x, values.mean(axis=-1), error, label=label, **style)
+
+
+def shade(share: float) -> Any:
+    """A colour from an ordered scale that no backend uses."""
+    return colormaps["magma"](0.85 - share)
 
 
 def log_ticks(axes: Axes, values: Sequence[float]) -> None:

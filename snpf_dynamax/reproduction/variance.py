@@ -10,7 +10,7 @@ _SHOWN = slice(1000, 3000)
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
-    seeds, bins, shown = (2, 500, slice(None)) if quick else (3, 10_000, _SHOWN)
+    seeds, bins, shown = (2, 500, slice(None)) if quick else (5, 40_000, _SHOWN)
     figure = Figure(figsize=(12, 7), layout="constrained")
     scenarios = {"OU": sd.scenarios.place_cells_1d(), "double well": sd.scenarios.double_well_1d()}
     rows, numbers = figure.subplots(2, 2, width_ratios=(2.5, 1)), {}
@@ -37,6 +37,6 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
         for name in backends:
             shared.error_bars(average, [name], ratios[name][None], name, ms=6)
         average.axhline(1, color="k", ls=":")
-        average.set(ylabel="mean variance / exact", ylim=(0, 1.2))
+        average.set(ylabel="mean variance / exact", ylim=(0, 1.2), xlim=(-0.6, len(backends) - 0.4))
         average.tick_params(axis="x", labelsize="small")
     return figure, numbers
