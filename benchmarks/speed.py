@@ -8,7 +8,10 @@ import importlib.util
 import resource
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,12 @@ from matplotlib.figure import Figure
 import snpf_dynamax as sd
 
 OURS = {"BPF": sd.BPF, "EKSPF": sd.EKSPF, "CalibratedNPF": sd.CalibratedNPF}
+STYLES = {
+    **{"CalibratedNPF": "C0o-", "EKSPF": "C1o-", "BPF": "C2o-", "ADF": "C3o"},
+    **{"CalibratedNPF, localised": "C0^--", "BPF, localised": "C2^--"},
+    **{"SNPF, gain not learned": "C4o-"},
+    **{"cuthbert": "ks:", "particles": "C5s:", "TFP": "C7s:", "dynamax": "C6s"},
+}
 
 
 def timed(run: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
@@ -78,88 +87,87 @@ def peers() -> None:
 
 def latency() -> None:
     model = sd.scenarios.foraging_box(grid_size=10, peak_rate=20.0)
-    stream, counts, seconds = model.stream(model.initialize()[0]), simulate(model, 5100)[1], []
-    for row in counts:
-        start = time.perf_counter()
-        np.asarray(stream.update(row[None]).filtered_means)
-        seconds.append(time.perf_counter() - start)
-    median, high = 1e3 * np.quantile(seconds[100:], [0.5, 0.99])
-    print(f"100 neurons, one bin a call: median {median:.2f} ms, 99th percentile {high:.2f} ms")
+    counts = simulate(model, 10_100)[1]
+    for name, kind in OURS.items():
+        stream, seconds = model.stream(model.initialize()[0], backend=kind(1000)), []
+        for row in counts:
+            start = time.perf_counter()
+            stream.update(row[None])
+            seconds.append(time.perf_counter() - start)
+        median, high, top = 1e3 * np.quantile(seconds[100:], [0.5, 0.99, 0.999])
+        print(f"{name}: median {median:.2f} ms, 99% under {high:.2f}, 99.9% under {top:.2f}")
+
+
+def scattered_fields(neurons: int) -> sd.PointProcessSSM:
+    fields = sd.GaussianTuning(np.random.default_rng(0).uniform(-1, 1, (neurons, 2)), 0.2, 20.0)
+    return sd.PointProcessSSM(sd.scenarios.foraging_box().dynamics, fields, 1e-3)
 
 
 def hour() -> None:
     """Ten simulated seconds, repeated: the cost does not depend on the path."""
-    centers = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
-    dynamics = sd.scenarios.foraging_box().dynamics
-    model = sd.PointProcessSSM(dynamics, sd.GaussianTuning(centers, 0.2, 20.0), 1e-3)
+    model = scattered_fields(1000)
     counts = simulate(model, 10_000)[1]
     bins, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
     times = ((bins + 0.5) / 1e3 + 10 * np.arange(360)[:, None]).ravel()
-    recording = sd.Recording(
-        np.r_[np.zeros(1000), times], np.r_[np.arange(1000), np.tile(units, 360)]
-    )
+    # A spike at time zero keeps each unit in the recording, even one that is silent after it.
+    spikes = np.r_[np.zeros(1000), times], np.r_[np.arange(1000), np.tile(units, 360)]
     start = time.perf_counter()
-    found = model.filter(model.initialize()[0], recording.counts(1e-3), progress=False)
-    seconds, memory = (
-        time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-    )
+    found = model.filter(model.initialize()[0], sd.Recording(*spikes).counts(1e-3), progress=False)
+    seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
     print(
         f"{len(found.filtered_means):,} bins, {len(times):,} spikes: "
-        f"{seconds:.0f} s, {memory / 2**20:.2f} GiB"
+        f"{seconds:.0f} s, {usage.ru_maxrss / 2**20:.2f} GiB"
     )
 
 
 def scaling() -> None:
-    def cost(bins: int = 2048, particles: int = 1000, grid_size: int = 5) -> tuple[float, int]:
-        model = sd.scenarios.foraging_box(grid_size=grid_size)
-        params, counts = model.initialize()[0], simulate(model, bins)[1]
-        whole = jax.jit(lambda y: model.filter(params, y, backend=sd.CalibratedNPF(particles)))
-        compiled = whole.lower(counts).compile()
-        memory = compiled.memory_analysis()
-        return timed(lambda: compiled(counts))[
-            1
-        ], memory.temp_size_in_bytes + memory.output_size_in_bytes
+    """The memory is XLA's own count of a whole run's buffers."""
 
-    base = np.array(cost())
-    for change in ({"bins": 20_480}, {"particles": 10_000}, {"grid_size": 16}):
-        print(change, "time x{:.1f}, memory x{:.1f}".format(*cost(**change) / base), flush=True)
+    def cost(kind: type, bins: int = 4096, particles: int = 1000, neurons: int = 100) -> np.ndarray:
+        model = scattered_fields(neurons)
+        params, counts = model.initialize()[0], simulate(model, bins)[1]
+        whole = jax.jit(partial(model.filter, params, backend=kind(particles)))
+        memory = whole.lower(counts).compile().memory_analysis()
+        seconds = timed(ours(model, counts, kind(particles)))[1]
+        return np.array([seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes])
+
+    for name, kind in OURS.items():
+        usual = cost(kind)
+        for change in ({"bins": 40_960}, {"particles": 10_000}, {"neurons": 1000}):
+            seconds, memory = cost(kind, **change) / usual
+            print(f"{name}, {change}: time x{seconds:.1f}, memory x{memory:.1f}", flush=True)
+
+
+def error_and_time(model: sd.PointProcessSSM, bins: int, sizes: tuple[int, ...]) -> dict[str, list]:
+    """For each filter, its microseconds a bin and its MSE at each size."""
+    (states, counts), points = simulate(model, bins), defaultdict(list)
+    backends = [("ADF", sd.ADF()), ("dynamax", sd.peers.ConditionalMoments())]
+    backends += [("SNPF, gain not learned", sd.SNPF(size)) for size in sizes]
+    if model.dynamics.arena is None:
+        local = product(("BPF", "CalibratedNPF"), sizes)
+        backends += [(f"{x}, localised", OURS[x](size, localize=True)) for x, size in local]
+    runs = [item for size in sizes for item in contenders(model, counts, size).items()]
+    for name, run in runs + [(name, ours(model, counts, backend)) for name, backend in backends]:
+        means, seconds, _ = timed(run, 1)
+        points[name].append((1e6 * seconds / bins, sd.metrics.mse(states, means)))
+        print(name, "{:.0f} us/bin, MSE {:.4g}".format(*points[name][-1]), flush=True)
+    return points
 
 
 def frontier() -> None:
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
     cases = {
-        "Box, 25 neurons": (sd.scenarios.foraging_box(), 8192, (30, 300, 1000)),
-        "80 wells": (sd.scenarios.independent_wells(80), 1024, (30, 300)),
+        "Box, 25 neurons": (sd.scenarios.foraging_box(), 16_384, (30, 100, 300, 1000)),
+        "80 wells": (sd.scenarios.independent_wells(80), 2048, (30, 100, 400)),
     }
-    for axes, (title, (model, bins, sizes)) in zip(
-        figure.subplots(1, 2), cases.items(), strict=True
-    ):
-        (states, counts), points = simulate(model, bins), {}
-        runs = [item for size in sizes for item in contenders(model, counts, size).items()]
-        others = [("ADF", sd.ADF()), ("dynamax", sd.peers.ConditionalMoments())]
-        others += [("SNPF, default gain", sd.SNPF(sizes[1]))]
-        if model.dynamics.arena is None:
-            others += [
-                (f"{x}, localised", OURS[x](sizes[0], localize=True))
-                for x in ("BPF", "CalibratedNPF")
-            ]
-        for name, run in runs + [(name, ours(model, counts, backend)) for name, backend in others]:
-            means, seconds, _ = timed(run, 1)
-            points.setdefault(name, []).append(
-                (1e6 * seconds / bins, sd.metrics.mse(states, means))
-            )
-        for index, (name, values) in enumerate(points.items()):
-            axes.plot(
-                *np.transpose(values),
-                "--s" if index < 3 else "-o" if index < 10 else "*",
-                label=name,
-            )
-        title = f"{title}; {', '.join(map(str, sizes))} particles"
+    for axes, (title, case) in zip(figure.subplots(1, 2), cases.items(), strict=True):
+        for name, points in sorted(error_and_time(*case).items()):
+            axes.plot(*np.transpose(points), STYLES[name], ms=5, lw=1, label=name)
+        title = f"{title}; {', '.join(map(str, case[-1]))} particles"
         axes.set(
             xscale="log", yscale="log", xlabel="microseconds per bin", ylabel="MSE", title=title
         )
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     sd.plotting.save(figure, Path(__file__).parents[1] / "docs" / "pictures" / "frontier.png")
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import snpf_dynamax as sd
 
-_INTERNAL = {"bind", "without_values", "with_default_dim", "replace", "wall_thickness"}
+_INTERNAL = {"bind", "without_values", "with_default_dim", "replace", "wall_thickness", "chosen"}
+_FROM_TFP = {"cross_entropy", "kl_divergence"}
 # These are handed out by other calls, or are protocols, so their constructors are not public.
 _NOT_BUILT = {"Stream", "LearningStream", "DecoderStream", "OfflineFit", "System"}
 
@@ -19,10 +20,12 @@ def _signature(function: Any) -> str:
     return str(inspect.Signature(bare))
 
 
+def _markdown(docstring: str) -> str:
+    return inspect.cleandoc(docstring).replace(":class:", "").replace("``", "`")
+
+
 def _entry(heading: str, docstring: str) -> str:
-    summary, _, rest = (
-        inspect.cleandoc(docstring).replace(":class:", "").replace("``", "`").partition("\n\n")
-    )
+    summary, _, rest = _markdown(docstring).partition("\n\n")
     return f"{heading}\n\n{summary}\n" + (f"\n```text\n{rest}\n```\n" if rest else "")
 
 
@@ -33,16 +36,16 @@ def _fields(kind: type) -> str:
         if isinstance(node, ast.AnnAssign):
             lines.append(f"- `{node.target.id}`")
         elif isinstance(node, ast.Expr):
-            lines[-1] += ": " + node.value.value.replace("``", "`")
+            lines[-1] += ": " + _markdown(node.value.value)
     return "\n".join(lines) + "\n"
 
 
 def _members(kind: type) -> dict[str, Any]:
     """The documented methods, less those that a public base class already shows."""
     found: dict[str, Any] = {}
+    public = [base for base in kind.__mro__[1:] if base.__name__ in sd.__all__]
     for base in kind.__mro__:
-        shown_elsewhere = base is not kind and base.__name__ in sd.__all__
-        if base.__module__.startswith("snpf_dynamax") and not shown_elsewhere:
+        if base.__module__.startswith("snpf_dynamax"):
             found = vars(base) | found
     return {
         name: member
@@ -50,7 +53,8 @@ def _members(kind: type) -> dict[str, Any]:
         if (inspect.isfunction(member) or isinstance(member, property | classmethod))
         and member.__doc__
         and name[0] != "_"
-        and name not in _INTERNAL
+        and not any(hasattr(base, name) for base in public)
+        and name not in _INTERNAL | _FROM_TFP
     }
 
 
@@ -79,7 +83,8 @@ def render() -> str:
     """The whole page."""
     parts = [
         "# API reference\n\nBuilt from the docstrings by `docs/build_api.py`. "
-        "Every name is in `snpf_dynamax`.\n"
+        "Every name is in `snpf_dynamax`.\nWhat this page lists keeps working in later releases. "
+        "Anything else, deeper import paths included, is private.\n"
     ]
     return "\n".join(
         parts + [x for name in sorted(sd.__all__) for x in _describe(name, getattr(sd, name))]

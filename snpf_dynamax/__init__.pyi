@@ -7,6 +7,7 @@ from .inference.posterior import Posterior as Posterior
 from .inference.protocol import Backend as Backend
 from .inference.protocol import Cloud as Cloud
 from .inference.protocol import Estimate as Estimate
+from .inference.protocol import Expansion as Expansion
 from .inference.protocol import Link as Link
 from .inference.protocol import Observation as Observation
 from .inference.protocol import System as System
@@ -37,6 +38,7 @@ from .models.processes import LinearDynamics as LinearDynamics
 from .models.processes import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .models.rate_maps import RateMaps as RateMaps
 from .models.ssm import PointProcessSSM as PointProcessSSM
+from .models.tables import Table as Table
 from .models.tuning import GaussianTuning as GaussianTuning
 from .models.tuning import VonMisesTuning as VonMisesTuning
 from .models.wrappers import Jumping as Jumping

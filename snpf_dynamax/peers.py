@@ -12,6 +12,7 @@ from snpf_dynamax._types import Key, Particles, State
 from snpf_dynamax.inference.adf import Gaussian
 from snpf_dynamax.inference.bpf import BPF, WeightedParticles
 from snpf_dynamax.inference.ensemble import effective_size, link_between, moments, normalize
+from snpf_dynamax.inference.locality import neuron_log_likelihoods
 from snpf_dynamax.inference.protocol import Backend, Cloud, Estimate, Observation, System
 
 __all__ = ["ConditionalMoments", "CuthbertPF", "TFPParticleFilter"]
@@ -68,13 +69,14 @@ class CuthbertPF(_LibraryPF):
             return system.move(particle[:, None], draw, observation)[:, 0]
 
         def log_potential(previous: State, particle: State, _: None) -> Array:
-            return plain.log_likelihood(particle[:, None], observation)[0]
+            # cuthbert maps over single particles, which suits the plain sum and not the fast path.
+            return neuron_log_likelihoods(system, particle[:, None], observation).sum()
 
-        plain, zero = system.with_params(system.params), jnp.zeros((), system.dtype)
+        zero = jnp.zeros((), system.dtype)
         old = smc.ParticleFilterState(noise, state.particles.T, state.log_weights, None, None, zero)
         new = smc.filter_combine(old, old, propagate, log_potential, resample)
         after = WeightedParticles(new.particles.T, new.log_weights)
-        terms = plain.log_likelihood(after.particles, observation)
+        terms = system.log_likelihood(after.particles, observation)
         before = state.particles[:, new.ancestor_indices]
         return self._report(system, before, after, terms, new.log_normalizing_constant)
 

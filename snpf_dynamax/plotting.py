@@ -85,7 +85,7 @@ def plot_path(
     mean = _broken_at_wraps(np.asarray(means)[:, coordinate], period)
     band = 1.96 * np.sqrt(np.asarray(covariances)[:, coordinate, coordinate])
     axes.fill_between(time, mean - band, mean + band, alpha=0.25, lw=0, label="95% interval")
-    axes.plot(time, mean, lw=1, label="decoded")
+    axes.plot(time, mean, lw=1.2, label="decoded", zorder=3)
     if tracked is not None:
         truth = _broken_at_wraps(np.asarray(tracked)[:, coordinate], period)
         axes.plot(time, truth, "k", lw=0.8, label="tracked")

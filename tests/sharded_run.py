@@ -1,6 +1,8 @@
 """Run by test_sharding.py: ``sharded_run.py PROCESSES INDEX PORT``, on two CPU devices each."""
 
+import re
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -27,4 +29,12 @@ for data in (counts, counts[0]):  # trials, then particles
 options = {"backend": sd.EKSPF(8), "batch_size": 3, "num_epochs": 2}
 spread, alone = (model.fit_sgd(params, props, counts, mesh=m, **options)[0] for m in (mesh, None))
 np.testing.assert_allclose(spread.emissions.centers, alone.emissions.centers, atol=1e-6)
+
+if processes == 1:
+    for backend in (sd.CalibratedNPF(512), sd.EKSPF(512)):
+        run = jax.jit(partial(model.filter, params, backend=backend, mesh=mesh))
+        program = run.lower(counts[0]).compile().as_text()
+        assert not re.search("all-gather|all-to-all|collective-permute", program)
+        sums = re.findall(r"= (.*) all-reduce\(", program)
+        assert sums and not any(re.search(r"\b(256|512)\]", shapes) for shapes in sums)
 print(f"matched on {len(jax.devices())} devices")

@@ -80,9 +80,9 @@ def test_systematic_resampling_gives_each_particle_its_share(weights, offset):
 
 
 def test_shared_noise_is_normal_and_uncorrelated():
-    noise = np.asarray(standard_noise(KEY, 400, 1000, jnp.float32))
-    assert stats.kstest(noise[:, :250].ravel(), "norm").pvalue > 0.01
-    assert abs(np.corrcoef(noise[:, :250].ravel(), noise[:, 250:500].ravel())[0, 1]) < 0.02
+    noise = np.asarray(standard_noise(KEY, 5000, 300, jnp.float32))
+    assert stats.kstest(noise[:, :32].ravel(), "norm").pvalue > 0.01
+    assert np.abs(np.cov(noise.T) - np.eye(300)).max() < 0.13  # a sharer's error has sd 0.025
 
 
 @pytest.mark.parametrize("widths", [0.2, 0.002])
@@ -153,6 +153,7 @@ def test_forecasts_follow_the_closed_form(name):
     assert ahead.state_covariances[-1, 0, 0] == approx(variance, abs=0.06)
     expected = 0.1 * np.sqrt(2 * np.pi) * stats.norm.pdf([-1, 0, 1], mean, np.sqrt(1 + variance))
     np.testing.assert_allclose(ahead.count_means[-5:].mean(axis=0), expected, atol=0.01)
+    np.testing.assert_allclose(ahead.count_variances[-5:].mean(axis=0), expected, atol=0.01)
 
 
 def test_static_decoders_match_the_supplement_for_dense_fields():

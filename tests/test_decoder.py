@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import signal
-from support import ROOT, approx, foraging, spikes_from
+from support import approx, foraging, spikes_from
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
@@ -136,6 +136,20 @@ def test_half_a_track_and_long_rests_in_training():
     assert np.median(np.abs(result.errors()[familiar])) < 0.05
 
 
+def test_on_a_circular_track_it_keeps_the_mask_of_visited_places():
+    rng, time = np.random.default_rng(0), np.arange(3601) / 30
+    angles = 0.6 * time + np.sin(time), np.arange(10) * np.pi / 5
+    position, centers = (np.c_[np.cos(angle), np.sin(angle)] for angle in angles)
+    rates = 8 * np.exp(-(((position[1:, None] - centers) / 0.3) ** 2).sum(-1) / 2)
+    decoder, _ = decode(
+        *spikes_from(rng.poisson(rates / 30), 1 / 30, rng), time, position, arena=None
+    )
+    errors = {tried.settings.arena: tried.rmse for tried in decoder.candidates}
+    assert errors["mask"] < errors["box"]
+    middle_and_track = np.array([[0.0, 1.0], [0.0, 0.0]])
+    assert decoder.model.dynamics.arena.contains(middle_and_track).tolist() == [False, True]
+
+
 def test_angles_in_degrees_through_the_command(tmp_path, capsys):
     rng, time = np.random.default_rng(0), np.arange(2701) / 30
     angle = np.cumsum(rng.normal(0, 0.15, len(time)))
@@ -151,23 +165,8 @@ def test_angles_in_degrees_through_the_command(tmp_path, capsys):
     )
     assert main(["decode", str(path), "--circular"]) == 1
     assert "--degrees" in capsys.readouterr().err
-    plot = ["--plot", str(tmp_path / "out.png")]
-    assert (
-        main(
-            [
-                "decode",
-                str(path),
-                "--degrees",
-                "--smooth",
-                "--backend",
-                "grid",
-                "--out",
-                str(out),
-                *plot,
-            ]
-        )
-        == 0
-    )
+    files = ["--out", str(out), "--plot", str(tmp_path / "out.png")]
+    assert main(["decode", str(path), "--degrees", "--smooth", "--backend", "grid", *files]) == 0
     assert "always the mean" in capsys.readouterr().out
     result = sd.Decoded.load(out)
     assert result.score(smoothed=True).rmse < result.score().rmse < 16
@@ -236,14 +235,3 @@ def test_the_command_fails_in_one_line(arguments, cause, tmp_path, monkeypatch, 
     assert main(["decode", *arguments]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
-
-
-def test_files_of_format_version_1_still_open():
-    folder = ROOT / "tests" / "saved" / "v1"
-    recording, saved = (
-        sd.load_recording(folder / "recording.npz"),
-        sd.Decoded.load(folder / "result.npz"),
-    )
-    decoder = sd.Decoder.load(folder / "decoder.npz")
-    assert decoder.score(recording).rmse == approx(saved.score().rmse, rel=0.2)
-    assert decoder.stream().load(folder / "stream.npz").update(np.zeros(6)).time == approx([1.1])

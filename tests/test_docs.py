@@ -9,10 +9,14 @@ import runpy
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import ROOT, foraging
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
+from snpf_dynamax.reproduction import EXPERIMENTS
+from snpf_dynamax.reproduction.dimensionality import fewest_that_suffice
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
@@ -59,11 +63,17 @@ def test_tutorials_run_and_draw(path, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["one-dimension", "box", "dimensionality", "variance"])
+@pytest.mark.parametrize("name", EXPERIMENTS)
 def test_quick_reproductions(name, tmp_path):
     assert main(["reproduce", name, "--quick", "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / f"{name}.json").read_text())["quick"]
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@given(st.integers(0, 5), st.integers(0, 5))
+def test_the_search_for_the_fewest_particles_ends_alike_from_any_rung(start, answer):
+    ladder = 4, 8, 16, 32, 64
+    assert fewest_that_suffice(lambda count: count >= 4 * 2**answer, ladder, start) == answer
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import approx, shared
+from support import KEY, approx, shared
 
 import snpf_dynamax as sd
 
@@ -48,6 +48,21 @@ def test_box():
     assert measure("foraging_box", sd.EKSPF())[2] <= 1.25
     _, _, ratio, coverage = measure("foraging_box", sd.CalibratedNPF())
     assert ratio <= 1.05 and 0.93 <= coverage <= 0.97
+
+
+def test_narrow_fields():
+    """No reference has them, so a BPF with many particles stands for the optimum."""
+    model = sd.scenarios.foraging_box(width=0.1)
+    params = model.initialize()[0]
+    states, counts = model.sample(params, KEY, 30_000)
+    best, found = (
+        model.filter(params, counts, backend=backend, progress=False)
+        for backend in (sd.BPF(5000), sd.CalibratedNPF())
+    )
+    errors = [sd.metrics.mse(states[:, :2], x.filtered_means) for x in (found, best)]
+    assert errors[0] <= 1.10 * errors[1]
+    moments = found.filtered_means, found.filtered_covariances
+    assert 0.90 <= sd.metrics.coverage(states[:, :2], *moments) <= 0.98
 
 
 def test_eighty_wells():

@@ -20,7 +20,8 @@ from snpf_dynamax._linalg import symmetrize
 from snpf_dynamax._module import strongly_typed
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference.ensemble import average
-from snpf_dynamax.inference.protocol import Backend, Bin, Estimate, System
+from snpf_dynamax.inference.full_system import Bin, FullSystem
+from snpf_dynamax.inference.protocol import Backend, Estimate
 from snpf_dynamax.inference.trials import Window
 
 MAX_BLOCK = 64
@@ -41,20 +42,20 @@ class Carry(NamedTuple):
     """As raw key data, which can be saved."""
 
 
-def start(system: System, backend: Backend, key: Key) -> Carry:
+def start(system: FullSystem, backend: Backend, key: Key) -> Carry:
     """The carry before bin 0."""
     start_key, step_key = jr.split(key)
     state = jax.tree.map(strongly_typed, backend.init(system, start_key))
     return Carry(state, system.initial_history(), jnp.zeros((), jnp.int32), jr.key_data(step_key))
 
 
-def draw_noise(system: System, backend: Backend, carry: Carry, index: Array) -> Any:
+def draw_noise(system: FullSystem, backend: Backend, carry: Carry, index: Array) -> Any:
     """The randomness of bin ``index``."""
     return backend.draw(system, jr.fold_in(jr.wrap_key_data(carry.key), index))
 
 
 def step(
-    system: System, backend: Backend, keep: Keep, carry: Carry, bin: Bin, noise: Any
+    system: FullSystem, backend: Backend, keep: Keep, carry: Carry, bin: Bin, noise: Any
 ) -> tuple[Carry, Outputs]:
     """Filter one bin. Batch filtering, streams and learning all come through here."""
     observation, history = system.observe(carry.history, bin)
@@ -79,7 +80,7 @@ def _offered(backend: Backend, value: Any, what: str) -> Any:
     return value
 
 
-def _kept(system: System, backend: Backend, keep: Keep, estimate: Estimate) -> Outputs:
+def _kept(system: FullSystem, backend: Backend, keep: Keep, estimate: Estimate) -> Outputs:
     outputs: Outputs = {}
     if "moments" in keep:
         mean = system.confine(estimate.mean[:, None])[:, 0] if system.periodic else estimate.mean
@@ -101,7 +102,7 @@ def tidy(outputs: Outputs) -> Outputs:
     return outputs
 
 
-def _block_size(system: System, backend: Backend, carry: Carry, num_bins: int) -> int:
+def _block_size(system: FullSystem, backend: Backend, carry: Carry, num_bins: int) -> int:
     noise = jax.eval_shape(partial(draw_noise, system, backend), carry, carry.index)
     size, block = sum(prod(leaf.shape) for leaf in jax.tree.leaves(noise)), MAX_BLOCK
     while block > 1 and (block * size > _NOISE_PER_BLOCK or block > num_bins):
@@ -110,7 +111,7 @@ def _block_size(system: System, backend: Backend, carry: Carry, num_bins: int) -
 
 
 def scan_bins(
-    system: System, backend: Backend, keep: Keep, carry: Carry, window: Window
+    system: FullSystem, backend: Backend, keep: Keep, carry: Carry, window: Window
 ) -> tuple[Carry, Outputs]:
     """Filter a window in blocks, and draw each block's noise at once.
 
@@ -158,7 +159,9 @@ def with_fast_paths(function: Callable[..., Any]) -> Callable[..., Any]:
     return fast
 
 
-def run_window(system: System, backend: Backend, keep: Keep, window: Window, key: Key) -> Outputs:
+def run_window(
+    system: FullSystem, backend: Backend, keep: Keep, window: Window, key: Key
+) -> Outputs:
     """Filter a whole trial in one traceable call."""
     backend = backend.prepare(system, window.inputs is not None)
     return scan_bins(system, backend, keep, start(system, backend, key), window)[1]
@@ -166,8 +169,8 @@ def run_window(system: System, backend: Backend, keep: Keep, window: Window, key
 
 @partial(jax.jit, static_argnames="has_inputs")
 def begin(
-    system: System, backend: Backend, key: Key, has_inputs: bool
-) -> tuple[System, Backend, Carry]:
+    system: FullSystem, backend: Backend, key: Key, has_inputs: bool
+) -> tuple[FullSystem, Backend, Carry]:
     """The fast model, the prepared backend and the first carry, for a run of many calls."""
     system = system.accelerated()
     backend = backend.prepare(system, has_inputs)

@@ -17,6 +17,7 @@ from snpf_dynamax.inference.protocol import Backend, Estimate, Link, System
 MAX_PARTICLES = 10**7
 _SHARE_NOISE_FROM = 256
 _SHARERS = 4
+_STRIDE = 32  # between sharers: far enough to vectorise, near enough to be on one device
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,11 @@ def standard_noise(key: Key, rows: int, count: int, dtype: Any) -> Float[Array, 
     """
     if count < _SHARE_NOISE_FROM:
         return jr.normal(key, (rows, count), dtype)
-    bits = jr.bits(key, (rows, -(-count // _SHARERS)), jnp.uint32)
+    bits = jr.bits(key, (rows, -(-count // (_SHARERS * _STRIDE)), _STRIDE), jnp.uint32)
     # The high 23 bits give the size, and the low bits give the signs.
     sizes = 2**0.5 * lax.erf_inv(((bits >> 9).astype(dtype) + 0.5) * 2.0**-23)
     signed = [jnp.where((bits >> sharer) & 1, -sizes, sizes) for sharer in range(_SHARERS)]
-    return jnp.concatenate(signed, axis=1)[:, :count]
+    return jnp.concatenate(signed, axis=2).reshape(rows, -1)[:, :count]
 
 
 def normalize(log_weights: Float[Array, "... particles"]) -> tuple[Array, Float[Array, "..."]]:

@@ -15,8 +15,9 @@ from snpf_dynamax._progress import progress_bar
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Keep, Outputs
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.posterior import check_finite
-from snpf_dynamax.inference.protocol import Backend, Estimate, System
+from snpf_dynamax.inference.protocol import Backend, Estimate
 from snpf_dynamax.inference.trials import Trial, Window
 
 MAX_OUTPUT_BYTES = 4 * 2**30
@@ -24,7 +25,7 @@ _CHUNK = 512  # bins in one compiled call: long enough to hide Python, short eno
 
 
 def run_trial(
-    system: System, backend: Backend, keep: Keep, trial: Trial, key: Key, progress: bool
+    system: FullSystem, backend: Backend, keep: Keep, trial: Trial, key: Key, progress: bool
 ) -> Outputs:
     """Filter one trial, and smooth it if ``keep`` has ``"link"``."""
     if keep != {"moments"}:
@@ -43,7 +44,12 @@ def run_trial(
 
 
 def _run_chunks(
-    system: System, backend: Backend, keep: Keep, carry: driver.Carry, trial: Trial, progress: bool
+    system: FullSystem,
+    backend: Backend,
+    keep: Keep,
+    carry: driver.Carry,
+    trial: Trial,
+    progress: bool,
 ) -> Outputs:
     """One compilation serves every length, and only a chunk of counts is ever dense."""
     total = len(trial)
@@ -75,11 +81,13 @@ def _run_chunks(
 
 @partial(jax.jit, static_argnames="keep")
 def run_traced(
-    system: System, backend: Backend, keep: Keep, window: Window, length: Any, key: Key
+    system: FullSystem, backend: Backend, keep: Keep, window: Window, length: Any, key: Key
 ) -> Outputs:
     """The same as ``run_trial`` in one traceable call. Bins from ``length`` on are padding."""
 
-    def run(system: System, backend: Backend, window: Window, length: Array, key: Key) -> Outputs:
+    def run(
+        system: FullSystem, backend: Backend, window: Window, length: Array, key: Key
+    ) -> Outputs:
         outputs = driver.run_window(system, backend, keep, window, key)
         if "link" in keep:
             prepared = backend.prepare(system, window.inputs is not None)
@@ -91,7 +99,7 @@ def run_traced(
 
 
 @jax.jit
-def _smooth(system: System, backend: Backend, outputs: Outputs, length: Any) -> Outputs:
+def _smooth(system: FullSystem, backend: Backend, outputs: Outputs, length: Any) -> Outputs:
     """The backward pass."""
     filtered = outputs["filtered_means"], outputs["filtered_covariances"], outputs["log_evidences"]
     estimates = Estimate(*filtered, link=outputs["link"])
@@ -115,7 +123,7 @@ def _smooth(system: System, backend: Backend, outputs: Outputs, length: Any) -> 
 
 
 def check_output_size(
-    system: System, backend: Backend, keep: Keep, trial: Trial, key: Key, trials: int = 1
+    system: FullSystem, backend: Backend, keep: Keep, trial: Trial, key: Key, trials: int = 1
 ) -> None:
     """Refuse to store more than ``MAX_OUTPUT_BYTES``, before any of it is computed."""
     shapes = run_traced_shapes(system, backend, keep, trial.window(0, 1), key)

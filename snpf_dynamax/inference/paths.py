@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snpf_dynamax._types import Inputs, Key, State
-from snpf_dynamax.inference.protocol import Bin, Observation, System
+from snpf_dynamax.inference.full_system import Bin, FullSystem
+from snpf_dynamax.inference.protocol import Observation
 from snpf_dynamax.inference.trials import Window
 
 States = Float[Array, "bins dim"]
@@ -20,7 +21,7 @@ _BINS_AT_ONCE = 4096
 
 @partial(jax.jit, static_argnames="num_bins")
 def simulate(
-    system: System,
+    system: FullSystem,
     key: Key,
     state: State,
     num_bins: int,
@@ -60,7 +61,7 @@ def simulate(
     return states, lax.scan(fire, history, steps)[1]
 
 
-def observe_all(system: System, window: Window) -> Observation:
+def observe_all(system: FullSystem, window: Window) -> Observation:
     """Every bin of a trial as backends see it, with a leading axis of bins."""
     bins, history = window.to_bins(system), system.initial_history()
     if history is None:
@@ -68,7 +69,7 @@ def observe_all(system: System, window: Window) -> Observation:
     return lax.scan(lambda history, bin: system.observe(history, bin)[::-1], history, bins)[1]
 
 
-def emission_log_prob(system: System, states: Array, window: Window) -> Float[Array, " bins"]:
+def emission_log_prob(system: FullSystem, states: Array, window: Window) -> Float[Array, " bins"]:
     """Each bin's log probability at ``(bins, dim)`` states, or its mean over further draws."""
 
     def score(step: tuple[Array, Observation]) -> Array:

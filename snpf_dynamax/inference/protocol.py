@@ -13,23 +13,12 @@ from snpf_dynamax._types import (
     Covariance,
     Inputs,
     Key,
-    Params,
     Particles,
     PerNeuron,
     PerParticle,
     Scalar,
     State,
 )
-
-
-class Bin(NamedTuple):
-    """One bin as recorded. A missing unit has no counts and no seconds."""
-
-    counts: PerNeuron
-    seconds: PerNeuron
-    log_constant: Scalar
-    inputs: Inputs
-    index: Int[Array, ""]  # type: ignore[assignment]
 
 
 class Observation(NamedTuple):
@@ -93,9 +82,7 @@ class Estimate(NamedTuple):
 class System(Protocol):
     """A model at fixed params. Ensembles are ``(dim, particles)``."""
 
-    params: Params
     dt: Scalar
-    tempering: PerNeuron
     state_dim: int
     noise_dim: int
     num_neurons: int
@@ -131,6 +118,12 @@ class System(Protocol):
     def wrap(self, differences: Array) -> Array:
         """Differences of states, with an angle taken the short way round."""
 
+    def spread(self, array: Array) -> Array:
+        """``array`` with its particle axis spread over the devices."""
+
+    def blank_inputs(self) -> Inputs:
+        """Inputs of zero, or ``None`` for a model that takes none."""
+
     # For backends without particles
 
     def initial_moments(self) -> tuple[State, Covariance]:
@@ -155,38 +148,6 @@ class System(Protocol):
 
     def locality(self) -> tuple[np.ndarray, Float[Array, "dim neurons"] | None]:
         """Blocks of coordinates, one in each row, and which neurons bear on which coordinates."""
-
-    # For the driver and for learning
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
-
-    def with_params(self, params: Params) -> Self:
-        """The same model at other params, with no fast path."""
-
-    def accelerated(self) -> Self:
-        """The same model with its fast paths, which cannot be differentiated."""
-
-    def spread(self, array: Array) -> Array:
-        """``array`` with its particle axis spread over the devices."""
-
-    def blank_inputs(self) -> Inputs:
-        """Inputs of zero, or ``None`` for a model that takes none."""
-
-    def initial_history(self) -> Any:
-        """The summary of past spikes before bin 0."""
-
-    def observe(self, history: Any, bin: Bin) -> tuple[Observation, Any]:
-        """A bin as backends see it, and the history after it."""
-
-    def history_gain(self, history: Any) -> PerNeuron:
-        """The factor by which past spikes scale each rate."""
-
-    def initial_distribution(self) -> Any:
-        """The TFP distribution of the state in bin 0."""
-
-    def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
-        """The log density of a step's noisy part."""
 
 
 class Backend(Module, ABC):

@@ -14,7 +14,8 @@ from snpf_dynamax._module import is_concrete
 from snpf_dynamax._types import Key
 from snpf_dynamax.inference.driver import Keep, Outputs
 from snpf_dynamax.inference.filtering import run_traced
-from snpf_dynamax.inference.protocol import Backend, System
+from snpf_dynamax.inference.full_system import FullSystem
+from snpf_dynamax.inference.protocol import Backend
 from snpf_dynamax.inference.trials import Trial, stack_trials
 
 AXIS = "devices"
@@ -62,8 +63,8 @@ def padded_count(count: int, mesh: Mesh | None) -> int:
 
 
 @partial(jax.jit, static_argnames=("keep", "mesh"))
-def _run_stacked(shared: tuple[System, Backend], keep: Keep, mesh: Any, trials: Any) -> Outputs:
-    def run(shared: tuple[System, Backend], trial: Any) -> Outputs:
+def _run_stacked(shared: tuple[FullSystem, Backend], keep: Keep, mesh: Any, trials: Any) -> Outputs:
+    def run(shared: tuple[FullSystem, Backend], trial: Any) -> Outputs:
         window, length, key_data = trial
         return run_traced(*shared, keep, window, length, jax.random.wrap_key_data(key_data))
 
@@ -71,7 +72,12 @@ def _run_stacked(shared: tuple[System, Backend], keep: Keep, mesh: Any, trials: 
 
 
 def run_trials(
-    system: System, backend: Backend, keep: Keep, trials: list[Trial], keys: Key, mesh: Mesh | None
+    system: FullSystem,
+    backend: Backend,
+    keep: Keep,
+    trials: list[Trial],
+    keys: Key,
+    mesh: Mesh | None,
 ) -> list[Outputs]:
     """Filter a batch in one call. Every process gets every trial's outputs."""
     count = padded_count(len(trials), mesh)
@@ -102,7 +108,7 @@ def _run_spread(shared: tuple, keep: Keep, mesh: Mesh) -> Outputs:
 
 
 def run_particles(
-    system: System, backend: Backend, keep: Keep, trial: Trial, key: Key, mesh: Mesh
+    system: FullSystem, backend: Backend, keep: Keep, trial: Trial, key: Key, mesh: Mesh
 ) -> Outputs:
     """Filter one trial with its particles split over the mesh."""
     count = getattr(backend, "num_particles", None)

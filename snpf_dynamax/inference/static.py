@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax._types import Particles
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.paths import observe_all
-from snpf_dynamax.inference.protocol import System
 from snpf_dynamax.inference.trials import Trial
 
 _NODES_PER_AXIS = {1: 1001, 2: 81, 3: 21}
@@ -16,7 +16,7 @@ _PRIOR_REACH = 4.0  # standard deviations of the start, where there are no walls
 
 
 def decode_static(
-    system: System, trial: Trial, window: float, use_prior: bool
+    system: FullSystem, trial: Trial, window: float, use_prior: bool
 ) -> Float[Array, "bins rate_dim"]:
     """The most likely state, on a grid, for the counts of the trailing ``window`` seconds."""
     if not window > 0:
@@ -30,7 +30,7 @@ def decode_static(
     return _decode(system, trial.window(0, len(trial)), span, use_prior)
 
 
-def _candidates(system: System) -> tuple[Particles, Array]:
+def _candidates(system: FullSystem) -> tuple[Particles, Array]:
     """A grid over the coordinates that the rates read, and its log prior."""
     dim, (mean, covariance) = system.rate_dim, system.initial_moments()
     reach = _PRIOR_REACH * jnp.sqrt(jnp.diag(covariance))
@@ -45,7 +45,7 @@ def _candidates(system: System) -> tuple[Particles, Array]:
 
 
 @jax.jit
-def _decode(system: System, window: tuple, span: Array, use_prior: bool) -> Array:
+def _decode(system: FullSystem, window: tuple, span: Array, use_prior: bool) -> Array:
     nodes, log_prior = _candidates(system)
     log_prior = jnp.where(use_prior, log_prior, 0)
     log_rates = system.log_rates(nodes, None)

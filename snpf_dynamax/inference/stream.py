@@ -19,9 +19,10 @@ from snpf_dynamax._types import Key
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Carry, Keep, Outputs
 from snpf_dynamax.inference.ensemble import moments
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.paths import simulate
 from snpf_dynamax.inference.posterior import Posterior, check_finite, collect
-from snpf_dynamax.inference.protocol import Backend, Estimate, System
+from snpf_dynamax.inference.protocol import Backend, Estimate
 from snpf_dynamax.inference.trials import Trial, Window, prepare_trial
 
 FORMAT_VERSION = 1
@@ -101,7 +102,7 @@ class Stream:
         marginal_loglik: Their log probability.
     """
 
-    def __init__(self, system: System, backend: Backend, keep: Keep, key: Key) -> None:
+    def __init__(self, system: FullSystem, backend: Backend, keep: Keep, key: Key) -> None:
         self.num_bins, self.marginal_loglik = 0, 0.0
         self._keep, self._identity = keep, (system, backend)
         self._carry: Any
@@ -113,7 +114,9 @@ class Stream:
     def _compiled(self) -> Callable:
         return driver.jit_for(self._carry, _advance, "layout", "keep")
 
-    def _begin(self, system: System, backend: Backend, key: Key) -> tuple[System, Backend, Any]:
+    def _begin(
+        self, system: FullSystem, backend: Backend, key: Key
+    ) -> tuple[FullSystem, Backend, Any]:
         return driver.begin(system, backend, key, system.input_dim is not None)
 
     def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Packed]:
@@ -121,7 +124,7 @@ class Stream:
             self._layout, self._leaves, self._keep, carry, window, np.int32(count)
         )
 
-    def _now(self) -> tuple[System, Backend, Carry]:
+    def _now(self) -> tuple[FullSystem, Backend, Carry]:
         return self._system, self._backend, self._carry
 
     def update(
@@ -202,7 +205,7 @@ _initial_moments = jax.jit(lambda system: system.initial_moments())
 
 @partial(jax.jit, static_argnames=("num_bins", "num_paths"))
 def _forecast(
-    system: System,
+    system: FullSystem,
     backend: Backend,
     carry: Carry,
     last: Estimate,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from snpf_dynamax._module import is_concrete
-from snpf_dynamax.inference.protocol import Bin, System
+from snpf_dynamax.inference.full_system import Bin, FullSystem
 
 _CHECK_ENTRIES = 2**22  # counts are checked in pieces, so that no large copy is made
 
@@ -24,7 +24,7 @@ class Window(NamedTuple):
     exposure: Float[Array, "bins 1"] | Float[Array, "bins neurons"]
     inputs: Float[Array, "bins input_dim"] | None
 
-    def to_bins(self, system: System, first_index: Int[Array, ""] | int = 0) -> Bin:
+    def to_bins(self, system: FullSystem, first_index: Int[Array, ""] | int = 0) -> Bin:
         """The bins, with the part of their log probability that no state or param changes."""
         seen = ~jnp.isnan(self.counts) & (self.exposure > 0)
         counts = jnp.where(seen, self.counts, 0)
@@ -166,7 +166,7 @@ def _per_bin(name: str, value: Any, bins: int, neurons: int) -> Any:
 
 
 def prepare_trial(
-    system: System, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
+    system: FullSystem, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
 ) -> Trial:
     """Check one trial. Under a JAX transformation only shapes can be checked."""
     counts = (
@@ -199,7 +199,7 @@ def is_batch(emissions: Any) -> bool:
 
 
 def prepare_trials(
-    system: System, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
+    system: FullSystem, emissions: Any, inputs: Any = None, mask: Any = None, exposure: Any = None
 ) -> list[Trial]:
     """Check one trial or a batch. In a batch the other arguments have one entry for each trial."""
     if not is_batch(emissions):

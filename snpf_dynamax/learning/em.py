@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from snpf_dynamax._linalg import safe_cholesky, solve_covariance
 from snpf_dynamax._types import Covariance, Key, State
 from snpf_dynamax.inference.driver import Outputs
-from snpf_dynamax.inference.protocol import System
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.learning.supervised import Paths
 
@@ -51,12 +51,12 @@ def stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
 
 
 @jax.jit
-def draw_paths(system: System, trials: SmoothedTrial, key: Key) -> Paths:
+def draw_paths(system: FullSystem, trials: SmoothedTrial, key: Key) -> Paths:
     """Four balanced draws of each pair of neighbouring states, for stacked trials."""
     return jax.vmap(_draw_path, (None, 0, 0))(system, trials, jr.split(key, len(trials.means)))
 
 
-def _draw_path(system: System, trial: SmoothedTrial, key: Key) -> Paths:
+def _draw_path(system: FullSystem, trial: SmoothedTrial, key: Key) -> Paths:
     state_key, step_key = jr.split(key)
     means, covariances = trial.means, trial.covariances
     first = jr.normal(state_key, (*means.shape, 1), system.dtype)

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 from snpf_dynamax._progress import progress_bar
 from snpf_dynamax._types import Key, Params, Scalar
 from snpf_dynamax.inference import driver, sharding
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.posterior import total_evidence
-from snpf_dynamax.inference.protocol import Backend, System
+from snpf_dynamax.inference.protocol import Backend
 from snpf_dynamax.inference.trials import Trial, stack_trials
 from snpf_dynamax.learning.optimizers import as_optimizer, decaying_adam
 from snpf_dynamax.learning.space import Space, Values, check_learned
@@ -40,9 +41,9 @@ class OfflineFit(tuple):
 
 @partial(jax.jit, static_argnames=("space", "mesh"))
 def _log_likelihood_and_score(
-    space: Space, mesh: Mesh | None, shared: tuple[Values, System, Backend], batch: Any
+    space: Space, mesh: Mesh | None, shared: tuple[Values, FullSystem, Backend], batch: Any
 ) -> tuple[Scalar, Values]:
-    def of_trial(shared: tuple[Values, System, Backend], trial: Any) -> tuple[Scalar, Values]:
+    def of_trial(shared: tuple[Values, FullSystem, Backend], trial: Any) -> tuple[Scalar, Values]:
         (values, system, backend), (window, key_data) = shared, trial
 
         def log_likelihood(values: Values) -> Scalar:
@@ -57,7 +58,7 @@ def _log_likelihood_and_score(
 
 
 def fit_sgd(
-    system: System,
+    system: FullSystem,
     props: Params,
     backend: Backend,
     trials: list[Trial],

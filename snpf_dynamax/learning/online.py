@@ -17,7 +17,8 @@ from snpf_dynamax._progress import progress_bar
 from snpf_dynamax._types import Key, Params
 from snpf_dynamax.inference import driver
 from snpf_dynamax.inference.driver import Carry, Keep, Outputs
-from snpf_dynamax.inference.protocol import Backend, Bin, System
+from snpf_dynamax.inference.full_system import Bin, FullSystem
+from snpf_dynamax.inference.protocol import Backend
 from snpf_dynamax.inference.stream import Packed, Stream, run_first_bins
 from snpf_dynamax.inference.trials import Trial, Window
 from snpf_dynamax.learning.online_rates import default_optimizer
@@ -31,7 +32,7 @@ _MAX_DERIVATIVE = 1e6
 _CHUNK = 512
 _PATH_POINTS = 500
 
-Model = tuple[System, Backend]
+Model = tuple[FullSystem, Backend]
 _pack = jax.jit(Packed.of)
 
 
@@ -61,7 +62,7 @@ class Rule:
 
     @classmethod
     def of(
-        cls, system: System, props: Params, backend: Backend, optimizer: Any, truncation: Any
+        cls, system: FullSystem, props: Params, backend: Backend, optimizer: Any, truncation: Any
     ) -> "Rule":
         space = Space.of(system.params, props, backend)
         size = sum(value.size for value in space.values(system.params, backend).values())
@@ -92,7 +93,9 @@ class Learner(NamedTuple):
     score: Values
 
 
-def _at(rule: Rule, system: System, backend: Backend, values: Values) -> tuple[System, Backend]:
+def _at(
+    rule: Rule, system: FullSystem, backend: Backend, values: Values
+) -> tuple[FullSystem, Backend]:
     system = rule.space.system(values, system)
     return system, rule.space.backend(values, backend).prepare(system, system.input_dim is not None)
 
@@ -110,7 +113,9 @@ def _push_forward(function: Any, values: Values, carried: Any, derivatives: Any)
 
 
 @partial(jax.jit, static_argnames="rule")
-def _start_trial(rule: Rule, system: System, backend: Backend, values: Values, key: Key) -> tuple:
+def _start_trial(
+    rule: Rule, system: FullSystem, backend: Backend, values: Values, key: Key
+) -> tuple:
     def begin(values: Values, _: None) -> tuple[Any, Carry]:
         carry = driver.start(*_at(rule, system, backend, values), key)
         return (carry.state, carry.history), carry
@@ -124,7 +129,7 @@ def _start_trial(rule: Rule, system: System, backend: Backend, values: Values, k
     return carry, (carry, Window(blank, blank, inputs).to_bins(system))
 
 
-def start_learner(rule: Rule, system: System, backend: Backend, key: Key) -> Learner:
+def start_learner(rule: Rule, system: FullSystem, backend: Backend, key: Key) -> Learner:
     values = rule.space.values(system.params, backend)
     carry, memory = _start_trial(rule, system, backend, values, key)
     zeros = jax.tree.map(jnp.zeros_like, values)
@@ -207,7 +212,7 @@ def _advance(
 
 
 def fit_online(
-    rule: Rule, system: System, backend: Backend, trials: list[Trial], key: Key, progress: bool
+    rule: Rule, system: FullSystem, backend: Backend, trials: list[Trial], key: Key, progress: bool
 ) -> OnlineFit:
     """Learn from the trials in turn. The filter restarts with each, and the learning goes on."""
     learner, model = start_learner(rule, system, backend, key), (system, backend)
@@ -248,11 +253,13 @@ def fit_online(
 class LearningStream(Stream):
     """A stream that learns as it decodes. Make one with ``model.learning_stream``."""
 
-    def __init__(self, rule: Rule, system: System, backend: Backend, key: Key) -> None:
+    def __init__(self, rule: Rule, system: FullSystem, backend: Backend, key: Key) -> None:
         self._rule = rule
         super().__init__(system, backend, frozenset({"moments"}), key)
 
-    def _begin(self, system: System, backend: Backend, key: Key) -> tuple[System, Backend, Any]:
+    def _begin(
+        self, system: FullSystem, backend: Backend, key: Key
+    ) -> tuple[FullSystem, Backend, Any]:
         return system, backend, start_learner(self._rule, system, backend, key)
 
     def _advance(self, carry: Any, window: Window, count: int) -> tuple[Any, Packed]:
@@ -260,7 +267,7 @@ class LearningStream(Stream):
         check_learned(carry.values, f"after bin {self.num_bins}")
         return carry, _pack(outputs)
 
-    def _now(self) -> tuple[System, Backend, Carry]:
+    def _now(self) -> tuple[FullSystem, Backend, Carry]:
         return *_at(self._rule, *self._identity, self._carry.values), self._carry.filter
 
     @property

@@ -6,7 +6,7 @@ may wander: slowly at all times, and fast for one whose recent scores show that 
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -48,9 +48,9 @@ class _Recent(NamedTuple):
     score: Vector
     variance: Vector
 
-    def after(self, score: Vector, seconds: float) -> Self:
+    def after(self, score: Vector, seconds: float) -> "_Recent":
         kept = _RECENT / (_RECENT + seconds)
-        return self._make((kept * self.score + score, kept**2 * self.variance + score**2))
+        return _Recent(kept * self.score + score, kept**2 * self.variance + score**2)
 
     def wander(self, information: Vector) -> Vector:
         """The variance per second with which each number is taken to wander."""

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from snpf_dynamax._module import is_concrete
 from snpf_dynamax._types import Params
-from snpf_dynamax.inference.protocol import Backend, System
+from snpf_dynamax.inference.full_system import FullSystem
+from snpf_dynamax.inference.protocol import Backend
 
 Values = dict[str, Array]
 """Unconstrained values by name, such as ``"emissions.centers"`` or ``"backend.gain"``."""
@@ -85,7 +86,7 @@ class Space:
         learned = {name: values[f"backend.{name}"] for name in backend.learnable()}
         return backend.replace(**learned) if learned else backend
 
-    def system(self, values: Values, system: System) -> System:
+    def system(self, values: Values, system: FullSystem) -> FullSystem:
         """The model at ``values``, with no table that could go stale."""
         return system.with_params(self.params(values, system.params))
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax._progress import progress_bar
 from snpf_dynamax._types import Params, Scalar
+from snpf_dynamax.inference.full_system import FullSystem
 from snpf_dynamax.inference.paths import emission_log_prob
 from snpf_dynamax.inference.posterior import total_evidence
-from snpf_dynamax.inference.protocol import System
 from snpf_dynamax.inference.trials import Trial, Window, stack_trials
 from snpf_dynamax.learning.optimizers import Search, minimize, start_search
 from snpf_dynamax.learning.space import Space, Values, check_learned
@@ -32,7 +32,7 @@ class Paths(NamedTuple):
     known_steps: Bool[Array, "... bins-1"]
 
 
-def observed_paths(system: System, trials: list[Trial], states: list[Any]) -> Paths:
+def observed_paths(system: FullSystem, trials: list[Trial], states: list[Any]) -> Paths:
     """Tracked states beside their counts. A row with NaN is unknown."""
     if len(states) != len(trials):
         raise ValueError(f"states has {len(states)} trials; give it {len(trials)}")
@@ -52,7 +52,7 @@ def observed_paths(system: System, trials: list[Trial], states: list[Any]) -> Pa
     return Paths(*paths)
 
 
-def complete_log_prob(system: System, groups: frozenset[str], paths: Paths) -> Scalar:
+def complete_log_prob(system: FullSystem, groups: frozenset[str], paths: Paths) -> Scalar:
     """The terms of the joint log probability of stacked trials that depend on ``groups``."""
 
     def of_trial(path: Paths) -> Scalar:
@@ -75,7 +75,7 @@ def complete_log_prob(system: System, groups: frozenset[str], paths: Paths) -> S
 
 @partial(jax.jit, static_argnames=("space", "log_prior", "penalty"))
 def search(
-    system: System,
+    system: FullSystem,
     space: Space,
     paths: Paths,
     log_prior: Penalty,
@@ -96,7 +96,7 @@ def search(
 
 
 def fit_supervised(
-    system: System,
+    system: FullSystem,
     space: Space,
     paths: Paths,
     log_prior: Penalty,

@@ -20,8 +20,9 @@ from snpf_dynamax._types import (
     Scalar,
     State,
 )
+from snpf_dynamax.inference.full_system import Bin
 from snpf_dynamax.inference.locality import neuron_log_likelihoods
-from snpf_dynamax.inference.protocol import Bin, Expansion, Observation
+from snpf_dynamax.inference.protocol import Expansion, Observation
 from snpf_dynamax.models.arenas import Arena, wrap_leading
 from snpf_dynamax.models.densities import scale_matrix
 from snpf_dynamax.models.dynamics import Dynamics, Noise
@@ -41,7 +42,7 @@ class ParamsPointProcessSSM(NamedTuple):
 
 
 class BoundModel(Module):
-    """Components with their params. The methods are documented in ``System``."""
+    """Components with their params. The methods are documented in its protocols."""
 
     table: Table | None = None
     differentiable: bool = True

@@ -89,6 +89,16 @@ class Component(Module):
 
     input_dim: int | None = None
 
+    @classmethod
+    def _drop_shortcuts(cls, base: type, equations: set[str], shortcuts: set[str]) -> None:
+        """A subclass that rewrites a built-in equation must not inherit its closed forms."""
+        if not equations & vars(cls).keys():
+            return
+        for name in shortcuts - vars(cls).keys():
+            owner = next(parent for parent in cls.__mro__ if name in vars(parent))
+            if owner.__module__.startswith("snpf_dynamax.") and equations & vars(owner).keys():
+                setattr(cls, name, getattr(base, name))
+
     def __init__(self, **parameters: Any) -> None:
         self._values: dict[str, Any] = {}
         rules = []

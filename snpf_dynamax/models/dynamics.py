@@ -33,6 +33,10 @@ class Dynamics(Component, ABC):
     extra_noise_dim: int = 0
     """Rows of noise that ``move`` takes beyond the diffusion's."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._drop_shortcuts(Dynamics, {"drift", "diffusion"}, {"step_mean", "step_scale", "move"})
+
     def __init__(self, dim: int | None = None, **parameters: Any) -> None:
         super().__init__(**parameters)
         self.dim = dim

@@ -30,6 +30,11 @@ class Intensity(Component, ABC):
         **parameters: The leaves of ``params.emissions``: values, or :class:`Parameter` objects.
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        offers = {"neuron_log_rates", "summed_rate_table", "expand", "bearing"}
+        cls._drop_shortcuts(Intensity, {"log_rate", "log_rates"}, offers)
+
     def __init__(self, num_neurons: int, dim: int | None = None, **parameters: Any) -> None:
         super().__init__(**parameters)
         if num_neurons < 1:
@@ -89,6 +94,14 @@ class VectorizedIntensity(Intensity, ABC):
     """An intensity written for whole ensembles, of which one state is a special case."""
 
     dim: int
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "log_rate" in vars(cls) and "log_rates" not in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} overrides log_rate, which filters would not use; override "
+                "log_rates, which takes (dim, particles) states and gives (neurons, particles)"
+            )
 
     @abstractmethod
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates: ...

@@ -7,6 +7,7 @@ import snpf_dynamax as sd
 from snpf_dynamax.reproduction import shared
 
 _SHOWN_NEURONS = (6, 12, 18)
+_SHOWN_BINS = 10_000
 
 
 def run(quick: bool) -> tuple[Figure, shared.Numbers]:
@@ -20,9 +21,10 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
     for neuron in _SHOWN_NEURONS:
         path.plot(*states[counts[:, neuron] > 0].T, ".", ms=4)
     path.set(aspect="equal", xlabel="x", ylabel="y", title="The path, and three cells' spikes")
+    states, counts = states[:_SHOWN_BINS], counts[:_SHOWN_BINS]
     times, neurons = np.nonzero(counts)
     raster.plot(times * model.dt, neurons, "k|", ms=4)
-    raster.set(xlabel="time (s)", ylabel="neuron", title="Spikes")
+    raster.set(xlabel="time (s)", ylabel="neuron", title="The spikes that are decoded below")
     backends = shared.paper_backends(quick)
     for axes, (name, backend) in zip(
         middle.subplots(1, 4, sharey=True), backends.items(), strict=True
@@ -35,8 +37,8 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
             aspect="equal",
             title=f"{name} (true path in black)",
             xlabel="x",
-            xlim=(-1.5, 1.5),
-            ylim=(-1.5, 1.5),
+            xlim=(-1.4, 1.4),
+            ylim=(-1.4, 1.4),
         )
     sweeps: dict[str, tuple] = {
         "width": ((0.1, 0.2, 0.4), "field width", "Peak rate 80 Hz", {}),

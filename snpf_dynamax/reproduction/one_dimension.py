@@ -40,24 +40,23 @@ def run(quick: bool) -> tuple[Figure, shared.Numbers]:
     fields.plot(x, np.exp(log_rates).T)
     fields.set(xlabel="x", ylabel="rate (Hz)", title="Place fields")
     numbers = {"ML window": _against_window(quick, seeds, bins)}
-    for name in ("ML", "EKSPF", "CalibratedNPF"):
-        errors = np.broadcast_to(numbers["ML window"][name], (len(_WINDOWS), seeds))
-        shared.error_bars(
-            windows, _WINDOWS, errors, name, **({"color": "k"} if name == "ML" else {})
-        )
+    shared.error_bars(windows, _WINDOWS, numbers["ML window"]["ML"], "ML", color="k")
+    for name, style in {"EKSPF": "-", "CalibratedNPF": "--"}.items():
+        level = numbers["ML window"][name].mean()
+        windows.axhline(level, color=shared.COLOURS[name], ls=style, label=name)
     shared.log_ticks(windows, _WINDOWS)
     windows.set(xlabel="window (s)", ylabel="MSE", title="The ML decoder against filters", ylim=0)
     windows.legend()
     for row, (label, scenario) in zip(rows, _SCENARIOS.items(), strict=True):
         backends, model = shared.paper_backends(quick), scenario()
         panels = row.subplot_mosaic([list(backends), ["width"] * 2 + ["peak_rate"] * 2])
-        states, counts = (part[:5000] for part in shared.simulate(model, 0, bins))
+        states, counts = (part[:3000] for part in shared.simulate(model, 0, bins))
         for name, backend in backends.items():
             found, time = shared.decode(model, counts, backend), model.dt * np.arange(len(counts))
             sd.plotting.plot_path(
                 time, found.filtered_means, found.filtered_covariances, states, ax=panels[name]
             )
-            panels[name].set(title=f"{label}: {name}", ylabel="x", ylim=(-3.5, 3.5))
+            panels[name].set(title=f"{label}: {name}", ylabel="x", ylim=(-2.5, 3.3))
             panels[name].legend(ncols=3, fontsize="x-small", loc="upper right")
         sweeps = {
             "width": ((0.1, 0.2, 0.4, 0.8), "field width"),

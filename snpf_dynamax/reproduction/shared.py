@@ -78,8 +78,10 @@ def log_ticks(axes: Axes, values: Sequence[float]) -> None:
 
 
 def draw_sweep(axes: Axes, found: Numbers, label: str, title: str) -> None:
-    for name, errors in found["mse"].items():
-        error_bars(axes, found["values"], errors, name)
+    span = found["values"][-1] / found["values"][0]
+    for place, (name, errors) in enumerate(found["mse"].items()):
+        aside = span ** (0.012 * (place - 1.5))  # or equal filters would hide each other
+        error_bars(axes, aside * np.array(found["values"]), errors, name, lw=1, ms=4)
     log_ticks(axes, found["values"])
     axes.set(xlabel=label, ylabel="MSE", title=title, ylim=0)
     axes.legend(fontsize="small")
