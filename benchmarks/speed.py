@@ -32,15 +32,18 @@ STYLES = {
 }
 
 
-def timed(run: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
-    """The result, the median seconds after the first call, and the first call's extra seconds."""
-    seconds = []
-    for _ in range(1 + repeats):
+def timed(runs: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, tuple[Any, float, float]]:
+    """Each run's result, its median seconds after the first call, and that call's extra seconds.
+
+    The runs take turns, so that a slow spell of the machine falls on all alike.
+    """
+    results, seconds = {}, defaultdict(list)
+    for _, (name, run) in product(range(1 + rounds), runs.items()):
         start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        seconds.append(time.perf_counter() - start)
-    steady = float(np.median(seconds[1:]))
-    return result, steady, seconds[0] - steady
+        results[name] = jax.block_until_ready(run())
+        seconds[name].append(time.perf_counter() - start)
+    steady = {name: float(np.median(taken[1:])) for name, taken in seconds.items()}
+    return {name: (results[name], steady[name], seconds[name][0] - steady[name]) for name in runs}
 
 
 def contenders(model: sd.PointProcessSSM, counts: Any, particles: int) -> dict[str, Callable]:
@@ -73,11 +76,11 @@ def simulate(model: sd.PointProcessSSM, bins: int) -> tuple[np.ndarray, np.ndarr
 def peers() -> None:
     for options in ({}, {"grid_size": 20, "peak_rate": 5.0}):
         model = sd.scenarios.foraging_box(**options)
-        (states, counts), baseline = simulate(model, 4096), None
+        states, counts = simulate(model, 4096)
+        found = timed(contenders(model, counts, 1000), rounds=5)
         print(f"\n{model.num_neurons} neurons")
-        for name, run in contenders(model, counts, 1000).items():
-            means, seconds, compiling = timed(run, 1 if name in ("particles", "TFP") else 3)
-            baseline = baseline or seconds
+        baseline = found["cuthbert"][1]
+        for name, (means, seconds, compiling) in found.items():
             print(
                 f"  {name}: {1e6 * seconds / len(counts):.0f} us/bin, {baseline / seconds:.2f}x, "
                 f"compiling {compiling:.1f} s, MSE {sd.metrics.mse(states, means):.5f}",
@@ -123,19 +126,23 @@ def hour() -> None:
 def scaling() -> None:
     """The memory is XLA's own count of a whole run's buffers."""
 
-    def cost(kind: type, bins: int = 4096, particles: int = 1000, neurons: int = 100) -> np.ndarray:
+    def prepare(kind: type, bins: int = 4096, particles: int = 1000, neurons: int = 100) -> tuple:
         model = scattered_fields(neurons)
         params, counts = model.initialize()[0], simulate(model, bins)[1]
         whole = jax.jit(partial(model.filter, params, backend=kind(particles)))
         memory = whole.lower(counts).compile().memory_analysis()
-        seconds = timed(ours(model, counts, kind(particles)))[1]
-        return np.array([seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes])
+        size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        return ours(model, counts, kind(particles)), size
 
+    changes = {"bins": 40_960, "particles": 10_000, "neurons": 1000}
     for name, kind in OURS.items():
-        usual = cost(kind)
-        for change in ({"bins": 40_960}, {"particles": 10_000}, {"neurons": 1000}):
-            seconds, memory = cost(kind, **change) / usual
-            print(f"{name}, {change}: time x{seconds:.1f}, memory x{memory:.1f}", flush=True)
+        cases = {"usual": prepare(kind)} | {x: prepare(kind, **{x: changes[x]}) for x in changes}
+        found = timed({label: run for label, (run, _) in cases.items()}, rounds=3)
+        for x in changes:
+            seconds, memory = found[x][1] / found["usual"][1], cases[x][1] / cases["usual"][1]
+            print(
+                f"{name}, ten times the {x}: time x{seconds:.1f}, memory x{memory:.1f}", flush=True
+            )
 
 
 def error_and_time(model: sd.PointProcessSSM, bins: int, sizes: tuple[int, ...]) -> dict[str, list]:
@@ -148,7 +155,7 @@ def error_and_time(model: sd.PointProcessSSM, bins: int, sizes: tuple[int, ...])
         backends += [(f"{x}, localised", OURS[x](size, localize=True)) for x, size in local]
     runs = [item for size in sizes for item in contenders(model, counts, size).items()]
     for name, run in runs + [(name, ours(model, counts, backend)) for name, backend in backends]:
-        means, seconds, _ = timed(run, 1)
+        means, seconds, _ = timed({name: run}, rounds=1)[name]
         points[name].append((1e6 * seconds / bins, sd.metrics.mse(states, means)))
         print(name, "{:.0f} us/bin, MSE {:.4g}".format(*points[name][-1]), flush=True)
     return points

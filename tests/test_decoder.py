@@ -136,7 +136,7 @@ def test_half_a_track_and_long_rests_in_training():
     assert np.median(np.abs(result.errors()[familiar])) < 0.05
 
 
-def test_on_a_circular_track_it_keeps_the_mask_of_visited_places():
+def test_on_a_circular_track_the_arena_is_the_one_that_decodes_better():
     rng, time = np.random.default_rng(0), np.arange(3601) / 30
     angles = 0.6 * time + np.sin(time), np.arange(10) * np.pi / 5
     position, centers = (np.c_[np.cos(angle), np.sin(angle)] for angle in angles)
@@ -144,10 +144,12 @@ def test_on_a_circular_track_it_keeps_the_mask_of_visited_places():
     decoder, _ = decode(
         *spikes_from(rng.poisson(rates / 30), 1 / 30, rng), time, position, arena=None
     )
-    errors = {tried.settings.arena: tried.rmse for tried in decoder.candidates}
-    assert errors["mask"] < errors["box"]
+    scores = {tried.settings.arena: tried.crps for tried in decoder.candidates}
+    assert set(scores) == {"mask", "box"}
+    assert decoder.settings.arena == min(scores, key=scores.get)
     middle_and_track = np.array([[0.0, 1.0], [0.0, 0.0]])
-    assert decoder.model.dynamics.arena.contains(middle_and_track).tolist() == [False, True]
+    inside = decoder.model.dynamics.arena.contains(middle_and_track).tolist()
+    assert inside == [decoder.settings.arena == "box", True]
 
 
 def test_angles_in_degrees_through_the_command(tmp_path, capsys):

@@ -99,7 +99,7 @@ def _draw_decay(size: Axes, error: Axes, stop: Axes, decay: Numbers) -> None:
     error.axhline(2, color="k", ls=":", label="one draw from the prior")
     logs = {"xscale": "log", "xlabel": "time (s)", "title": "BPF without resampling"}
     size.set(**logs, yscale="log", ylabel="effective sample size")
-    error.set(**logs, ylabel="MSE", ylim=0)
+    error.set(**logs, ylabel="MSE", ylim=(0, 2.7))
     shared.error_bars(stop, dims, decay["stop"], "BPF")
     stop.plot(dims, np.mean(decay["stop"][0]) / dims, "k", label="1 / dimension")
     title = f"Time to an effective size of {_DEPLETED}"
@@ -116,7 +116,7 @@ def _draw_needed(axes: Axes, needed: Numbers) -> None:
         at_least = np.where(counts > 0, counts, cap).mean(axis=1)
         axes.plot(dims[~reached], at_least[~reached], "^", color=colour)
     title = f"Particles for an MSE ratio of {_WANTED_RATIO} (▲: a lower bound)"
-    axes.set(yscale="log", xlabel="dimension", ylabel="particles", title=title)
+    axes.set(yscale="log", xlabel="dimension", ylabel="particles", title=title, ylim=(2, 8 * cap))
     shared.log_ticks(axes, needed["dims"])
 
 
@@ -130,6 +130,8 @@ def run(quick: bool) -> tuple[Figure, Numbers]:
     (size, error), (stop, particles) = figure.subplots(2, 2)
     _draw_decay(size, error, stop, decay)
     _draw_needed(particles, needed)
-    for axes in figure.axes:
+    for axes in (size, stop):
         axes.legend(fontsize="small")
+    for axes in (error, particles):
+        axes.legend(fontsize="small", ncols=3, loc="upper center")
     return figure, {"weight decay": decay, "particles needed": needed}
