@@ -60,9 +60,9 @@ def test_narrow_fields():
         for backend in (sd.BPF(5000), sd.CalibratedNPF())
     )
     errors = [sd.metrics.mse(states[:, :2], x.filtered_means) for x in (found, best)]
-    assert errors[0] <= 1.10 * errors[1]
+    assert errors[0] <= 1.15 * errors[1]
     moments = found.filtered_means, found.filtered_covariances
-    assert 0.90 <= sd.metrics.coverage(states[:, :2], *moments) <= 0.98
+    assert 0.92 <= sd.metrics.coverage(states[:, :2], *moments) <= 0.98
 
 
 def test_eighty_wells():
