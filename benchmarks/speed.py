@@ -91,14 +91,15 @@ def peers() -> None:
 def latency() -> None:
     model = sd.scenarios.foraging_box(grid_size=10, peak_rate=20.0)
     counts = simulate(model, 10_100)[1]
-    for name, kind in OURS.items():
-        stream, seconds = model.stream(model.initialize()[0], backend=kind(1000)), []
+    stream = model.stream(model.initialize()[0])
+    for _ in range(5):
+        seconds = []
         for row in counts:
             start = time.perf_counter()
             stream.update(row[None])
             seconds.append(time.perf_counter() - start)
         median, high, top = 1e3 * np.quantile(seconds[100:], [0.5, 0.99, 0.999])
-        print(f"{name}: median {median:.2f} ms, 99% under {high:.2f}, 99.9% under {top:.2f}")
+        print(f"median {median:.2f} ms, 99% under {high:.2f}, 99.9% under {top:.2f}")
 
 
 def scattered_fields(neurons: int) -> sd.PointProcessSSM:

@@ -1,6 +1,8 @@
 """Filtering bins as they arrive."""
 
 import hashlib
+import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -27,6 +29,7 @@ from snpf_dynamax.inference.trials import Trial, Window, prepare_trial
 
 FORMAT_VERSION = 1
 BUFFER = 16  # bins in one compiled call, of which any number may be used
+_POLL_SECONDS = 1e-3
 
 
 class Forecast(NamedTuple):
@@ -52,6 +55,13 @@ class Packed:
         leaves, layout = jax.tree.flatten(outputs)
         values = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
         return cls(values, layout, tuple(leaf.shape[1:] for leaf in leaves))
+
+    def fetch(self, count: int) -> np.ndarray:
+        """The first ``count`` rows. It polls at first, as a sleeping thread is slow to wake."""
+        deadline = time.perf_counter() + _POLL_SECONDS * hasattr(os, "sched_yield")
+        while not self.values.is_ready() and time.perf_counter() < deadline:
+            os.sched_yield()
+        return np.asarray(self.values)[:count]
 
     def unpack(self, rows: np.ndarray) -> Outputs:
         """The outputs in ``rows``, which are laid out like ``values``."""
@@ -144,7 +154,7 @@ class Stream:
         for first in range(0, len(trial), BUFFER):
             count = min(BUFFER, len(trial) - first)
             carry, piece = self._advance(carry, trial.window(first, BUFFER), count)
-            pieces.append(np.asarray(piece.values)[:count])
+            pieces.append(piece.fetch(count))
         rows = np.concatenate(pieces)
         check_finite(rows, self.num_bins)
         outputs = piece.unpack(rows)

@@ -129,7 +129,7 @@ def _check_shape(shape: tuple[int, ...], neurons: int) -> None:
 
 def _check_values(counts: Any, mask: Any) -> None:
     values = counts.data[:, None] if _is_sparse(counts) else counts
-    if values.dtype.kind in "bu":
+    if values.dtype.kind in "bu" or (values.dtype.kind == "i" and values.min(initial=0) >= 0):
         return
     step = max(_CHECK_ENTRIES // values.shape[1], 1)
     for start in range(0, len(values), step):
