@@ -20,6 +20,7 @@ import jax.random as jr
 import numpy as np
 import peer_models
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import snpf_dynamax as sd
 
@@ -175,6 +176,10 @@ def frontier() -> None:
         axes.set(
             xscale="log", yscale="log", xlabel="microseconds per bin", ylabel="MSE", title=title
         )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     sd.plotting.save(figure, Path(__file__).parents[1] / "docs" / "pictures" / "frontier.png")
 
