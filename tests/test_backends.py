@@ -101,6 +101,7 @@ def test_the_fast_path_matches_the_plain_one_and_knows_when_it_cannot(widths):
     )
 
 
+@pytest.mark.slow
 def test_localisation_matches_filtering_each_coordinate_alone():
     model = sd.scenarios.independent_wells(12)
     params, _ = model.initialize()

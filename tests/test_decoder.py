@@ -126,6 +126,7 @@ def test_it_finds_the_animal_again_after_a_jump():
     assert errors[300] > 0.4 > 0.12 > np.median(errors[390:])
 
 
+@pytest.mark.slow
 def test_half_a_track_and_long_rests_in_training():
     rng, time = np.random.default_rng(0), np.arange(3601) / 30
     position = np.maximum(np.sin(time), 0) * np.where(time < 72, 0.5, 1)
@@ -136,6 +137,7 @@ def test_half_a_track_and_long_rests_in_training():
     assert np.median(np.abs(result.errors()[familiar])) < 0.05
 
 
+@pytest.mark.slow
 def test_on_a_circular_track_the_arena_is_the_one_that_decodes_better():
     rng, time = np.random.default_rng(0), np.arange(3601) / 30
     angles = 0.6 * time + np.sin(time), np.arange(10) * np.pi / 5
@@ -208,6 +210,7 @@ def kalman_rmse(counts, position, lag):
     return np.sqrt(np.mean(errors))
 
 
+@pytest.mark.slow
 def test_on_reaching_it_picks_a_lagged_log_linear_encoder_and_beats_kalman():
     counts, position, rng = reaching(0)
     train, test = sd.Recording(

@@ -35,6 +35,7 @@ def test_an_offered_table_is_used():
 
 
 @pytest.mark.parametrize("backend", [sd.BPF(64), sd.ADF()])
+@pytest.mark.slow
 def test_changed_rates_inherit_no_table_or_closed_form(backend):
     class Doubled(sd.GaussianTuning):
         def log_rates(self, params, states, inputs):

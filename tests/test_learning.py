@@ -99,6 +99,7 @@ def test_offline_fits_reach_the_exact_posterior(method, exact_posterior):
     np.testing.assert_array_equal(fitted.emissions.centers, params.emissions.centers)
 
 
+@pytest.mark.slow
 def test_dynamaxs_own_em_loop_learns_the_dynamics():
     model, params, props = three_fields(peak_rates=100.0, dt=0.05, backend=sd.ADF())
     counts = model.sample(params, KEY, 3000)[1]

@@ -22,6 +22,7 @@ def new_stream(name):
 
 
 @pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.slow
 def test_a_saved_stream_goes_on(name):
     stream = new_stream(name).load(FOLDER / f"stream-{name}.npz")
     mean = stream.update(COUNTS[-1]).filtered_means[0, 0]
