@@ -59,7 +59,8 @@ class Packed:
     def fetch(self, count: int) -> np.ndarray:
         """The first ``count`` rows. It polls at first, as a sleeping thread is slow to wake."""
         deadline = time.perf_counter() + _POLL_SECONDS * hasattr(os, "sched_yield")
-        while not self.values.is_ready() and time.perf_counter() < deadline:
+        pending: Any = self.values  # JAX's type stubs leave out is_ready
+        while not pending.is_ready() and time.perf_counter() < deadline:
             os.sched_yield()
         return np.asarray(self.values)[:count]
 
