@@ -1,0 +1,65 @@
+"""Lists the public surface as plain data. At a release: ``python surface.py > VERSION.json``."""
+
+import argparse
+import inspect
+import json
+import re
+from pathlib import Path
+from unittest import mock
+
+import snpf_dynamax as sd
+from snpf_dynamax.cli import main
+
+# Other calls hand these out, so their constructors are not public.
+NOT_BUILT = {"Stream", "LearningStream", "DecoderStream", "OfflineFit", "System"}
+
+
+def resolve(name):
+    found = sd
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def describe(name):
+    """A public name's arguments as ``"kind name=default"``, or ``None`` if it takes no call."""
+    found = resolve(name)
+    if not callable(found) or name in NOT_BUILT:
+        return None
+    described = []
+    for argument in inspect.signature(found).parameters.values():
+        default = "" if argument.default is argument.empty else f"={argument.default!r}"
+        described.append(f"{argument.kind.name.lower()} {argument.name}{default}")
+    return described
+
+
+def flags():
+    """Each flag and positional argument of each command, by ``"command flag"``."""
+    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
+        parse.side_effect = SystemExit
+        try:
+            main([])
+        except SystemExit:
+            parser = parse.call_args.args[0]
+    (commands,) = [x for x in parser._actions if isinstance(x, argparse._SubParsersAction)]
+    found = {}
+    for command, options in {"snpf": parser, **commands.choices}.items():
+        for action in options._actions:
+            for flag in [] if action is commands else action.option_strings or [action.dest]:
+                found[f"{command} {flag}"] = {
+                    "values": action.nargs,
+                    "default": str(action.default),
+                    "choices": list(action.choices or []),
+                }
+    return found
+
+
+if __name__ == "__main__":
+    page = Path(sd.__file__).parents[1] / "docs" / "api.md"
+    names = re.findall(r"^##+ (\S+)$", page.read_text(), re.MULTILINE)
+    entries = {name: describe(name) for name in names}
+    lines = {
+        title: ",\n".join(f"  {json.dumps(key)}: {json.dumps(x)}" for key, x in table.items())
+        for title, table in {"names": entries, "flags": flags()}.items()
+    }
+    print(f'{{"names": {{\n{lines["names"]}\n}}, "flags": {{\n{lines["flags"]}\n}}}}')
