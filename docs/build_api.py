@@ -1,8 +1,6 @@
 """Writes api.md from the docstrings of the public names: ``python docs/build_api.py``."""
 
-import ast
 import inspect
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +25,6 @@ def _markdown(docstring: str) -> str:
 def _entry(heading: str, docstring: str) -> str:
     summary, _, rest = _markdown(docstring).partition("\n\n")
     return f"{heading}\n\n{summary}\n" + (f"\n```text\n{rest}\n```\n" if rest else "")
-
-
-def _fields(kind: type) -> str:
-    """A NamedTuple's fields, with the strings that follow them in its source."""
-    lines = []
-    for node in ast.parse(textwrap.dedent(inspect.getsource(kind))).body[0].body[1:]:
-        if isinstance(node, ast.AnnAssign):
-            lines.append(f"- `{node.target.id}`")
-        elif isinstance(node, ast.Expr):
-            lines[-1] += ": " + _markdown(node.value.value)
-    return "\n".join(lines) + "\n"
 
 
 def _members(kind: type) -> dict[str, Any]:
@@ -68,7 +55,6 @@ def _describe(name: str, value: Any) -> list[str]:
     call = "" if is_record or name in _NOT_BUILT else f"\n\n`{name}{_signature(value)}`"
     parts = [_entry(f"## {name}{call}", value.__doc__)]
     if inspect.isclass(value):
-        parts += [_fields(value)] if is_record else []
         for label, member in _members(value).items():
             call = "" if isinstance(member, property) else _signature(getattr(value, label))
             parts.append(

@@ -13,4 +13,4 @@ __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 if any(_metadata.distributions(name="tensorflow-probability")):
-    _import_module("._tfp", __name__)  # fails at once, with the remedy, if it broke tfp-nightly
+    _import_module(".core.tfp", __name__)  # fails at once, with the remedy, if it broke tfp-nightly

@@ -11,10 +11,10 @@ from scipy import stats
 from support import BACKENDS, KEY, approx, changed, exact_three_fields, simulated, three_fields
 
 import snpf_dynamax as sd
-from snpf_dynamax.inference.bpf import systematic_ancestors
-from snpf_dynamax.inference.ensemble import standard_noise
+from snpf_dynamax.backends.bpf import systematic_ancestors
+from snpf_dynamax.backends.particles.base import standard_noise
+from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.paths import observe_all
-from snpf_dynamax.inference.trials import prepare_trial
 
 
 @pytest.mark.parametrize(("name", "variance"), [("calibrated", 0.5), ("adf", 0.5), ("ekspf", 1.0)])
@@ -92,7 +92,7 @@ def test_the_fast_path_matches_the_plain_one_and_knows_when_it_cannot(widths):
     system = model.bind(params).replace(tempering=jnp.linspace(0.5, 1, 25))
     counts = np.zeros((1, 25))
     counts[0, [3, 7, 12]] = 2, np.nan, 1
-    observed = observe_all(system, prepare_trial(system, counts).window(0, 1))
+    observed = observe_all(system, Data(counts).trial(system).whole())
     arguments = system.sample_initial(KEY, 200), jax.tree.map(lambda x: x[0], observed)
     fast = system.accelerated()
     assert fast.table.accurate == (widths == 0.2)

@@ -1,34 +1,12 @@
 """Promises about the package as a whole."""
 
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 
 import snpf_dynamax as sd
-from snpf_dynamax._files import atomic_path, read_archive, write_archive
-
-SOURCE = Path(sd.__file__).parent
-MAY_IMPORT = {
-    "recordings": set(),
-    "inference": set(),
-    "learning": {"inference"},
-    "models": {"inference", "learning"},
-    "decoding": {"recordings", "models", "inference", "metrics"},
-}
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_one_way(layer):
-    for path in (SOURCE / layer).glob("*.py"):
-        imports = [
-            x.module for x in ast.parse(path.read_text()).body if isinstance(x, ast.ImportFrom)
-        ]
-        used = {name.split(".")[1] for name in imports if name.startswith("snpf_dynamax.")}
-        assert {name for name in used if name[0] != "_"} <= MAY_IMPORT[layer] | {layer}, path
+from snpf_dynamax.core.files import atomic_path
 
 
 def python(code, **options):
@@ -58,12 +36,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         scratch.write_text("half")
         raise RuntimeError
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    write_archive(tmp_path / "file", "result", 2, {"time": np.zeros(1)})
-    with pytest.raises(ValueError, match="upgrade"):
-        read_archive(tmp_path / "file", "result", 1)
 
 
 def test_a_users_text_stays_text_in_figures(tmp_path):

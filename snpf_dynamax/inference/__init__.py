@@ -1,1 +1,1 @@
-"""Backends, the protocol that they share, and the driver that runs them."""
+"""Running a backend over data: whole trials, batches, streams and several devices."""

@@ -1,81 +1,138 @@
 """Whole paths of the model: simulating them, and scoring counts along a known one."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
-from snpf_dynamax._types import Inputs, Key, State
-from snpf_dynamax.inference.full_system import Bin, FullSystem
-from snpf_dynamax.inference.protocol import Observation
-from snpf_dynamax.inference.trials import Window
+from snpf_dynamax.core.observation import Bin, Observation
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.tfp import tfd
+from snpf_dynamax.core.types import (
+    History,
+    Index,
+    Inputs,
+    Key,
+    Noise,
+    PerNeuron,
+    Scalar,
+    State,
+    States,
+)
+from snpf_dynamax.inference.data import PerBin, checked_inputs
+from snpf_dynamax.inference.trials import Trial, Window
+from snpf_dynamax.models.arguments import as_floats, check_shape
+from snpf_dynamax.models.bound import BoundModel
 
-States = Float[Array, "bins dim"]
+SpikeCounts = Int[Array, "bins neurons"]
 _MAX_EXPECTED_COUNT = 1e9  # keeps a count within 32 bits
-_BINS_AT_ONCE = 4096
+_DRAWN_AT_ONCE = 64  # bins; a Poisson draw loops until the slowest in its batch is done
+_SCORED_AT_ONCE = 4096  # bins; their rates then take megabytes, however long the trial
+
+
+def sample(
+    system: BoundModel, key: Key, num_bins: int, inputs: PerBin
+) -> tuple[States, SpikeCounts]:
+    """States and counts from the model's start."""
+    if num_bins < 1:
+        raise ValueError(f"num_timesteps is {num_bins}; ask for at least one bin")
+    inputs = checked_inputs(system, inputs, num_bins)
+    start_key, path_key = jr.split(key)
+    start = system.sample_initial(start_key, 1)[:, 0]
+    states, counts = simulate(
+        system, path_key, start, num_bins, inputs, system.initial_history(), 0
+    )
+    if is_concrete(states) and not jnp.isfinite(states).all():
+        raise FloatingPointError("the simulated state diverged; check the drift's sign and dt")
+    return states, counts
 
 
 @partial(jax.jit, static_argnames="num_bins")
 def simulate(
-    system: FullSystem,
+    system: BoundModel,
     key: Key,
     state: State,
     num_bins: int,
-    inputs: Any = None,
-    history: Any = None,
-    first_index: int = 0,
-) -> tuple[States, Int[Array, "bins neurons"]]:
+    inputs: Float[Array, "bins input_dim"] | None,
+    history: History,
+    first_index: Index,
+) -> tuple[States, SpikeCounts]:
     """States and counts from ``state``, which is that of bin 0 or of the bin before the first."""
     state_key, count_key = jr.split(key)
     inputs = None if inputs is None else inputs.astype(system.dtype)
-    history = system.initial_history() if history is None else history
-    blank: Any = None
 
-    def move(state: State, step: tuple) -> tuple[State, State]:
-        noise, inputs, index = step
-        observation = Observation(blank, blank, blank, inputs, index)
-        state = system.move(state[:, None], noise, observation)[:, 0]
+    def move(state: State, step: tuple[Index, Noise, Inputs]) -> tuple[State, State]:
+        index, noise, inputs = step
+        state = system.move_into(index, state[:, None], noise, inputs)[:, 0]
         return state, state
 
-    def expected_counts(state: State, inputs: Inputs) -> Array:
+    def expected_counts(state: State, inputs: Inputs) -> PerNeuron:
         return jnp.exp(system.log_rates(state[:, None], inputs)[:, 0]) * system.dt
 
-    def draw(key: Key, expected: Array) -> Array:
-        return jr.poisson(key, jnp.minimum(expected, _MAX_EXPECTED_COUNT), dtype=jnp.int32)
-
-    def fire(history: Any, step: tuple) -> tuple[Any, Array]:
-        counts = draw(step[0], step[1] * system.history_gain(history))
-        zero = jnp.zeros((), system.dtype)
-        fired = Bin(counts.astype(system.dtype), zero, zero, None, blank)
-        return system.observe(history, fired)[1], counts
+    def fire(history: PyTree, step: tuple[Key, PerNeuron]) -> tuple[PyTree, Array]:
+        key, expected = step
+        counts = _draw_counts(key, expected * system.history_gain(history))
+        return system.remember(history, counts.astype(system.dtype)), counts
 
     noise = jr.normal(state_key, (num_bins, system.noise_dim, 1), system.dtype)
-    states = lax.scan(move, state, (noise, inputs, first_index + jnp.arange(num_bins)))[1]
+    _, states = lax.scan(move, state, (first_index + jnp.arange(num_bins), noise, inputs))
     steps = jr.split(count_key, num_bins), jax.vmap(expected_counts)(states, inputs)
     if history is None:
-        return states, lax.map(lambda step: draw(*step), steps, batch_size=64)
+        return states, lax.map(lambda step: _draw_counts(*step), steps, batch_size=_DRAWN_AT_ONCE)
     return states, lax.scan(fire, history, steps)[1]
 
 
-def observe_all(system: FullSystem, window: Window) -> Observation:
+def _draw_counts(key: Key, expected: PerNeuron) -> Int[Array, " neurons"]:
+    return jr.poisson(key, jnp.minimum(expected, _MAX_EXPECTED_COUNT), dtype=jnp.int32)
+
+
+def observe_all(system: BoundModel, window: Window) -> Observation:
     """Every bin of a trial as backends see it, with a leading axis of bins."""
     bins, history = window.to_bins(system), system.initial_history()
     if history is None:
-        return jax.vmap(lambda bin: system.observe(None, bin)[0])(bins)
-    return lax.scan(lambda history, bin: system.observe(history, bin)[::-1], history, bins)[1]
+        return jax.vmap(partial(system.observe, None))(bins)
+
+    def observe(history: PyTree, bin: Bin) -> tuple[PyTree, Observation]:
+        return system.remember(history, bin.counts), system.observe(history, bin)
+
+    return lax.scan(observe, history, bins)[1]
 
 
-def emission_log_prob(system: FullSystem, states: Array, window: Window) -> Float[Array, " bins"]:
-    """Each bin's log probability at ``(bins, dim)`` states, or its mean over further draws."""
+def emission_log_prob(
+    system: BoundModel, states: Float[Array, "bins dim ..."], window: Window
+) -> Float[Array, " bins"]:
+    """Each bin's log probability at its state, or the mean over a last axis of draws."""
 
-    def score(step: tuple[Array, Observation]) -> Array:
+    def score(step: tuple[Array, Observation]) -> Scalar:
         points, observation = step
         points = points.reshape(system.state_dim, -1)
         return system.log_likelihood(points, observation).mean() + observation.log_constant
 
     steps = states, observe_all(system, window)
-    return lax.map(jax.checkpoint(score), steps, batch_size=_BINS_AT_ONCE)
+    return lax.map(jax.checkpoint(score), steps, batch_size=_SCORED_AT_ONCE)
+
+
+def joint_log_prob(
+    system: BoundModel,
+    start: tfd.Distribution,
+    transition: Callable[[State, Inputs], tfd.Distribution],
+    states: ArrayLike,
+    trial: Trial,
+) -> Scalar:
+    """The log probability of a path and its counts, with no tempering."""
+    path = jnp.asarray(as_floats("states", states), system.dtype)
+    check_shape("states", path, (len(trial), system.state_dim))
+
+    def step_log_prob(state: State, following: State, inputs: Inputs) -> Scalar:
+        return transition(state, inputs).log_prob(following)
+
+    later_inputs = None if trial.inputs is None else jnp.asarray(trial.inputs[1:])
+    steps = jax.vmap(step_log_prob)(path[:-1], path[1:], later_inputs)
+    untempered = system.replace(tempering=jnp.ones_like(system.tempering))
+    spikes = emission_log_prob(untempered, path, trial.whole())
+    return start.log_prob(path[0]) + steps.sum() + spikes.sum()

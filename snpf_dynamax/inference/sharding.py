@@ -2,23 +2,35 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, UInt32
 
-from snpf_dynamax._module import is_concrete
-from snpf_dynamax._types import Key
-from snpf_dynamax.inference.driver import Keep, Outputs
+from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.pytrees import Tree, is_concrete
+from snpf_dynamax.core.types import Index, Key
 from snpf_dynamax.inference.filtering import run_traced
-from snpf_dynamax.inference.full_system import FullSystem
-from snpf_dynamax.inference.protocol import Backend
-from snpf_dynamax.inference.trials import Trial, stack_trials
+from snpf_dynamax.inference.outputs import Keep, Outputs
+from snpf_dynamax.inference.trials import Trial, Window, stack_trials
+from snpf_dynamax.models.bound import BoundModel
 
 AXIS = "devices"
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
+
+
+class _Job(NamedTuple):
+    """A trial or, with a leading axis, several. Keys travel between devices as raw data."""
+
+    window: Window
+    length: Index
+    key_data: UInt32[Array, "..."]
 
 
 def flatten_mesh(mesh: Mesh) -> Mesh:
@@ -26,11 +38,11 @@ def flatten_mesh(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def place(tree: Any, mesh: Mesh, split: bool = False) -> Any:
+def place(tree: Tree, mesh: Mesh, split: bool = False) -> Tree:
     """Arrays that every process holds, copied to the mesh's devices or split along axis 0."""
     sharding = NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
 
-    def put(leaf: Any) -> Any:
+    def put(leaf: Array) -> Array:
         if not is_concrete(leaf):
             return leaf
         array = np.asarray(leaf)
@@ -39,13 +51,16 @@ def place(tree: Any, mesh: Mesh, split: bool = False) -> Any:
     return jax.tree.map(put, tree)
 
 
-def map_trials(function: Callable[..., Any], mesh: Mesh | None, shared: Any, trials: Any) -> Any:
+def map_trials(
+    function: Callable[[Shared, Tree], Result], mesh: Mesh | None, shared: Shared, trials: Tree
+) -> Result:
     """``function(shared, trial)`` for each trial, with the trials split over any mesh.
 
-    Each device takes its trials in turn: under ``vmap`` every bin would pay for the rare branches.
+    Each device takes its trials in turn: under ``vmap``, a branch that few bins need, such as
+    resampling, would run in every bin.
     """
 
-    def in_turn(shared: Any, trials: Any) -> Any:
+    def in_turn(shared: Shared, trials: Tree) -> Result:
         return lax.map(partial(function, shared), trials)
 
     if mesh is None:
@@ -62,17 +77,19 @@ def padded_count(count: int, mesh: Mesh | None) -> int:
     return count if mesh is None else count + -count % mesh.size
 
 
-@partial(jax.jit, static_argnames=("keep", "mesh"))
-def _run_stacked(shared: tuple[FullSystem, Backend], keep: Keep, mesh: Any, trials: Any) -> Outputs:
-    def run(shared: tuple[FullSystem, Backend], trial: Any) -> Outputs:
-        window, length, key_data = trial
-        return run_traced(*shared, keep, window, length, jax.random.wrap_key_data(key_data))
+def _run_job(keep: Keep, model: tuple[BoundModel, Backend], job: _Job) -> Outputs:
+    return run_traced(*model, keep, job.window, job.length, jr.wrap_key_data(job.key_data))
 
-    return map_trials(run, mesh, shared, trials)
+
+@partial(jax.jit, static_argnames=("keep", "mesh"))
+def _run_stacked(
+    model: tuple[BoundModel, Backend], keep: Keep, mesh: Mesh | None, jobs: _Job
+) -> Outputs:
+    return map_trials(partial(_run_job, keep), mesh, model, jobs)
 
 
 def run_trials(
-    system: FullSystem,
+    system: BoundModel,
     backend: Backend,
     keep: Keep,
     trials: list[Trial],
@@ -83,12 +100,13 @@ def run_trials(
     count = padded_count(len(trials), mesh)
     padding = count - len(trials)
     lengths = np.pad([len(trial) for trial in trials], (0, padding))
-    key_data = jnp.pad(jax.random.key_data(keys), ((0, padding), (0, 0)))
-    shared, stacked = (system, backend), (stack_trials(trials, count), lengths, key_data)
+    key_data = jnp.pad(jr.key_data(keys), ((0, padding), (0, 0)))
+    model = system, backend
+    jobs = _Job(stack_trials(trials, count), jnp.asarray(lengths), key_data)
     if mesh is not None:
         mesh = flatten_mesh(mesh)
-        shared, stacked = place(shared, mesh), place(stacked, mesh, split=True)
-    outputs = _fetch(_run_stacked(shared, keep, mesh, stacked))
+        model, jobs = place(model, mesh), place(jobs, mesh, split=True)
+    outputs = _fetch(_run_stacked(model, keep, mesh, jobs))
     longest = int(lengths.max())
 
     def of_trial(index: int) -> Outputs:
@@ -99,16 +117,14 @@ def run_trials(
 
 
 @partial(jax.jit, static_argnames=("keep", "mesh"))
-def _run_spread(shared: tuple, keep: Keep, mesh: Mesh) -> Outputs:
-    system, backend, window, key_data = shared
+def _run_spread(system: BoundModel, backend: Backend, job: _Job, keep: Keep, mesh: Mesh) -> Outputs:
     system = system.replace(sharding=NamedSharding(mesh, PartitionSpec(None, AXIS)))
-    key = jax.random.wrap_key_data(key_data)
-    outputs = run_traced(system, backend, keep, window, len(window.counts), key)
+    outputs = _run_job(keep, (system, backend), job)
     return lax.with_sharding_constraint(outputs, NamedSharding(mesh, PartitionSpec()))
 
 
 def run_particles(
-    system: FullSystem, backend: Backend, keep: Keep, trial: Trial, key: Key, mesh: Mesh
+    system: BoundModel, backend: Backend, keep: Keep, trial: Trial, key: Key, mesh: Mesh
 ) -> Outputs:
     """Filter one trial with its particles split over the mesh."""
     count = getattr(backend, "num_particles", None)
@@ -118,8 +134,8 @@ def run_particles(
             f"particle backend with a multiple of {2 * mesh.size}"
         )
     mesh = flatten_mesh(mesh)
-    shared = system, backend, trial.window(0, len(trial)), jax.random.key_data(key)
-    return _fetch(_run_spread(place(shared, mesh), keep, mesh))
+    job = _Job(trial.whole(), jnp.asarray(len(trial)), jr.key_data(key))
+    return _fetch(_run_spread(*place((system, backend, job), mesh), keep, mesh))
 
 
 def _fetch(outputs: Outputs) -> Outputs:

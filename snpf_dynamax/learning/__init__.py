@@ -1,1 +1,1 @@
-"""Fitting params: supervised, by likelihood ascent offline and online, by EM, and by MCMC."""
+"""Fitting params: from known states, by gradient ascent, by EM, and online."""

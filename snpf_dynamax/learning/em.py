@@ -1,22 +1,31 @@
 """Expectation-maximisation, with the smoother's moments standing for the posterior over paths."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from snpf_dynamax._linalg import safe_cholesky, solve_covariance
-from snpf_dynamax._types import Covariance, Key, State
-from snpf_dynamax.inference.driver import Outputs
-from snpf_dynamax.inference.full_system import FullSystem
-from snpf_dynamax.inference.trials import Window
-from snpf_dynamax.learning.supervised import Paths
+from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance
+from snpf_dynamax.core.posterior import total_evidence
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.types import Covariance, Key, Params, Props, Scalar, State
+from snpf_dynamax.inference import batches
+from snpf_dynamax.inference.data import Data
+from snpf_dynamax.inference.outputs import Keep, Outputs, SmoothedMoments
+from snpf_dynamax.inference.trials import Window, stack_trials
+from snpf_dynamax.learning.optimizers import start_search
+from snpf_dynamax.learning.space import Space, check_learned
+from snpf_dynamax.learning.supervised import Paths, Penalty, search
+from snpf_dynamax.models.bound import BoundModel
 
-M_STEP_ITERATIONS = 15
-_WALL_CLEARANCE = 3.0  # posterior standard deviations
+_M_STEP_ITERATIONS = 15  # an M step need only gain, and the next one starts where it ends
+_WALL_CLEARANCE = 3.0  # posterior standard deviations; nearer, a wall shapes the posterior
 
 
 class SmoothedTrial(NamedTuple):
@@ -29,34 +38,90 @@ class SmoothedTrial(NamedTuple):
     known: Bool[Array, " bins"]
 
 
-def stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
+class Steps(NamedTuple):
+    """What the loop needs of a model. Its subclasses may override the last two."""
+
+    set_up: Callable[[Params], tuple[BoundModel, Backend]]
+    m_step: Callable[[Params, Props, SmoothedTrial, Key], tuple[Params, Key]]
+    log_prior: Penalty
+
+
+def fit_em(
+    model: Steps,
+    params: Params,
+    props: Props,
+    data: Data,
+    *,
+    num_iters: int,
+    key: Key,
+    mesh: Mesh | None,
+    progress: bool,
+) -> tuple[Params, Float[Array, " num_iters"]]:
+    """Alternate smoothing and climbing. The log probabilities are those before each climb."""
+    trials = data.trials(model.set_up(params)[0])
+    windows, log_probs = stack_trials(trials), []
+    keep = Keep.posterior(smoothed=True)
+    with progress_bar(num_iters, "EM", progress, "iteration") as bar:
+        for iteration in range(num_iters):
+            smooth_key, draw_key = jr.split(jr.fold_in(key, iteration))
+            keys = jr.split(smooth_key, len(trials))
+            system, backend = model.set_up(params)
+            results = batches.run(system, backend, keep, trials, keys, mesh, data.is_batch, False)
+            evidence = sum(outputs.log_evidences.sum(dtype=float) for outputs in results)
+            log_probs.append(evidence + model.log_prior(params))
+            params, _ = model.m_step(params, props, _stack_smoothed(windows, results), draw_key)
+            check_learned(params, f"in iteration {iteration}")
+            bar.update()
+    return params, jnp.array(log_probs)
+
+
+def e_step(
+    system: BoundModel, backend: Backend, data: Data, key: Key
+) -> tuple[SmoothedTrial, Scalar]:
+    """One trial's statistics, and its log probability."""
+    trial, keep = data.trial(system), Keep.posterior(smoothed=True)
+    (outputs,) = batches.run(system, backend, keep, [trial], key[None], None, False, True)
+    assert outputs.smoothed is not None
+    statistics = SmoothedTrial(trial.whole(), *outputs.smoothed, jnp.ones(len(trial), bool))
+    return statistics, jnp.asarray(total_evidence(outputs.log_evidences))
+
+
+def m_step(
+    system: BoundModel, props: Props, statistics: SmoothedTrial, log_prior: Penalty, key: Key
+) -> tuple[Params, Key]:
+    """Params with a higher expected joint log probability, and the next step's key."""
+    draw_key, next_key = jr.split(key)
+    paths, space = draw_paths(system, statistics, draw_key), Space.of(system.params, props)
+    start = start_search(space.values(system.params))
+    reached, _ = search(system, space, paths, log_prior, None, start, _M_STEP_ITERATIONS)
+    return space.params(reached.values, system.params), next_key
+
+
+def _stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
     """The smoother's outputs for each trial, padded to the length of their stacked windows."""
     size = windows.counts.shape[1]
 
-    def padded(values: np.ndarray, length: int) -> np.ndarray:
-        padding = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
-        return np.pad(values, padding, mode="edge" if len(values) else "constant")
+    def padded(outputs: Outputs) -> SmoothedMoments:
+        missing = size - len(outputs.log_evidences)
 
-    def stacked(name: str, length: int) -> Any:
-        return np.stack([padded(np.asarray(outputs[name]), length) for outputs in results])
+        def pad(values: Array) -> np.ndarray:
+            widths = [(0, missing)] + [(0, 0)] * (values.ndim - 1)
+            return np.pad(values, widths, mode="edge" if len(values) else "constant")
 
-    known: Any = np.arange(size) < np.array([[len(out["log_evidences"])] for out in results])
-    return SmoothedTrial(
-        windows,
-        stacked("smoothed_means", size),
-        stacked("smoothed_covariances", size),
-        stacked("smoothed_cross_covariances", size - 1),
-        known,
-    )
+        return jax.tree.map(pad, outputs.smoothed)
+
+    moments: SmoothedMoments = jax.tree.map(lambda *parts: np.stack(parts), *map(padded, results))
+    lengths = jnp.array([len(outputs.log_evidences) for outputs in results])
+    return SmoothedTrial(windows, *moments, known=jnp.arange(size) < lengths[:, None])
 
 
 @jax.jit
-def draw_paths(system: FullSystem, trials: SmoothedTrial, key: Key) -> Paths:
+def draw_paths(system: BoundModel, trials: SmoothedTrial, key: Key) -> Paths:
     """Four balanced draws of each pair of neighbouring states, for stacked trials."""
     return jax.vmap(_draw_path, (None, 0, 0))(system, trials, jr.split(key, len(trials.means)))
 
 
-def _draw_path(system: FullSystem, trial: SmoothedTrial, key: Key) -> Paths:
+def _draw_path(system: BoundModel, trial: SmoothedTrial, key: Key) -> Paths:
     state_key, step_key = jr.split(key)
     means, covariances = trial.means, trial.covariances
     first = jr.normal(state_key, (*means.shape, 1), system.dtype)

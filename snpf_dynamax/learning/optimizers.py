@@ -2,25 +2,33 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jaxtyping import Array, Bool
 
-from snpf_dynamax._module import strongly_typed
-from snpf_dynamax._types import Scalar
+from snpf_dynamax.core.pytrees import strongly_typed
+from snpf_dynamax.core.types import Index, Scalar
 from snpf_dynamax.learning.space import Values
 
-_MAX_SCORE = 100.0
+Optimizer: TypeAlias = optax.GradientTransformation | optax.Schedule | float
+
+_MAX_SCORE = 100.0  # one spike far from every particle would otherwise throw a field away
+# Tens of full-batch steps have little noise, so Adam can take long ones and forget quickly.
+_FIRST_RATE, _LAST_SHARE = 0.06, 0.02
+_MOMENTUM, _SCALE_MEMORY = 0.7, 0.95
+_MAX_STALLS = 2  # one step without gain can be rounding
 
 
-def as_optimizer(optimizer: Any) -> optax.GradientTransformation:
+def as_optimizer(optimizer: Optimizer) -> optax.GradientTransformation:
     """An optax optimiser as it is; a rate or a schedule as plain ascent with a bounded step."""
     if isinstance(optimizer, optax.GradientTransformation):
         return optimizer
-    if not callable(optimizer) and not (isinstance(optimizer, int | float) and optimizer >= 0):
+    is_rate = isinstance(optimizer, int | float) and optimizer >= 0
+    if not (is_rate or callable(optimizer)):
         raise ValueError(
             f"optimizer is {optimizer!r}; give an optax optimiser, a schedule or a learning rate"
         )
@@ -30,26 +38,27 @@ def as_optimizer(optimizer: Any) -> optax.GradientTransformation:
 @lru_cache
 def decaying_adam(num_steps: int) -> optax.GradientTransformation:
     """Adam with steps large enough to arrive in tens of updates, and then to settle."""
-    return optax.adam(optax.cosine_decay_schedule(0.06, num_steps, alpha=0.02), b1=0.7, b2=0.95)
+    rates = optax.cosine_decay_schedule(_FIRST_RATE, num_steps, alpha=_LAST_SHARE)
+    return optax.adam(rates, b1=_MOMENTUM, b2=_SCALE_MEMORY)
 
 
 class Search(NamedTuple):
     """The state of an L-BFGS search, which can be continued."""
 
     values: Values
-    solver_state: Any
-    stalls: Any
+    solver_state: optax.OptState
+    stalls: Index
 
     @property
-    def finished(self) -> Any:
-        return self.stalls >= 2
+    def finished(self) -> Bool[Array, ""]:
+        return self.stalls >= _MAX_STALLS
 
     @property
-    def loss(self) -> Any:
+    def loss(self) -> Scalar:
         return optax.tree_utils.tree_get(self.solver_state, "value")
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Index:
         return optax.tree_utils.tree_get(self.solver_state, "count")
 
 
@@ -69,9 +78,11 @@ def minimize(loss: Callable[[Values], Scalar], search: Search, max_steps: int) -
             gradient, state, values, value=value, grad=gradient, value_fn=loss
         )
         gain = value - optax.tree_utils.tree_get(state, "value")
-        tolerance = jnp.finfo(value.dtype).eps * jnp.abs(value)
+        no_worse = gain >= 0
         moved = optax.apply_updates(values, change)
-        values = jax.tree.map(lambda new, old: jnp.where(gain >= 0, new, old), moved, values)
-        return Search(values, state, jnp.where(gain > tolerance, 0, stalls + 2 - (gain >= 0)))
+        values = jax.tree.map(lambda new, old: jnp.where(no_worse, new, old), moved, values)
+        stalls = jnp.where(no_worse, stalls + 1, _MAX_STALLS)
+        gained = gain > jnp.finfo(value.dtype).eps * jnp.abs(value)
+        return Search(values, state, jnp.where(gained, 0, stalls))
 
     return lax.while_loop(lambda at: (at.steps < max_steps) & ~at.finished, step, search)

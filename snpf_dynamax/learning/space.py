@@ -1,22 +1,24 @@
 """The unconstrained space in which trainable leaves are learned."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from snpf_dynamax._module import is_concrete
-from snpf_dynamax._types import Params
-from snpf_dynamax.inference.full_system import FullSystem
-from snpf_dynamax.inference.protocol import Backend
+from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.tfp import tfb
+from snpf_dynamax.core.types import Params, Props
+from snpf_dynamax.models.bound import BoundModel
 
 Values = dict[str, Array]
 """Unconstrained values by name, such as ``"emissions.centers"`` or ``"backend.gain"``."""
 
+_OF_BACKEND = "backend."
 
-def named_leaves(tree: Params) -> dict[str, Any]:
+
+def named_leaves(tree: Params | Props) -> dict[str, PyTree]:
     """The leaves of params or props, by names such as ``"emissions.centers"``."""
     return {
         f"{group}.{name}": leaf
@@ -25,40 +27,60 @@ def named_leaves(tree: Params) -> dict[str, Any]:
     }
 
 
-def with_leaves(params: Params, leaves: dict[str, Any]) -> Params:
+def with_leaves(params: Params, leaves: dict[str, Array]) -> Params:
     """``params`` with the named leaves replaced."""
     for path, value in leaves.items():
         group, name = path.split(".")
-        params = params._replace(**{group: getattr(params, group)._replace(**{name: value})})
+        changed = getattr(params, group)._replace(**{name: value})
+        params = params._replace(**{group: changed})
     return params
+
+
+def _backend_leaves(backend: Backend | None) -> Values:
+    if backend is None:
+        return {}
+    return {_OF_BACKEND + name: value for name, value in backend.learnable().items()}
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Which parts of a model a log probability has to cover."""
+
+    initial: bool = True
+    dynamics: bool = True
+    emissions: bool = True
 
 
 @dataclass(frozen=True)
 class Space:
     """Which leaves are trainable, and their constraints. Frozen leaves are never touched."""
 
-    constrainers: tuple[tuple[str, Any], ...]
+    constrainers: tuple[tuple[str, "tfb.Bijector | None"], ...]
 
     @classmethod
-    def of(cls, params: Params, props: Params, backend: Backend | None = None) -> "Space":
+    def of(cls, params: Params, props: Props, backend: Backend | None = None) -> "Space":
         rules = named_leaves(props)
         if rules.keys() != named_leaves(params).keys():
             raise ValueError("props do not match params; take both from model.initialize()")
         free = [(name, rule.constrainer) for name, rule in rules.items() if rule.trainable]
-        free += [(f"backend.{name}", None) for name in (backend.learnable() if backend else {})]
+        free += [(name, None) for name in _backend_leaves(backend)]
         if not free:
             raise ValueError("every leaf is frozen; set trainable = True on one in props")
         return cls(tuple(free))
 
     @property
-    def groups(self) -> frozenset[str]:
-        """Which of initial, dynamics, emissions and backend have a trainable leaf."""
-        return frozenset(name.partition(".")[0] for name, _ in self.constrainers)
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.constrainers)
+
+    @property
+    def groups(self) -> Groups:
+        """The parts that have a trainable leaf."""
+        found = {name.partition(".")[0] for name in self.names}
+        return Groups("initial" in found, "dynamics" in found, "emissions" in found)
 
     def values(self, params: Params, backend: Backend | None = None) -> Values:
         """The trainable leaves, unconstrained."""
-        leaves = named_leaves(params)
-        leaves |= {f"backend.{k}": v for k, v in (backend.learnable() if backend else {}).items()}
+        leaves = named_leaves(params) | _backend_leaves(backend)
         values = {}
         for name, constrainer in self.constrainers:
             values[name] = constrainer.inverse(leaves[name]) if constrainer else leaves[name]
@@ -69,29 +91,35 @@ class Space:
                 )
         return values
 
-    def constrained(self, values: Values) -> dict[str, Array]:
-        # A bijector caches by the identity of its input, so it is given a fresh array.
-        return {
-            name: rule(values[name] + 0) if rule else values[name]
-            for name, rule in self.constrainers
-        }
-
     def params(self, values: Values, params: Params) -> Params:
         """``params`` with the trainable leaves set from ``values``."""
-        leaves = self.constrained(values).items()
-        return with_leaves(params, {k: v for k, v in leaves if not k.startswith("backend.")})
+        leaves = {}
+        for name, constrainer in self.constrainers:
+            if not name.startswith(_OF_BACKEND):
+                # A bijector caches by the identity of its input, so it is given a fresh array.
+                leaves[name] = constrainer(values[name] + 0) if constrainer else values[name]
+        return with_leaves(params, leaves)
 
     def backend(self, values: Values, backend: Backend) -> Backend:
         """``backend`` with its learnable attributes set from ``values``."""
-        learned = {name: values[f"backend.{name}"] for name in backend.learnable()}
+        learned = {name: values[_OF_BACKEND + name] for name in backend.learnable()}
         return backend.replace(**learned) if learned else backend
 
-    def system(self, values: Values, system: FullSystem) -> FullSystem:
+    def system(self, values: Values, system: BoundModel) -> BoundModel:
         """The model at ``values``, with no table that could go stale."""
         return system.with_params(self.params(values, system.params))
 
 
-def check_learned(values: Any, when: str) -> None:
+def check_has_gradient(backend: Backend) -> None:
+    """Refuse to climb a likelihood whose gradient would be wrong."""
+    if not backend.has_gradient:
+        raise ValueError(
+            f"the gradient of {type(backend).__name__}'s likelihood would be wrong; "
+            "learn with CalibratedNPF, BPF, ADF or GridFilter"
+        )
+
+
+def check_learned(values: PyTree, when: str) -> None:
     """Raise if learning has left the finite numbers."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
         raise FloatingPointError(

@@ -2,24 +2,26 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
-from snpf_dynamax._progress import progress_bar
-from snpf_dynamax._types import Params, Scalar
-from snpf_dynamax.inference.full_system import FullSystem
+from snpf_dynamax.core.posterior import total_evidence
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.types import Params, Scalar
+from snpf_dynamax.inference.data import Data, PerBin
 from snpf_dynamax.inference.paths import emission_log_prob
-from snpf_dynamax.inference.posterior import total_evidence
-from snpf_dynamax.inference.trials import Trial, Window, stack_trials
+from snpf_dynamax.inference.trials import Window, stack_trials
 from snpf_dynamax.learning.optimizers import Search, minimize, start_search
-from snpf_dynamax.learning.space import Space, Values, check_learned
+from snpf_dynamax.learning.space import Groups, Space, Values, check_learned
+from snpf_dynamax.models.bound import BoundModel
 
 Penalty = Callable[[Params], Scalar]
-_STEPS_AT_ONCE = 10
+_STEPS_AT_ONCE = 10  # between updates of the progress bar
 
 
 class Paths(NamedTuple):
@@ -32,12 +34,14 @@ class Paths(NamedTuple):
     known_steps: Bool[Array, "... bins-1"]
 
 
-def observed_paths(system: FullSystem, trials: list[Trial], states: list[Any]) -> Paths:
+def observed_paths(system: BoundModel, data: Data, states: PerBin) -> Paths:
     """Tracked states beside their counts. A row with NaN is unknown."""
-    if len(states) != len(trials):
-        raise ValueError(f"states has {len(states)} trials; give it {len(trials)}")
+    trials = data.trials(system)
+    tracked: list[ArrayLike] = list(states) if data.is_batch else [states]  # type: ignore[arg-type,list-item]
+    if len(tracked) != len(trials):
+        raise ValueError(f"states has {len(tracked)} trials; give it {len(trials)}")
     stacked = np.full((len(trials), max(map(len, trials)), system.state_dim), np.nan)
-    for row, path, trial in zip(stacked, states, trials, strict=True):
+    for row, path, trial in zip(stacked, tracked, trials, strict=True):
         path = np.asarray(path, float)
         if path.shape != (len(trial), system.state_dim):
             raise ValueError(
@@ -47,25 +51,29 @@ def observed_paths(system: FullSystem, trials: list[Trial], states: list[Any]) -
     known = np.isfinite(stacked).all(axis=-1)
     if not known.any():
         raise ValueError("states has no finite row; give the tracked state of at least one bin")
-    filled = np.where(known[..., None], stacked, stacked[known][0]).astype(system.dtype)[..., None]
-    paths: Any = stack_trials(trials), filled, filled[:, 1:], known, known[:, 1:] & known[:, :-1]
-    return Paths(*paths)
+    # Any real state will do for the unknown ones, whose terms are dropped but must stay finite.
+    filled = np.where(known[..., None], stacked, stacked[known][0])
+    draws = jnp.asarray(filled[..., None], system.dtype)
+    known_steps = known[:, 1:] & known[:, :-1]
+    return Paths(
+        stack_trials(trials), draws, draws[:, 1:], jnp.asarray(known), jnp.asarray(known_steps)
+    )
 
 
-def complete_log_prob(system: FullSystem, groups: frozenset[str], paths: Paths) -> Scalar:
+def complete_log_prob(system: BoundModel, groups: Groups, paths: Paths) -> Scalar:
     """The terms of the joint log probability of stacked trials that depend on ``groups``."""
 
     def of_trial(path: Paths) -> Scalar:
         total = jnp.zeros((), system.dtype)
-        if "emissions" in groups:
+        if groups.emissions:
             terms = emission_log_prob(system, path.states, path.window)
             total += total_evidence(jnp.where(path.known, terms, 0))
-        if "dynamics" in groups and len(path.following):
+        if groups.dynamics and len(path.following):
             inputs = None if path.window.inputs is None else path.window.inputs[1:]
             of_draws = jax.vmap(system.step_log_prob, (1, 1, None))
             terms = jax.vmap(of_draws)(path.states[:-1], path.following, inputs).mean(axis=1)
             total += total_evidence(jnp.where(path.known_steps, terms, 0))
-        if "initial" in groups:
+        if groups.initial:
             term = system.initial_distribution().log_prob(system.confine(path.states[0]).T).mean()
             total += jnp.where(path.known[0], term, 0)
         return total
@@ -75,7 +83,7 @@ def complete_log_prob(system: FullSystem, groups: frozenset[str], paths: Paths) 
 
 @partial(jax.jit, static_argnames=("space", "log_prior", "penalty"))
 def search(
-    system: FullSystem,
+    system: BoundModel,
     space: Space,
     paths: Paths,
     log_prior: Penalty,
@@ -96,7 +104,7 @@ def search(
 
 
 def fit_supervised(
-    system: FullSystem,
+    system: BoundModel,
     space: Space,
     paths: Paths,
     log_prior: Penalty,

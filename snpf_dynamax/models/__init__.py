@@ -1,1 +1,1 @@
-"""What is assumed: the state-space model, its components and their distributions."""
+"""What is assumed: how the state starts and moves, where it may be, and how neurons fire."""

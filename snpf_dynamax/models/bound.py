@@ -1,18 +1,28 @@
 """A model bound to its params: the one implementation of what backends see."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
-from snpf_dynamax._module import Module
-from snpf_dynamax._types import (
+from snpf_dynamax.core import poisson
+from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.observation import Bin, Observation
+from snpf_dynamax.core.pytrees import Module
+from snpf_dynamax.core.system import Expansion
+from snpf_dynamax.core.tfp import tfd
+from snpf_dynamax.core.types import (
     Covariance,
+    History,
+    Index,
     Inputs,
     Key,
+    LogRates,
+    Noise,
     Params,
     Particles,
     PerNeuron,
@@ -20,17 +30,15 @@ from snpf_dynamax._types import (
     Scalar,
     State,
 )
-from snpf_dynamax.inference.full_system import Bin
-from snpf_dynamax.inference.locality import neuron_log_likelihoods
-from snpf_dynamax.inference.protocol import Expansion, Observation
-from snpf_dynamax.models.arenas import Arena, wrap_leading
-from snpf_dynamax.models.densities import scale_matrix
-from snpf_dynamax.models.dynamics import Dynamics, Noise
+from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.models.distributions.densities import scale_matrix
+from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.initial import Initial
-from snpf_dynamax.models.intensities import MAX_LOG_RATE, History, Intensity, LogRates
-from snpf_dynamax.models.tables import Table
+from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.intensities.interpolation import Table
 
 _MIN_LOG_RATE = -1e20  # in place of -inf, which a count of zero would turn into NaN
+_ROUNDING = 1e-5  # a neuron that is short of a bin's seconds by a smaller share was fully observed
 
 
 class ParamsPointProcessSSM(NamedTuple):
@@ -42,11 +50,11 @@ class ParamsPointProcessSSM(NamedTuple):
 
 
 class BoundModel(Module):
-    """Components with their params. The methods are documented in its protocols."""
+    """Components with their params. Backends see it as a ``System``, which documents that part."""
 
     table: Table | None = None
     differentiable: bool = True
-    sharding: Any = None
+    sharding: NamedSharding | None = None
 
     def __init__(
         self,
@@ -65,7 +73,7 @@ class BoundModel(Module):
         self.input_dim = dynamics.input_dim or intensity.input_dim
 
     @property
-    def dtype(self) -> jnp.dtype:
+    def dtype(self) -> np.dtype:
         return self.dt.dtype
 
     @property
@@ -77,9 +85,11 @@ class BoundModel(Module):
         return self.arena is not None and self.arena.periodic
 
     def with_params(self, params: ParamsPointProcessSSM) -> Self:
+        """The same model at other params, with no fast path."""
         return self.replace(params=params, table=None, differentiable=True)
 
     def accelerated(self) -> Self:
+        """The same model with its fast paths, which cannot be differentiated."""
         table = self.intensity.summed_rate_table(self.params.emissions, self.tempering)
         return self.replace(table=table, differentiable=False)
 
@@ -93,7 +103,7 @@ class BoundModel(Module):
 
     # The state
 
-    def initial_distribution(self) -> Any:
+    def initial_distribution(self) -> tfd.Distribution:
         return self.initial.distribution(
             self.params.initial, self.arena, self.dynamics.has_velocity
         )
@@ -107,12 +117,16 @@ class BoundModel(Module):
     def initial_log_weights(self, nodes: Particles, spacing: State) -> PerParticle:
         return self.initial.log_weights(self.params.initial, self.arena, nodes, spacing)
 
-    def move(self, states: Particles, noise: Noise, observation: Observation) -> Particles:
-        def moved() -> Particles:
-            arguments = self.params.dynamics, states, noise, observation.inputs, self.dt
-            return self.dynamics.move(*arguments).astype(states.dtype)
+    def propagate(self, states: Particles, noise: Noise, inputs: Inputs) -> Particles:
+        moved = self.dynamics.move(self.params.dynamics, states, noise, inputs, self.dt)
+        return moved.astype(states.dtype)
 
-        return lax.cond(observation.index == 0, lambda: states, moved)
+    def move_into(self, index: Index, states: Particles, noise: Noise, inputs: Inputs) -> Particles:
+        """The step into bin ``index``. The initial state is already that of bin 0."""
+        return lax.cond(index == 0, lambda: states, lambda: self.propagate(states, noise, inputs))
+
+    def move(self, states: Particles, noise: Noise, observation: Observation) -> Particles:
+        return self.move_into(observation.index, states, noise, observation.inputs)
 
     def free_step(
         self, states: Particles, inputs: Inputs
@@ -128,6 +142,7 @@ class BoundModel(Module):
         return self.dynamics.jumps(self.dt)
 
     def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
+        """The log density of a step's noisy part."""
         params = self.params.dynamics
         return self.dynamics.fitting_log_prob(params, state, following, inputs, self.dt)
 
@@ -147,24 +162,29 @@ class BoundModel(Module):
     def initial_history(self) -> History:
         return self.intensity.initial_history(self.params.emissions)
 
-    def observe(self, history: History, bin: Bin) -> tuple[Observation, History]:
-        params = self.params.emissions
-        counts, exposure = self.tempering * bin.counts, self.tempering * bin.seconds
+    def remember(self, history: History, counts: PerNeuron) -> History:
+        """The summary of past spikes after one more bin."""
+        return self.intensity.update_history(self.params.emissions, history, counts, self.dt)
+
+    def observe(self, history: History, bin: Bin) -> Observation:
+        """A bin as backends see it."""
+        counts, seconds = self.tempering * bin.counts, self.tempering * bin.seconds
         log_constant = bin.log_constant
-        log_gain = self.intensity.log_history_gain(params, history)
+        log_gain = self.intensity.log_history_gain(self.params.emissions, history)
         if log_gain is not None:
-            # Past spikes are known, so to a backend their gain is only more or less exposure.
-            exposure, log_constant = exposure * jnp.exp(log_gain), log_constant + counts @ log_gain
-        history = self.intensity.update_history(params, history, bin.counts, self.dt)
-        return Observation(counts, exposure, log_constant, bin.inputs, bin.index), history
+            # Past spikes are known, so to a backend their gain only lengthens or shortens the bin.
+            seconds = seconds * jnp.exp(log_gain)
+            log_constant = log_constant + counts @ log_gain
+        return Observation(counts, seconds, log_constant, bin.inputs, bin.index)
 
     def history_gain(self, history: History) -> PerNeuron:
+        """The factor by which past spikes scale each rate."""
         log_gain = self.intensity.log_history_gain(self.params.emissions, history)
         return jnp.ones_like(self.tempering) if log_gain is None else jnp.exp(log_gain)
 
     def log_rates(self, states: Particles, inputs: Inputs) -> LogRates:
         log_rates = self.intensity.log_rates(self.params.emissions, states, inputs)
-        return jnp.clip(log_rates.astype(self.dtype), _MIN_LOG_RATE, MAX_LOG_RATE)
+        return jnp.clip(log_rates.astype(self.dtype), _MIN_LOG_RATE, poisson.MAX_LOG_RATE)
 
     def log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
         if self.table is None:
@@ -175,14 +195,16 @@ class BoundModel(Module):
         return lax.cond(self.table.accurate, *branches, states, observation)
 
     def _plain_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
-        return neuron_log_likelihoods(self, states, observation).sum(axis=0)
+        return poisson.by_neuron(observation, self.log_rates(states, observation.inputs)).sum(
+            axis=0
+        )
 
     def _sparse_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
         """The table's value, corrected for each neuron that fired or was partly missing."""
         assert self.table is not None
-        seconds = jnp.max(observation.exposure / self.tempering)
-        shortfall = seconds * self.tempering - observation.exposure
-        special = (observation.counts > 0) | (shortfall > 1e-5 * observation.exposure)
+        seconds = jnp.max(observation.seconds / self.tempering)
+        shortfall = seconds * self.tempering - observation.seconds
+        special = (observation.counts > 0) | (shortfall > _ROUNDING * observation.seconds)
         neurons = jnp.where(special, jnp.arange(self.num_neurons), self.num_neurons)
 
         def correct(carry: tuple[Array, PerParticle]) -> tuple[Array, PerParticle]:
@@ -190,8 +212,10 @@ class BoundModel(Module):
             log_rates = self.intensity.neuron_log_rates(
                 self.params.emissions, neuron, states, observation.inputs
             )
-            total += observation.counts[neuron] * log_rates + shortfall[neuron] * jnp.exp(log_rates)
-            return jnp.min(jnp.where(neurons > neuron, neurons, self.num_neurons)), total
+            count, refund = observation.counts[neuron], shortfall[neuron]
+            total += poisson.terms(count, -refund, log_rates, jnp.exp(log_rates))
+            following = jnp.min(jnp.where(neurons > neuron, neurons, self.num_neurons))
+            return following, total
 
         start = neurons.min(), -seconds * self.table(states)
         return lax.while_loop(lambda carry: carry[0] < self.num_neurons, correct, start)[1]
@@ -200,7 +224,7 @@ class BoundModel(Module):
         self, mean: State, covariance: Covariance, observation: Observation
     ) -> Expansion | None:
         dim = self.rate_dim
-        seen = observation.counts, observation.exposure, observation.inputs
+        seen = observation.counts, observation.seconds, observation.inputs
         return self.intensity.expand(
             self.params.emissions, mean[:dim], covariance[:dim, :dim], *seen
         )

@@ -2,17 +2,21 @@
 
 from collections import namedtuple
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike, NDArray
 
-from snpf_dynamax._module import Module, is_concrete
-from snpf_dynamax._tfp import tfb
-from snpf_dynamax._types import Params
+from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.pytrees import Module, is_concrete
+from snpf_dynamax.core.tfp import tfb
+from snpf_dynamax.core.types import Params, Props
+from snpf_dynamax.models.arguments import as_floats
 
 # isort: split
-from dynamax.parameters import ParameterProperties
+from dynamax.parameters import ParameterProperties  # after TFP, whose import explains its failure
 
 _POSITIVE = tfb.Exp()  # not softplus: a step in the logarithm means the same in any unit
 _POSITIVE_DEFINITE = tfb.Chain(
@@ -28,60 +32,69 @@ class Parameter(NamedTuple):
         positive: Keep it positive while learning. It starts frozen if any entry is zero.
         trainable: Whether ``props`` starts with it trainable.
         constrainer: A TFP bijector from the real numbers, for any other constraint.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> gain = sd.Parameter(2.0, positive=True, trainable=False)
+        >>> rates = sd.CustomIntensity(lambda p, x, u: p.gain * x, 1, dim=1, gain=gain)
+        >>> params, props = rates.initialize()
+        >>> float(params.gain), props.gain.trainable
+        (2.0, False)
     """
 
-    value: Any
+    value: ArrayLike | None
     positive: bool = False
     trainable: bool = True
-    constrainer: Any = None
+    constrainer: "tfb.Bijector | None" = None
+
+
+ParameterLike: TypeAlias = Parameter | ArrayLike | None
+
+
+class _Rule(NamedTuple):
+    name: str
+    trainable: bool
+    constrainer: "tfb.Bijector | None"
 
 
 @cache
-def _record_type(fields: tuple[str, ...]) -> Any:
-    # One type for each set of fields, so that equal models have equal pytree structures.
-    record = namedtuple("ComponentParams", fields)  # type: ignore[misc]
-    record.__reduce__ = lambda self: (record_of, (self._asdict(),))  # type: ignore
-    return record
+def _record_type(fields: tuple[str, ...]) -> type:
+    """One type for each set of fields, so that equal models have equal pytree structures."""
+
+    class ComponentParams(namedtuple("ComponentParams", fields)):  # type: ignore[misc]
+        __slots__ = ()
+
+        def __repr__(self) -> str:
+            return describe("ComponentParams", self._asdict())
+
+        def __reduce__(self) -> tuple:
+            return record_of, (self._asdict(),)  # for copy and multiprocessing
+
+    return ComponentParams
 
 
-def record_of(values: dict[str, Any]) -> Params:
+def record_of(values: dict[str, PyTree]) -> Params:
     """A NamedTuple with these fields and values."""
     return _record_type(tuple(values))(**values)
 
 
-def as_floats(name: str, value: Any) -> Any:
-    """``value`` as an array of finite floats, or an error that names it."""
-    if not is_concrete(value):
-        return jnp.asarray(value, float)
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numbers, but got {value!r}") from error
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; give finite values")
-    return array
-
-
-def check_positive(name: str, value: Any) -> None:
-    """Refuse zero and negative entries."""
-    if is_concrete(value) and np.any(as_floats(name, value) <= 0):
-        raise ValueError(f"{name} must be positive, but got {np.min(value):g}")
-
-
-def check_shape(name: str, value: Any, *allowed: tuple[int, ...]) -> None:
-    """Refuse any shape but the allowed ones."""
-    if value is not None and np.shape(value) not in allowed:
-        options = " or ".join(str(shape) for shape in dict.fromkeys(allowed))
-        raise ValueError(f"{name} has shape {np.shape(value)}; give it shape {options}")
-
-
-def covariance_parameter(name: str, matrices: Any) -> Parameter:
+def covariance_parameter(name: str, matrices: ArrayLike | None) -> Parameter:
     """A parameter that is positive definite, and stays so while it is learned."""
     if matrices is not None and is_concrete(matrices):
         values = as_floats(name, matrices)
         if not np.allclose(values, values.mT) or (np.linalg.eigvalsh(values) <= 0).any():
             raise ValueError(f"{name} must be symmetric and positive definite")
     return Parameter(matrices, constrainer=_POSITIVE_DEFINITE)
+
+
+def _rule_for(name: str, parameter: Parameter, value: NDArray) -> _Rule:
+    if not parameter.positive:
+        return _Rule(name, parameter.trainable, parameter.constrainer)
+    if not is_concrete(value):
+        return _Rule(name, parameter.trainable, _POSITIVE)
+    if (value < 0).any():
+        raise ValueError(f"{name} must not be negative, but got {value.min():g}")
+    return _Rule(name, parameter.trainable and bool((value > 0).all()), _POSITIVE)
 
 
 class Component(Module):
@@ -91,7 +104,7 @@ class Component(Module):
 
     @classmethod
     def _drop_shortcuts(cls, base: type, equations: set[str], shortcuts: set[str]) -> None:
-        """A subclass that rewrites a built-in equation must not inherit its closed forms."""
+        """A subclass that rewrites a built-in's methods must not inherit its closed forms."""
         if not equations & vars(cls).keys():
             return
         for name in shortcuts - vars(cls).keys():
@@ -99,31 +112,34 @@ class Component(Module):
             if owner.__module__.startswith("snpf_dynamax.") and equations & vars(owner).keys():
                 setattr(cls, name, getattr(base, name))
 
-    def __init__(self, **parameters: Any) -> None:
-        self._values: dict[str, Any] = {}
+    def __init__(self, **parameters: ParameterLike) -> None:
+        self._values: dict[str, NDArray] = {}
         rules = []
         for name, given in parameters.items():
             parameter = given if isinstance(given, Parameter) else Parameter(given)
-            if parameter.value is None:
-                continue
-            value = self._values[name] = as_floats(name, parameter.value)
-            trainable, constrainer = parameter.trainable, parameter.constrainer
-            if parameter.positive:
-                constrainer = _POSITIVE
-                if is_concrete(value):
-                    if (value < 0).any():
-                        raise ValueError(f"{name} must not be negative, but got {value.min():g}")
-                    trainable = trainable and bool((value > 0).all())
-            rules.append((name, trainable, constrainer))
+            if parameter.value is not None:
+                self._values[name] = as_floats(name, parameter.value)
+                rules.append(_rule_for(name, parameter, self._values[name]))
         self._rules = tuple(rules)
 
-    def initialize(self) -> tuple[Params, Params]:
-        """The component's values as ``(params, props)``."""
-        params = {name: jnp.asarray(self._values[name]) for name, _, _ in self._rules}
-        props = {name: ParameterProperties(*rule) for name, *rule in self._rules}
+    def initialize(self) -> tuple[Params, Props]:
+        """The values that the component was built with, in dynamax's form.
+
+        Returns:
+            ``(params, props)``, each with a field for each parameter.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.BrownianMotion(sigma=2.0).initialize()[0]
+            ComponentParams(sigma=2)
+        """
+        params, props = {}, {}
+        for rule in self._rules:
+            params[rule.name] = jnp.asarray(self._values[rule.name])
+            props[rule.name] = ParameterProperties(rule.trainable, rule.constrainer)
         return record_of(params), record_of(props)
 
-    def without_values(self) -> Any:
+    def without_values(self) -> Self:
         """A copy for compiled code, which reads the values from params alone."""
         parts = {
             name: part.without_values()
@@ -131,3 +147,6 @@ class Component(Module):
             if isinstance(part, Component)
         }
         return self.replace(_values={}, _rules=(), **parts)
+
+    def _shown(self) -> dict[str, object]:
+        return super()._shown() | self._values

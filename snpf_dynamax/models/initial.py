@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from itertools import product
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,27 @@ import jax.random as jr
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpf_dynamax._module import is_concrete
-from snpf_dynamax._types import Covariance, Params, Particles, PerParticle, State
-from snpf_dynamax.models.arenas import Arena, wrap_leading
-from snpf_dynamax.models.component import Component, Parameter, check_shape, covariance_parameter
-from snpf_dynamax.models.distributions import ReflectedNormal, UniformNormal
+from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.tfp import tfd
+from snpf_dynamax.core.types import Covariance, Params, Particles, PerParticle, State
+from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.models.arguments import check_shape
+from snpf_dynamax.models.component import Component, Parameter, covariance_parameter
+from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
+from snpf_dynamax.models.distributions.uniform_normal import UniformNormal
 
-_MOMENT_SAMPLES = 8192
+_MOMENT_SAMPLES = 8192  # an arena's mean is then right to about 1% of its spread
+_POINT_WIDTH = 1 / 8  # of the spacing; a start that narrow goes to its nearest node alone
 
 
 class Initial(Component, ABC):
     """The base class of starts. Their parameters begin frozen: one trial says little of them."""
 
     @abstractmethod
-    def distribution(self, params: Params, arena: Arena | None, has_velocity: bool) -> Any:
+    def distribution(
+        self, params: Params, arena: Arena | None, has_velocity: bool
+    ) -> tfd.Distribution:
         """The TFP distribution."""
 
     @abstractmethod
@@ -33,19 +39,42 @@ class Initial(Component, ABC):
     def log_weights(
         self, params: Params, arena: Arena | None, nodes: Particles, spacing: State
     ) -> PerParticle:
-        """The log density at a grid's nodes, up to a constant and before any wall acts."""
+        """The density at a grid's nodes, before any wall acts.
+
+        Args:
+            params: The start's params.
+            arena: The walls, if any.
+            nodes: ``(dim, nodes)``.
+            spacing: Between nodes, along each coordinate.
+
+        Returns:
+            Log densities, up to a constant.
+
+        Example:
+            >>> import numpy as np, snpf_dynamax as sd
+            >>> start, nodes = sd.GaussianInitial(), np.array([[1.0, 2.0]])
+            >>> start.log_weights(start.initialize()[0], None, nodes, np.ones(1)).tolist()
+            [-0.5, -2.0]
+        """
         mean, covariance = self.moments(params, arena)
         offsets = nodes - mean[:, None]
-        offsets = wrap_leading(offsets) if arena is not None and arena.periodic else offsets
-        # A point mass goes to its nearest node.
-        floor = jnp.diag(jnp.maximum((spacing / 8) ** 2 - jnp.diag(covariance), 0))
+        if arena is not None and arena.periodic:
+            offsets = wrap_leading(offsets)
+        floor = jnp.diag(jnp.maximum((_POINT_WIDTH * spacing) ** 2 - jnp.diag(covariance), 0))
         return -(offsets * jnp.linalg.solve(covariance + floor, offsets)).sum(axis=0) / 2
 
 
 class GaussianInitial(Initial):
-    """N(``mean``, ``covariance``), projected into the arena if there is one.
+    """A Gaussian state in bin 0, projected into the arena if there is one.
 
-    ``covariance`` is one variance, one for each coordinate, or a matrix. Variances may be zero.
+    Args:
+        mean: One value for each coordinate.
+        covariance: One variance, one for each coordinate, or a matrix. Variances may be zero.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> sd.GaussianInitial([100.0, 50.0], covariance=25.0)
+        GaussianInitial(mean=[100, 50], covariance=25)
     """
 
     def __init__(self, mean: ArrayLike = 0.0, covariance: ArrayLike = 1.0) -> None:
@@ -59,7 +88,9 @@ class GaussianInitial(Initial):
             mean=Parameter(mean, trainable=False), covariance=spread._replace(trainable=False)
         )
 
-    def distribution(self, params: Params, arena: Arena | None, has_velocity: bool) -> Any:
+    def distribution(
+        self, params: Params, arena: Arena | None, has_velocity: bool
+    ) -> tfd.Distribution:
         if params.covariance.ndim == 2:
             scale = jnp.linalg.cholesky(params.covariance)
         else:
@@ -73,7 +104,17 @@ class GaussianInitial(Initial):
 
 
 class UniformInitial(Initial):
-    """Uniform over the arena. Any further coordinates are independent N(``mean``, ``scale``²)."""
+    """A state in bin 0 that is anywhere in the arena.
+
+    Args:
+        mean: Of each further coordinate, such as a velocity. They are independent and Gaussian.
+        scale: Their standard deviation: a number, or one for each.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> sd.UniformInitial(mean=[0.0, 0.0], scale=20.0)
+        UniformInitial(mean=[0, 0], scale=20)
+    """
 
     def __init__(self, mean: ArrayLike = (), scale: ArrayLike = 1.0) -> None:
         check_shape("scale", scale, (), np.shape(np.atleast_1d(mean)))
@@ -82,12 +123,14 @@ class UniformInitial(Initial):
             scale=Parameter(scale, positive=True, trainable=False),
         )
 
-    def distribution(self, params: Params, arena: Arena | None, has_velocity: bool) -> Any:
+    def distribution(
+        self, params: Params, arena: Arena | None, has_velocity: bool
+    ) -> tfd.Distribution:
         if arena is None:
             raise ValueError("a uniform start needs an arena; wrap the dynamics in Reflected")
         scale = jnp.broadcast_to(params.scale, params.mean.shape)
-        loc, scale = (jnp.pad(part, (arena.dim, 0)) for part in (params.mean, scale))
-        return UniformNormal(loc, scale, arena)
+        positions = arena.dim, 0
+        return UniformNormal(jnp.pad(params.mean, positions), jnp.pad(scale, positions), arena)
 
     def moments(self, params: Params, arena: Arena | None) -> tuple[State, Covariance]:
         start = self.distribution(params, arena, False)

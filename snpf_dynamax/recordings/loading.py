@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from snpf_dynamax._files import PathLike, read_npz
-from snpf_dynamax.recordings import kilosort, nwb, text_tables
+from snpf_dynamax.core.files import PathLike, read_npz
+from snpf_dynamax.recordings.readers import kilosort, nwb, text_tables
 from snpf_dynamax.recordings.recording import Recording
 
 _TEXT = (".csv", ".tsv", ".txt")

@@ -3,13 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.core.angles import short_way
+
 _MAX_GAP = 0.5  # seconds that may be interpolated, or three samples if that is longer
 _JUMP_STEPS = 8  # a one-frame jump is this many times the path's usual fast step
-
-
-def wrap_angle(angle: NDArray) -> NDArray:
-    """Angles in [-π, π)."""
-    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def sampling_interval(time: NDArray) -> float:
@@ -24,7 +21,7 @@ def _without_jumps(position: NDArray, circular: bool) -> NDArray:
 
     def distance(gap: int) -> NDArray:
         change = position[gap:] - position[:-gap]
-        return np.linalg.norm(wrap_angle(change) if circular else change, axis=1)
+        return np.linalg.norm(short_way(change) if circular else change, axis=1)
 
     steps = distance(1)
     if len(steps) < 2 or not steps.any():

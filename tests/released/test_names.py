@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 from released.surface import describe, flags
 
-RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
+}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 

@@ -1,0 +1,1 @@
+"""The filters. Each sees a model only through the protocols of ``core.system``."""

@@ -1,0 +1,1 @@
+"""Exact filtering on a regular grid."""

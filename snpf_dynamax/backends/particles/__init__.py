@@ -1,0 +1,1 @@
+"""What the backends that hold weighted or unweighted points share."""

@@ -1,0 +1,29 @@
+"""Priors, MCMC and checks of learned params. It needs numpyro: the ``bayes`` extra."""
+
+from snpf_dynamax.bayes.checks import (
+    ParameterCheck,
+    PriorComparison,
+    check_params,
+    compare_priors,
+    judge,
+)
+from snpf_dynamax.bayes.particle_marginal import PMMH
+from snpf_dynamax.bayes.predictive import PredictiveCheck, predictive_check
+from snpf_dynamax.bayes.priors import observe, resolve_priors, sample_params
+from snpf_dynamax.bayes.sampling import Chains, run_mcmc
+
+__all__ = [
+    "PMMH",
+    "Chains",
+    "ParameterCheck",
+    "PredictiveCheck",
+    "PriorComparison",
+    "check_params",
+    "compare_priors",
+    "judge",
+    "observe",
+    "predictive_check",
+    "resolve_priors",
+    "run_mcmc",
+    "sample_params",
+]

@@ -1,0 +1,48 @@
+"""The ``snpf`` command: a thin layer over the public interface.
+
+Each command's file names the library as ``sd``, which loads on first use, so that ``--help`` and a
+mistyped flag need not wait for JAX.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+import snpf_dynamax as sd
+from snpf_dynamax.cli import decode, simulations
+
+_COMMANDS = (simulations.DEMO, decode.DECODE, simulations.COMPARE, simulations.REPRODUCE)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="snpf", description="Decode a hidden state from spikes.")
+    parser.add_argument("--version", action="version", version=sd.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in _COMMANDS:
+        # An abbreviation that works today would break when a flag is added.
+        options = commands.add_parser(
+            command.name, help=command.summary, description=command.summary, allow_abbrev=False
+        )
+        options.set_defaults(run=command.run)
+        command.add_arguments(options)
+    return parser
+
+
+def _show_warning(text: Warning | str, *_: object, **__: object) -> None:
+    print(f"snpf: warning: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            args.run(args)
+    except (ValueError, OSError, ImportError, FloatingPointError) as error:
+        print("snpf: error:", *str(error).split(), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

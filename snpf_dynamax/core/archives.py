@@ -1,0 +1,97 @@
+"""The versioned, pickle-free ``.npz`` that every saved format uses."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike, NDArray
+
+from snpf_dynamax.core.files import PathLike, atomic_path, read_npz
+
+
+@dataclass(frozen=True)
+class Archive:
+    """What a file held: arrays by name, and JSON metadata."""
+
+    path: Path
+    version: int
+    arrays: dict[str, NDArray]
+    metadata: dict[str, PyTree]
+
+    def array(self, name: str) -> NDArray:
+        """The array of this name. Without it the file is damaged."""
+        if name not in self.arrays:
+            raise self.damaged(f"it lacks its array {name!r}")
+        return self.arrays[name]
+
+    def value(self, name: str) -> PyTree:
+        """The entry of the metadata of this name. Without it the file is damaged."""
+        if name not in self.metadata:
+            raise self.damaged(f"it lacks its entry {name!r}")
+        return self.metadata[name]
+
+    def damaged(self, reason: str) -> ValueError:
+        """The error to raise for a file that is not as it was written."""
+        return ValueError(f"{self.path} is damaged ({reason}); save it again")
+
+
+Migration = Callable[[Archive], Archive]
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of saved file.
+
+    To change what one holds, raise ``version`` and add a migration from the version before.
+
+    Attributes:
+        kind: The file says that its format is ``snpf-`` and this.
+        version: What is written now.
+        migrations: For each earlier version, what turns it into the next.
+    """
+
+    kind: str
+    version: int
+    migrations: Mapping[int, Migration] = field(default_factory=dict)
+
+    def write(
+        self,
+        path: PathLike,
+        arrays: Mapping[str, ArrayLike],
+        metadata: Mapping[str, object] | None = None,
+    ) -> None:
+        """Write the file atomically."""
+        content = {name: np.asarray(values) for name, values in arrays.items()}
+        content["format"] = np.asarray(f"snpf-{self.kind}")
+        content["format_version"] = np.asarray(self.version)
+        content["metadata"] = np.asarray(json.dumps(metadata))
+        with atomic_path(path) as scratch, scratch.open("wb") as file:
+            np.savez(file, allow_pickle=False, **content)
+
+    def read(self, path: PathLike) -> Archive:
+        """Read a file of any version up to this one, and bring it up to date."""
+        archive = self._read_as_saved(Path(path))
+        if archive.version > self.version:
+            raise ValueError(
+                f"{path} has format version {archive.version}, and this release reads up to "
+                f"{self.version}; upgrade snpf-dynamax"
+            )
+        for version in range(archive.version, self.version):
+            if version not in self.migrations:
+                raise archive.damaged(f"no release wrote version {version}")
+            archive = replace(self.migrations[version](archive), version=version + 1)
+        return archive
+
+    def _read_as_saved(self, path: Path) -> Archive:
+        arrays = read_npz(path)
+        if str(arrays.pop("format", "")) != f"snpf-{self.kind}":
+            raise ValueError(f"{path} is not a saved {self.kind}; check the path")
+        try:
+            version = int(arrays.pop("format_version"))
+            metadata = dict(json.loads(str(arrays.pop("metadata"))) or {})
+        except (KeyError, TypeError, ValueError) as error:
+            raise Archive(path, 0, {}, {}).damaged("its header cannot be read") from error
+        return Archive(path, version, arrays, metadata)

@@ -1,0 +1,71 @@
+"""Factorisations of covariances that may be singular or span many orders of magnitude."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from snpf_dynamax.core.types import Covariance
+
+_THIN = 6  # rows; past this many, one matrix product is quicker than a product for each row
+
+
+def variance_floor(dtype: jnp.dtype) -> float:
+    """A variance that is negligible, yet whose root has a finite derivative."""
+    return float(jnp.finfo(dtype).tiny) ** 0.6
+
+
+def safe_cholesky(covariance: Covariance, ridge: float = 0.0) -> Covariance:
+    """The lower Cholesky factor, after adding a share ``ridge`` of each variance to itself.
+
+    A little is always added, in proportion to each coordinate's own scale, so that rounding
+    cannot make the matrix indefinite.
+    """
+    dim = covariance.shape[-1]
+    share = ridge + 8 * dim * float(jnp.finfo(covariance.dtype).eps)
+    identity = jnp.eye(dim, dtype=covariance.dtype)
+    padded = covariance * (1 + share * identity) + variance_floor(covariance.dtype) * identity
+    return jnp.sqrt(padded) if dim == 1 else jnp.linalg.cholesky(padded, symmetrize_input=False)
+
+
+def solve_covariance(
+    covariance: Covariance, right: Float[Array, "dim columns"], ridge: float = 0.0
+) -> Float[Array, "dim columns"]:
+    """``covariance⁻¹ right``."""
+    return cho_solve((safe_cholesky(covariance, ridge), True), right)
+
+
+def inner_products(
+    left: Float[Array, "rows particles"], right: Float[Array, "columns particles"]
+) -> Float[Array, "rows columns"]:
+    """``left @ right.T``.
+
+    XLA hands a matrix product to its thread pool, which costs more than a thin product does, and
+    compiles a matrix-vector product in place.
+    """
+    if len(right) > _THIN:
+        return left @ right.T
+    return jnp.stack([left @ row for row in right], axis=1)
+
+
+def mix_rows(
+    matrix: Float[Array, "rows columns"], right: Float[Array, "columns particles"]
+) -> Float[Array, "rows particles"]:
+    """``matrix @ right``, kept away from the thread pool as in ``inner_products``."""
+    if len(right) <= _THIN:
+        return add_up(matrix[:, column, None] * row for column, row in enumerate(right))
+    if len(matrix) <= _THIN:
+        return jnp.stack([row @ right for row in matrix])
+    return matrix @ right
+
+
+def add_up(rows: Iterable[Array]) -> Array:
+    """The sum of a few rows. XLA fuses it with its neighbours, as it does not a short reduction."""
+    return reduce(jnp.add, rows)
+
+
+def symmetrize(matrix: Float[Array, "... dim dim"]) -> Float[Array, "... dim dim"]:
+    """The symmetric part."""
+    return (matrix + matrix.mT) / 2

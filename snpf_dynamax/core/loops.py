@@ -1,0 +1,43 @@
+"""A loop of data-dependent length that can also be differentiated."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, Bool
+
+Carried = TypeVar("Carried")
+
+
+def repeat_while(
+    unfinished: Callable[[Carried], Bool[Array, ""]],
+    body: Callable[[Carried], Carried],
+    start: Carried,
+    max_steps: int,
+    differentiable: bool,
+) -> Carried:
+    """Apply ``body`` while ``unfinished``, at most ``max_steps`` times."""
+    if not differentiable:
+
+        def may_go_on(counted: tuple[int, Carried]) -> Bool[Array, ""]:
+            steps, carried = counted
+            return unfinished(carried) & (steps < max_steps)
+
+        def counted_body(counted: tuple[int, Carried]) -> tuple[int, Carried]:
+            steps, carried = counted
+            return steps + 1, body(carried)
+
+        return lax.while_loop(may_go_on, counted_body, (0, start))[1]
+
+    def if_unfinished(action: Callable[[Carried], Carried], carried: Carried) -> Carried:
+        # Recomputing spares the many bins that skip the action from storing its residuals.
+        return lax.cond(unfinished(carried), jax.checkpoint(action), lambda same: same, carried)
+
+    def one_step(carried: Carried, _: None) -> tuple[Carried, None]:
+        return if_unfinished(body, carried), None
+
+    def all_steps(carried: Carried) -> Carried:
+        return lax.scan(one_step, carried, length=max_steps)[0]
+
+    return if_unfinished(all_steps, start)

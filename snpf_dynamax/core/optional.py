@@ -1,0 +1,27 @@
+"""Import of the heavy libraries that are extras."""
+
+from importlib import import_module
+from types import ModuleType
+
+_EXTRA_OF = {
+    "arviz": "bayes",
+    "numpyro": "bayes",
+    "pandas": "io",
+    "pynapple": "io",
+    "pynwb": "io",
+    "shapely": "mazes",
+    "cuthbert": "peers",
+    "cuthbertlib": "peers",
+}
+
+
+def require(module: str) -> ModuleType:
+    """Import ``module``, or say how to install it."""
+    package = module.partition(".")[0]
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {package}. Run: pip install {package} "
+            f'(or, in a clone of snpf-dynamax, pip install ".[{_EXTRA_OF[package]}]")'
+        ) from error

@@ -1,0 +1,100 @@
+"""What filtering and smoothing return."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.types import Scalar
+
+if TYPE_CHECKING:
+    from dynamax.linear_gaussian_ssm import PosteriorGSSMFiltered, PosteriorGSSMSmoothed
+
+_SUMMED_AT_ONCE = 64  # four rounds of sums this short cover the longest recording
+
+
+class Posterior(NamedTuple):
+    """The posterior over the state. Row ``t`` of a filtered array has seen bins 0 to ``t``.
+
+    Fields that were not asked for are ``None``. Read fields by name: later releases may add some.
+
+    Attributes:
+        marginal_loglik: The log probability of the counts, factorial terms included.
+        filtered_means: ``(bins, dim)``.
+        filtered_covariances: ``(bins, dim, dim)``.
+        log_evidences: Each bin's log probability given the earlier ones. A very low value is a
+            surprise.
+        diagnostics: The backend's own numbers for each bin, by name.
+        smoothed_means: ``(bins, dim)``, given all the bins.
+        smoothed_covariances: ``(bins, dim, dim)``.
+        smoothed_cross_covariances: ``(bins - 1, dim, dim)``: the covariance of each state with the
+            next. It is centred, where dynamax's field of this name is ``E[x_t x_{t+1}ᵀ]``;
+            ``to_dynamax`` converts it.
+        particles: ``(bins, particles, dim)``.
+        weights: ``(bins, particles)``.
+        predicted_rates: ``(bins, neurons)`` spikes per second, expected from the earlier bins.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> model = sd.scenarios.place_cells_1d()
+        >>> found = model.filter(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
+        >>> found.filtered_means.shape, found.smoothed_means
+        ((50, 1), None)
+    """
+
+    marginal_loglik: Scalar
+    filtered_means: Float[Array, "bins dim"]
+    filtered_covariances: Float[Array, "bins dim dim"]
+    log_evidences: Float[Array, " bins"]
+    diagnostics: dict[str, Float[Array, " bins"]]
+    smoothed_means: Float[Array, "bins dim"] | None = None
+    smoothed_covariances: Float[Array, "bins dim dim"] | None = None
+    smoothed_cross_covariances: Float[Array, "bins-1 dim dim"] | None = None
+    particles: Float[Array, "bins particles dim"] | None = None
+    weights: Float[Array, "bins particles"] | None = None
+    predicted_rates: Float[Array, "bins neurons"] | None = None
+
+    @property
+    def effective_sample_size(self) -> Float[Array, " bins"] | None:
+        """``1 / Σ w²`` before any resampling, for a weighted backend."""
+        return self.diagnostics.get("effective_sample_size")
+
+    def to_dynamax(self) -> "PosteriorGSSMFiltered | PosteriorGSSMSmoothed":
+        """Convert to dynamax's own type, with dynamax's meaning for every field.
+
+        Returns:
+            A ``PosteriorGSSMSmoothed``, whose cross moments are not centred, or a
+            ``PosteriorGSSMFiltered`` if this posterior was not smoothed.
+
+        Example:
+            >>> import numpy as np, snpf_dynamax as sd
+            >>> model = sd.scenarios.place_cells_1d()
+            >>> found = model.smoother(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
+            >>> type(found.to_dynamax()).__name__
+            'PosteriorGSSMSmoothed'
+        """
+        from dynamax.linear_gaussian_ssm import PosteriorGSSMFiltered, PosteriorGSSMSmoothed
+
+        filtered = self.marginal_loglik, self.filtered_means, self.filtered_covariances
+        means, cross = self.smoothed_means, self.smoothed_cross_covariances
+        if means is None:
+            return PosteriorGSSMFiltered(*filtered)
+        if cross is not None:
+            cross = cross + means[..., :-1, :, None] * means[..., 1:, None, :]
+        return PosteriorGSSMSmoothed(*filtered, means, self.smoothed_covariances, cross)
+
+    def __repr__(self) -> str:
+        return describe("Posterior", self._asdict())
+
+
+def total_evidence(values: Float[Array, " bins"]) -> Scalar:
+    """A sum whose rounding error does not grow with the number of bins."""
+    if is_concrete(values):
+        return np.asarray(values).sum(dtype=float).astype(values.dtype)
+    while len(values) > 1:
+        padded = jnp.pad(values, (0, -len(values) % _SUMMED_AT_ONCE))
+        values = padded.reshape(-1, _SUMMED_AT_ONCE).sum(axis=-1)
+    return values[0]

@@ -1,0 +1,54 @@
+"""Plain text for people: tables, and short descriptions of objects."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+_MAX_SHOWN_NUMBERS = 4  # enough for the corners of a box, and few enough for one line
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    # Log likelihoods are large, and differ in their last digits.
+    return f"{value:.1f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:.4g}"
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    table = [list(header)] + [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = []
+    for first, *others in table:
+        cells = [cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True)]
+        lines.append("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+    return "\n".join(lines)
+
+
+def brief(value: object) -> str:
+    """A value in a few characters. A large array shows only its shape."""
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return _brief_array(value, value.shape)
+    if isinstance(value, float):
+        return _cell(value)
+    if isinstance(value, list):
+        return f"[{', '.join(map(brief, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {brief(item)}' for key, item in value.items())}}}"
+    if callable(value) and hasattr(value, "__name__"):
+        return value.__name__
+    return repr(value)
+
+
+def _brief_array(array: object, shape: tuple[int, ...]) -> str:
+    # A tracer has no values to show. This file must not import JAX to recognise one.
+    is_known = isinstance(array, np.ndarray | np.generic) or type(array).__name__ == "ArrayImpl"
+    if is_known and np.prod(shape) <= _MAX_SHOWN_NUMBERS:
+        return brief(np.asarray(array).tolist())
+    return f"<array {'x'.join(map(str, shape))}>"
+
+
+def describe(name: str, fields: Mapping[str, object]) -> str:
+    """``name(field=value, ...)``, without the fields that are ``None``."""
+    shown = [f"{field}={brief(value)}" for field, value in fields.items() if value is not None]
+    return f"{name}({', '.join(shown)})"

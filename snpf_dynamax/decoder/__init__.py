@@ -1,0 +1,1 @@
+"""From a recording to a fitted model to a decoded path."""

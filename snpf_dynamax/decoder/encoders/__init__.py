@@ -1,0 +1,1 @@
+"""Firing rates fitted to tracked behaviour."""

@@ -1,0 +1,1 @@
+"""Dynamics fitted to a tracked path."""

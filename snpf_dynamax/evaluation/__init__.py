@@ -1,0 +1,1 @@
+"""Scoring filters, setting them side by side, and the paper's experiments."""

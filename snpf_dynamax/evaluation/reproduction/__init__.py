@@ -1,0 +1,33 @@
+"""The paper's experiments, redrawn. ``snpf reproduce`` runs them."""
+
+import json
+from dataclasses import asdict, is_dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from snpf_dynamax.core.files import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+EXPERIMENTS = ("one-dimension", "box", "dimensionality", "variance")
+
+
+def _as_json(value: object) -> object:
+    if is_dataclass(value) and not isinstance(value, type):
+        return {name.replace("_", " "): field for name, field in asdict(value).items()}
+    return np.asarray(value).tolist()
+
+
+def reproduce(name: str, numbers_path: Path, quick: bool) -> "Figure":
+    """Run one experiment, write its numbers as JSON, and return its picture."""
+    # Imported late, so that listing the experiments does not wait for JAX.
+    figure, numbers = import_module(f"{__name__}.{name.replace('-', '_')}").run(quick)
+    content = {"format_version": FORMAT_VERSION, "quick": quick, **numbers}
+    with atomic_path(numbers_path) as scratch:
+        scratch.write_text(json.dumps(content, default=_as_json) + "\n")
+    return figure

@@ -1,0 +1,204 @@
+"""Checking the counts, inputs and gaps that a user gives."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.system import Sizes
+from snpf_dynamax.inference.trials import Matrix, Trial, is_sparse
+
+Counts: TypeAlias = ArrayLike | Matrix
+"""One trial's ``(bins, neurons)`` counts, or a 3-D array of trials."""
+Emissions: TypeAlias = Counts | Sequence[Matrix]
+PerBin: TypeAlias = ArrayLike | Sequence[ArrayLike | None] | None
+"""Values for the bins of one trial, or those of each trial in a batch."""
+
+_CHECKED_AT_ONCE = 2**22  # counts; the temporary copies then stay within tens of megabytes
+
+
+@dataclass(frozen=True)
+class Data:
+    """The arguments of ``filter`` that describe a recording, as yet unchecked."""
+
+    emissions: Emissions
+    inputs: PerBin = None
+    mask: PerBin = None
+    exposure: PerBin = None
+
+    @property
+    def is_list(self) -> bool:
+        """Whether the trials came as a list, and may differ in length."""
+        trials = self.emissions
+        return isinstance(trials, list | tuple) and len(trials) > 0 and np.ndim(trials[0]) == 2
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether there are several trials: a 3-D array, or a list of 2-D arrays."""
+        if isinstance(self.emissions, list | tuple):
+            return self.is_list
+        return np.ndim(self.emissions) == 3
+
+    def trial(self, system: Sizes) -> Trial:
+        """Check one trial. Under a JAX transformation only shapes can be checked."""
+        if is_sparse(self.emissions):
+            counts = sparse.csr_array(self.emissions)
+        else:
+            counts = _as_array("emissions", self.emissions)
+        _check_shape(counts.shape, system.num_neurons)
+        mask = _per_bin("mask", self.mask, *counts.shape)
+        exposure = _per_bin("exposure", self.exposure, *counts.shape)
+        if is_concrete(counts) and is_concrete(mask):
+            _check_values(counts, mask)
+        inputs = checked_inputs(system, self.inputs, counts.shape[0])
+        return Trial(counts, mask, exposure, inputs, system.dtype)
+
+    def trials(self, system: Sizes) -> list[Trial]:
+        """Check one trial or a batch, whose other arguments have an entry for each trial."""
+        if not self.is_batch:
+            return [self.trial(system)]
+        counts = _entries(self.emissions)
+        if not counts:
+            raise ValueError("emissions has no trials; give at least one")
+        _warn_if_one_trials("mask", self.mask, len(counts), np.shape(counts[0]))
+        _warn_if_one_trials("exposure", self.exposure, len(counts), np.shape(counts[0]))
+        inputs = _for_each_trial("inputs", self.inputs, len(counts))
+        masks = _for_each_trial("mask", self.mask, len(counts))
+        exposures = _for_each_trial("exposure", self.exposure, len(counts))
+        entries = zip(counts, inputs, masks, exposures, strict=True)
+        return [Data(*entry).trial(system) for entry in entries]
+
+
+def checked_inputs(system: Sizes, inputs: PerBin, num_bins: int) -> NDArray | None:
+    """``(bins, input_dim)`` finite inputs, or ``None`` for a model that needs none."""
+    if inputs is None:
+        if system.input_dim is not None:
+            raise ValueError(f"this model needs inputs of shape {(num_bins, system.input_dim)}")
+        return None
+    array = _as_array("inputs", inputs)
+    if array.ndim == 1:
+        array = array[:, None]
+    width = system.input_dim or (array.shape[-1] if array.ndim else 1)
+    if array.shape != (num_bins, width):
+        raise ValueError(f"inputs has shape {array.shape}; give it shape {(num_bins, width)}")
+    if is_concrete(array) and not np.isfinite(array).all():
+        raise ValueError("inputs holds NaN or infinity; fill those bins")
+    return array
+
+
+def _entries(batch: Emissions | PerBin) -> list[Matrix]:
+    return list(batch)  # type: ignore[arg-type]
+
+
+def _for_each_trial(name: str, value: PerBin, count: int) -> Sequence[PerBin]:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:  # type: ignore[arg-type]
+        return [value] * count
+    entries = _entries(value)
+    if len(entries) != count:
+        raise ValueError(f"{name} has {len(entries)} trials; give it {count}, as emissions has")
+    return entries
+
+
+def _warn_if_one_trials(name: str, value: PerBin, count: int, shape: tuple[int, ...]) -> None:
+    """A batch's mask is read along its trials, even if it could be one trial's, meant for all."""
+    if not isinstance(value, np.ndarray) or count == 1 or value.shape[:1] != (count,):
+        return
+    if value.shape in (shape[:1], shape[1:], shape) and np.ptp(value.astype(float)) > 0:
+        warnings.warn(
+            f"{name} has shape {value.shape}, which fits one trial too; its first axis is read as "
+            f"the {count} trials. To be clear, give a list with an entry for each trial",
+            stacklevel=2,
+        )
+
+
+def _as_array(name: str, value: Emissions | PerBin) -> NDArray:
+    """Numbers as an array, with masked and blank entries as NaN. A tracer stays one."""
+    if not is_concrete(value):
+        return jnp.asarray(value)  # type: ignore[return-value]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):
+            return value.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[union-attr]
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+
+
+def _check_shape(shape: tuple[int, ...], neurons: int) -> None:
+    if shape and shape[0] == 0:
+        raise ValueError(f"emissions has no bins (shape {shape}); give at least one")
+    if len(shape) != 2:
+        raise ValueError(
+            f"emissions has shape {shape}; give counts as (bins, neurons) = (bins, {neurons})"
+        )
+    if shape[1] != neurons and shape[0] == neurons:
+        raise ValueError(
+            f"emissions has shape {shape}, which looks transposed: the model has {neurons} "
+            "neurons; pass emissions.T"
+        )
+    if shape[1] != neurons:
+        raise ValueError(
+            f"emissions has {shape[1]} neurons (columns) and the model has {neurons}; "
+            "give one column for each neuron"
+        )
+
+
+def _check_values(counts: NDArray | sparse.csr_array, mask: NDArray | None) -> None:
+    values = counts
+    if not isinstance(counts, np.ndarray):
+        values, mask = counts.data[:, None], None
+    if values.dtype.kind in "bu" or (values.dtype.kind == "i" and values.min(initial=0) >= 0):
+        return
+    step = max(_CHECKED_AT_ONCE // values.shape[1], 1)
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        if mask is not None:
+            part = np.where(mask[start : start + step], part, 0)
+        if (part < 0).any():
+            raise ValueError(
+                f"emissions holds a negative count, {np.nanmin(part):g}; "
+                "give spike counts, with NaN for missing ones"
+            )
+        if values.dtype.kind == "f":
+            broken = np.isinf(part) | (part > np.floor(part))
+            if broken.any():
+                raise ValueError(
+                    f"emissions holds a fractional or infinite count, {part[broken][0]:g}; "
+                    "give whole (integer) spike counts, not rates"
+                )
+
+
+def _per_bin(name: str, value: PerBin, bins: int, neurons: int) -> NDArray | None:
+    """``value`` as ``(bins, 1)`` or ``(bins, neurons)``, without a copy."""
+    if value is None:
+        return None
+    array = _as_array(name, value)
+    concrete = is_concrete(array)
+    if array.shape == (bins,):
+        if bins == neurons > 1 and not (concrete and (array == array[0]).all()):
+            warnings.warn(
+                f"{name} has {bins} values, and there are {bins} bins and {neurons} neurons; it is "
+                f"read as one value for each bin. Give {name}[:, None] for bins, or "
+                f"{name}[None, :] for neurons",
+                stacklevel=2,
+            )
+        array = array[:, None]
+    if array.shape not in ((), (neurons,), (1, neurons), (bins, 1), (bins, neurons)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one value for each bin {(bins,)}, each neuron "
+            f"{(1, neurons)} or both {(bins, neurons)}"
+        )
+    if concrete and not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(f"{name} holds {array.min():g}; give finite values of 0 or more")
+    arrays = np if concrete else jnp
+    return arrays.broadcast_to(array, (bins, arrays.atleast_1d(array).shape[-1]))

@@ -1,0 +1,80 @@
+"""What a run is asked to keep, and what it kept."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from snpf_dynamax.core.backend import Gaussian
+from snpf_dynamax.core.posterior import Posterior, total_evidence
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keep:
+    """What to store for each bin, beside its log evidence."""
+
+    diagnostics: bool = False
+    moments: bool = False
+    particles: bool = False
+    rates: bool = False
+    smoothed: bool = False
+
+    @classmethod
+    def posterior(
+        cls, particles: bool = False, rates: bool = False, smoothed: bool = False
+    ) -> "Keep":
+        """What every ``Posterior`` has, and more if asked."""
+        return cls(
+            diagnostics=True, moments=True, particles=particles, rates=rates, smoothed=smoothed
+        )
+
+
+class SmoothedMoments(NamedTuple):
+    means: Float[Array, "bins dim"]
+    covariances: Float[Array, "bins dim dim"]
+    cross_covariances: Float[Array, "bins-1 dim dim"]
+
+
+class Outputs(NamedTuple):
+    """One bin's results or, with a leading axis, many bins'. What was not kept is ``None``."""
+
+    log_evidences: Float[Array, "..."]
+    diagnostics: dict[str, Array]
+    filtered: Gaussian | None = None
+    particles: Float[Array, "... particles dim"] | None = None
+    weights: Float[Array, "... particles"] | None = None
+    predicted_rates: Float[Array, "... neurons"] | None = None
+    link: PyTree = None
+    """For the backward pass, which replaces it with ``smoothed``."""
+    smoothed: SmoothedMoments | None = None
+
+    def to_posterior(self) -> Posterior:
+        assert self.filtered is not None
+        means, covariances, cross_covariances = self.smoothed or (None, None, None)
+        return Posterior(
+            marginal_loglik=total_evidence(self.log_evidences),
+            filtered_means=self.filtered.mean,
+            filtered_covariances=self.filtered.covariance,
+            log_evidences=self.log_evidences,
+            diagnostics=self.diagnostics,
+            smoothed_means=means,
+            smoothed_covariances=covariances,
+            smoothed_cross_covariances=cross_covariances,
+            particles=self.particles,
+            weights=self.weights,
+            predicted_rates=self.predicted_rates,
+        )
+
+
+def check_finite(outputs: PyTree, first_bin: int = 0) -> None:
+    """Raise if the filter failed, so that no NaN is handed back in silence."""
+    for values in jax.tree.leaves(outputs):
+        finite = np.isfinite(values)
+        if not finite.all():
+            failed = first_bin + int(np.argmin(finite.reshape(len(finite), -1).all(axis=1)))
+            raise FloatingPointError(
+                f"the filter gave NaN or infinity at bin {failed}; check that the drift is stable "
+                "for this dt, that the rates are finite, and that the params are in range"
+            )

@@ -1,0 +1,150 @@
+"""The default optimisers of online learning, which set their own rates.
+
+Summed products of scores estimate the Fisher information. Dividing by it keeps a seldom seen field
+learning after a busy one has settled. As in a Kalman filter, information fades because parameters
+may wander: slowly at all times, and fast for one whose recent scores show that it has moved.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from snpf_dynamax.core.types import Index
+from snpf_dynamax.learning.space import Values
+
+Vector = Float[Array, " size"]
+
+FEW_PARAMETERS = 64
+"""Up to here, a filter for each number and a full Fisher matrix cost less than they gain."""
+
+# Information is an inverse variance, in numbers of order one. These were chosen on the ten
+# centres of benchmarks/learning.py.
+_START_INFORMATION = 200.0  # the start is trusted to 0.07 until the spikes contradict it
+_CONTRADICTION = 2.5  # standard errors, which chance reaches in about one direction in a hundred
+_LEAST_INFORMATION = 2.0  # along any direction, so that an unseen one moves by under one
+_LEAST_OWN_INFORMATION = 30.0  # of each number alone: that of a field's first few spikes
+_MAX_MOVE = 0.05  # a small part of a field's width, so that the filter can follow
+_SECONDS_PER_MOVE = 0.03  # a move takes an eigendecomposition, and little changes in less time
+_MAX_UPDATES_PER_MOVE = 16  # so that very short bins still learn within one call of a stream
+
+_WANDER = 1e-6  # variance per second; 0.06 in an hour, too little to cost accuracy
+_RECENT = 20.0  # seconds; long enough for the state to visit most fields
+_ALARM = 4.0  # standard errors of the recent score, which chance seldom reaches in an hour
+_ALARMED_MEMORY = 3.0  # seconds in which old information fades; short beside the recent past
+_ALARMED_INFORMATION = 300.0  # what is kept, so that the start does not take hold again
+
+_DIAGONAL_PRIOR = 100.0  # trusts the start to 0.1, which keeps the first spikes' steps small
+_DIAGONAL_GAIN = 1.5  # above one, as correlated numbers converge more slowly than each alone
+
+
+@lru_cache
+def default_optimizer(size: int, seconds_per_update: float) -> optax.GradientTransformation:
+    """Newton's method for up to 64 numbers, and past that a rate for each number."""
+    kind = _recursive_newton if size <= FEW_PARAMETERS else _information_scaled
+    return kind(seconds_per_update)
+
+
+class Recent(NamedTuple):
+    """A fading sum of each number's scores, and that sum's variance."""
+
+    score: Vector
+    variance: Vector
+
+    def after(self, score: Vector, seconds: float) -> "Recent":
+        kept = _RECENT / (_RECENT + seconds)
+        return Recent(kept * self.score + score, kept**2 * self.variance + score**2)
+
+    def wander(self, information: Vector) -> Vector:
+        """The variance per second with which each number is taken to wander."""
+        alarmed = self.score**2 > _ALARM**2 * (self.variance + _LEAST_INFORMATION)
+        excess = jnp.maximum(information - _ALARMED_INFORMATION, 0) / (1 + information) ** 2
+        return _WANDER + alarmed * excess / _ALARMED_MEMORY
+
+
+class Quadratic(NamedTuple):
+    """A quadratic fit to the log likelihood so far, around the present values."""
+
+    information: Float[Array, "size size"]
+    score: Vector
+    travelled: Vector
+
+
+class NewtonState(NamedTuple):
+    updates: Index
+    """Since the last move."""
+    fit: Quadratic
+    recent: Recent
+
+
+class DiagonalState(NamedTuple):
+    information: Vector
+    recent: Recent
+
+
+def _newton_step(fit: Quadratic) -> Vector:
+    """Towards the fit's peak, under a heavy-tailed prior around the start.
+
+    Spikes say little about some directions, such as a shift of all fields together. Along each
+    principal direction the start is kept while the spikes agree with it, and dropped once they
+    do not.
+    """
+    # Silence adds to the score and hardly to its square, so a rarely active neuron would overshoot.
+    shortfall = jnp.maximum(_LEAST_OWN_INFORMATION - jnp.diag(fit.information), 0)
+    information, axes = jnp.linalg.eigh(fit.information + jnp.diag(shortfall))
+    score_at_start = (fit.score + fit.information @ fit.travelled) @ axes
+    curvature = jnp.maximum(information, 0) + _LEAST_INFORMATION
+    surprise = jnp.abs(score_at_start) / jnp.sqrt(curvature) / _CONTRADICTION
+    curvature += _START_INFORMATION / (1 + surprise**8)
+    step = axes @ (score_at_start / curvature) - fit.travelled
+    return step / jnp.maximum(jnp.abs(step).max() / _MAX_MOVE, 1)
+
+
+def _recursive_newton(seconds_per_update: float) -> optax.GradientTransformation:
+    period = min(max(round(_SECONDS_PER_MOVE / seconds_per_update), 1), _MAX_UPDATES_PER_MOVE)
+
+    def init(values: Values) -> NewtonState:
+        zeros = jnp.zeros_like(ravel_pytree(values)[0])
+        fit = Quadratic(jnp.diag(zeros), zeros, zeros)
+        return NewtonState(jnp.zeros((), jnp.int32), fit, Recent(zeros, zeros))
+
+    def move(fit: Quadratic, recent: Recent) -> tuple[Vector, Quadratic]:
+        step, wander = _newton_step(fit), recent.wander(jnp.diag(fit.information))
+        blur = fit.information * wander * (period * seconds_per_update)
+        lost = jnp.linalg.solve(jnp.eye(len(step), dtype=step.dtype) + blur, blur)
+        information, score = fit.information - lost @ fit.information, fit.score - lost @ fit.score
+        return step, Quadratic(information, score - information @ step, fit.travelled + step)
+
+    def update(
+        gradient: Values, state: NewtonState, values: Values | None = None
+    ) -> tuple[Values, NewtonState]:
+        updates, fit, recent = state
+        slope, unravel = ravel_pytree(gradient)
+        fit = Quadratic(fit.information + jnp.outer(slope, slope), fit.score - slope, fit.travelled)
+        updates, recent = (updates + 1) % period, recent.after(-slope, seconds_per_update)
+        step, fit = lax.cond(updates == 0, move, lambda same, _: (0 * slope, same), fit, recent)
+        return unravel(step), NewtonState(updates, fit, recent)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _information_scaled(seconds_per_update: float) -> optax.GradientTransformation:
+    def init(values: Values) -> DiagonalState:
+        zeros = jnp.zeros_like(ravel_pytree(values)[0])
+        return DiagonalState(zeros, Recent(zeros, zeros))
+
+    def update(
+        gradient: Values, state: DiagonalState, values: Values | None = None
+    ) -> tuple[Values, DiagonalState]:
+        slope, unravel = ravel_pytree(gradient)
+        information = state.information + slope**2
+        recent = state.recent.after(-slope, seconds_per_update)
+        step = -_DIAGONAL_GAIN * slope / (_DIAGONAL_PRIOR + information)
+        blur = information * recent.wander(information) * seconds_per_update
+        return unravel(step), DiagonalState(information - information * blur / (1 + blur), recent)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,1 @@
+"""Where the leading coordinates of the state may be."""

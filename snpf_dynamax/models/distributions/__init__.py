@@ -1,0 +1,1 @@
+"""TensorFlow Probability distributions of the state, where TFP has none that fits."""

@@ -1,0 +1,1 @@
+"""Each neuron's firing rate, as a function of the state."""

@@ -1,0 +1,35 @@
+"""Pictures of recordings, decoded paths and checks.
+
+Each function returns a Matplotlib figure, and draws into ``ax`` if given one. Nothing here touches
+pyplot's state, so it is safe without a screen.
+"""
+
+from snpf_dynamax.plotting.canvas import save
+from snpf_dynamax.plotting.places import animate_particles, plot_arena, plot_rate_maps
+from snpf_dynamax.plotting.timelines import (
+    plot_calibration,
+    plot_decoded,
+    plot_errors,
+    plot_path,
+    plot_raster,
+)
+from snpf_dynamax.plotting.verdicts import (
+    plot_comparison,
+    plot_parameter_check,
+    plot_time_rescaling,
+)
+
+__all__ = [
+    "animate_particles",
+    "plot_arena",
+    "plot_calibration",
+    "plot_comparison",
+    "plot_decoded",
+    "plot_errors",
+    "plot_parameter_check",
+    "plot_path",
+    "plot_raster",
+    "plot_rate_maps",
+    "plot_time_rescaling",
+    "save",
+]

@@ -1,0 +1,137 @@
+"""Pictures of an arena, and of rates and particles in it."""
+
+from collections.abc import Sequence
+from math import ceil
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
+
+from snpf_dynamax.core.posterior import Posterior
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
+
+_MAX_PANELS = 64  # more would be too small to read
+_MAX_FRAMES = 200  # a GIF then stays within a few megabytes
+
+
+def _mesh(arena: Arena, size: int) -> tuple[list[NDArray], NDArray]:
+    axes = [np.linspace(low, high, size) for low, high in zip(*arena.bounds(), strict=True)]
+    return axes, np.reshape(np.meshgrid(*axes), (arena.dim, -1))
+
+
+def plot_arena(arena: Arena, ax: Axes | None = None) -> Figure:
+    """A two-dimensional arena: white inside, and grey outside.
+
+    Args:
+        arena: The arena.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> len(sd.plotting.plot_arena(sd.Disc()).axes[0].images)
+        1
+    """
+    if arena.dim != 2:
+        raise ValueError(f"the arena has {arena.dim} dimensions; only two can be drawn")
+    axes = axes_for(ax, (4, 4))
+    (x, y), points = _mesh(arena, 200)
+    inside = np.asarray(arena.contains(jnp.asarray(points))).reshape(200, 200)
+    axes.imshow(inside, "gray", vmin=-3, vmax=1, origin="lower", extent=(x[0], x[-1], y[0], y[-1]))
+    axes.set(xlabel="x", ylabel="y")
+    return figure_of(axes)
+
+
+def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figure:
+    """Where each unit fires. Titles give the peak rate.
+
+    Args:
+        decoder: A fitted decoder.
+        units: The names of those to draw. By default, the first 64.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> time = np.arange(0, 60, 0.05)
+        >>> position = 50 + 50 * np.sin(time)  # a cell at each end of a track
+        >>> fired = abs(position - 50) > 30
+        >>> recording = sd.Recording(time[fired], position[fired] // 50, time, position)
+        >>> decoder = sd.Decoder(encoder="rate_maps", progress=False).fit(recording)
+        >>> len(sd.plotting.plot_rate_maps(decoder).axes)
+        2
+    """
+    model, names = decoder.model, list(decoder.unit_names)
+    arena, shown = model.dynamics.arena, [str(unit) for unit in units or names][:_MAX_PANELS]
+    if arena is None or arena.dim > 2:
+        raise ValueError("this decoder has no rate maps in one or two dimensions")
+    if unknown := set(shown) - set(names):
+        raise ValueError(f"the decoder has no units {sorted(unknown)}; see its unit_names")
+    grid, points = _mesh(arena, 80)
+    states = jnp.pad(points, ((0, model.state_dim - arena.dim), (0, 0)))
+    rates = np.exp(model.intensity.log_rates(decoder.params.emissions, states, None))
+    rates = np.where(arena.contains(states[: arena.dim]), rates, np.nan)
+    columns = ceil(np.sqrt(1.5 * len(shown)))
+    rows = ceil(len(shown) / columns)
+    figure = Figure(figsize=(1.6 * columns, 1.5 * rows), layout="constrained")
+    for place, name in enumerate(shown, 1):
+        axes, rate = figure.add_subplot(rows, columns, place), rates[names.index(name)]
+        if arena.dim == 1:
+            axes.plot(grid[0], rate)
+            axes.set(ylim=0, yticks=[])
+        else:
+            axes.pcolormesh(*grid, rate.reshape(80, 80), vmin=0)
+            axes.set(aspect="equal", xticks=[], yticks=[])
+        axes.set_title(f"{literal(name)}: {np.nanmax(rate):.2g} Hz", fontsize="small")
+    return figure
+
+
+def animate_particles(
+    posterior: Posterior, arena: Arena, tracked: ArrayLike | None = None
+) -> FuncAnimation:
+    """The particles in a two-dimensional arena, in up to 200 frames.
+
+    Args:
+        posterior: From ``model.filter(..., keep_particles=True)``.
+        arena: The arena.
+        tracked: The true path, if it is known.
+
+    Returns:
+        The animation. Write it with ``save``.
+
+    Example:
+        >>> import tempfile, numpy as np, snpf_dynamax as sd
+        >>> model, counts = sd.scenarios.foraging_box(), np.zeros((3, 25))
+        >>> params, _ = model.initialize()
+        >>> found = model.filter(params, counts, backend=sd.BPF(8), keep_particles=True)
+        >>> film = sd.plotting.animate_particles(found, model.dynamics.arena)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sd.plotting.save(film, f"{folder}/particles.gif")
+    """
+    if posterior.particles is None or posterior.weights is None:
+        raise ValueError("the posterior has no particles; pass keep_particles=True to filter")
+    particles, weights = np.asarray(posterior.particles), np.asarray(posterior.weights)
+    axes = plot_arena(arena).axes[0]
+    cloud = axes.scatter([], [], alpha=0.4, lw=0, label="particles")
+    (animal,) = axes.plot([], [], "k+", ms=12, label="tracked")
+    axes.legend(loc="upper right", fontsize="small")
+
+    def draw(index: int) -> list[Artist]:
+        cloud.set_offsets(particles[index, :, :2])
+        cloud.set_sizes(8 * len(weights[index]) * weights[index])
+        if tracked is not None:
+            animal.set_data(*np.asarray(tracked)[index, :2, None])
+        axes.set_title(f"bin {index}")
+        return [cloud, animal]
+
+    frames = range(0, len(particles), ceil(len(particles) / _MAX_FRAMES))
+    return FuncAnimation(figure_of(axes), draw, frames, interval=66)

@@ -1,0 +1,180 @@
+"""Pictures over time: spikes, decoded paths, and their errors."""
+
+from math import ceil
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
+
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.evaluation.accuracy import coverage
+from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
+from snpf_dynamax.recordings.recording import Recording
+
+_MAX_PATHS = 4  # coordinates; more would not fit a page
+_MAX_UNIT_LABELS = 20  # more would overlap
+
+
+def _broken_at_wraps(values: NDArray, period: float) -> NDArray:
+    if not period:
+        return values
+    return np.where(np.abs(np.diff(values, prepend=values[0])) > period / 2, np.nan, values)
+
+
+def plot_path(
+    time: ArrayLike,
+    means: ArrayLike,
+    covariances: ArrayLike,
+    tracked: ArrayLike | None = None,
+    coordinate: int = 0,
+    *,
+    period: float = 0.0,
+    ax: Axes | None = None,
+) -> Figure:
+    """One coordinate's estimate and 95% band, over the tracked path.
+
+    Args:
+        time: Seconds, for each bin.
+        means: ``(bins, dim)``.
+        covariances: ``(bins, dim, dim)``.
+        tracked: The true path, if it is known.
+        coordinate: Which column to draw.
+        period: A full turn, if that coordinate wraps.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> figure = sd.plotting.plot_path([0, 1], np.zeros((2, 1)), np.ones((2, 1, 1)))
+        >>> figure.axes[0].get_xlabel()
+        'time (s)'
+    """
+    axes = axes_for(ax, (9, 2.8))
+    mean = _broken_at_wraps(np.asarray(means)[:, coordinate], period)
+    band = 1.96 * np.sqrt(np.asarray(covariances)[:, coordinate, coordinate])
+    axes.fill_between(time, mean - band, mean + band, alpha=0.25, lw=0, label="95% interval")
+    axes.plot(time, mean, lw=1.2, label="decoded", zorder=3)
+    if tracked is not None:
+        truth = _broken_at_wraps(np.asarray(tracked)[:, coordinate], period)
+        axes.plot(time, truth, "k", lw=0.8, label="tracked")
+    axes.set(xlabel="time (s)", ylabel=f"coordinate {coordinate}")
+    axes.margins(x=0, y=0.15)
+    axes.legend(ncols=3, loc="upper right", fontsize="small")
+    return figure_of(axes)
+
+
+def plot_errors(errors: ArrayLike, ax: Axes | None = None) -> Figure:
+    """The distribution of the distance from the tracked value.
+
+    Args:
+        errors: ``(bins, dim)``, such as ``Decoded.errors`` gives.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> sd.plotting.plot_errors([[3.0, 4.0]]).axes[0].lines[0].get_label()
+        'median 5'
+    """
+    axes, distances = axes_for(ax), np.linalg.norm(np.asarray(errors), axis=1)
+    distances = distances[np.isfinite(distances)]
+    axes.hist(distances, 50)
+    axes.axvline(np.median(distances), color="k", label=f"median {np.median(distances):.3g}")
+    axes.set(xlabel="error", ylabel="bins")
+    axes.legend()
+    return figure_of(axes)
+
+
+def plot_calibration(errors: ArrayLike, covariances: ArrayLike, ax: Axes | None = None) -> Figure:
+    """How often each interval holds the tracked value. Below the diagonal is overconfident.
+
+    Args:
+        errors: ``(bins, dim)``, such as ``Decoded.errors`` gives.
+        covariances: ``(bins, dim, dim)``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> errors = np.random.default_rng(0).normal(size=(500, 1))
+        >>> sd.plotting.plot_calibration(errors, np.ones((500, 1, 1))).axes[0].get_xlabel()
+        'stated probability'
+    """
+    axes, levels = axes_for(ax), np.linspace(0.02, 0.99, 30)
+    zeros = np.zeros(np.shape(errors))
+    axes.plot([0, 1], [0, 1], "k:", label="ideal")
+    axes.plot(levels, [coverage(errors, zeros, covariances, x) for x in levels], label="measured")
+    axes.set(xlabel="stated probability", ylabel="share inside the interval")
+    axes.legend()
+    return figure_of(axes)
+
+
+def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0) -> Figure:
+    """The start of a decoded path, then the errors and calibration of all of it.
+
+    Args:
+        result: From ``Decoder.predict``.
+        smoothed: Draw the smoothed estimate, not the causal one.
+        seconds: How much of the path to draw.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> time = np.arange(0, 60, 0.05)
+        >>> position = 50 + 50 * np.sin(time)  # a cell at each end of a track
+        >>> fired = abs(position - 50) > 30
+        >>> recording = sd.Recording(time[fired], position[fired] // 50, time, position)
+        >>> result = sd.Decoder(progress=False).fit(recording).predict(recording)
+        >>> sd.plotting.plot_decoded(result).get_suptitle()
+        'Causal estimate'
+    """
+    means, covariances = result.estimate(smoothed)
+    scored = result.tracked is not None and bool(np.isfinite(result.tracked).any())
+    dim, shown = min(means.shape[1], _MAX_PATHS), result.time <= result.time[0] + seconds
+    figure = Figure(figsize=(10, 2.4 * (dim + scored) + 0.4), layout="constrained")
+    grid = figure.add_gridspec(dim + scored, 2)
+    tracked = None if result.tracked is None else result.tracked[shown]
+    for axis in range(dim):
+        path = result.time[shown], means[shown], covariances[shown], tracked
+        plot_path(*path, axis, period=result.period, ax=figure.add_subplot(grid[axis, :]))
+    if scored:
+        plot_errors(result.errors(smoothed), figure.add_subplot(grid[-1, 0]))
+        plot_calibration(result.errors(smoothed), covariances, figure.add_subplot(grid[-1, 1]))
+    figure.suptitle("Smoothed estimate" if smoothed else "Causal estimate")
+    return figure
+
+
+def plot_raster(recording: Recording, seconds: float = 30.0, ax: Axes | None = None) -> Figure:
+    """The spikes of a recording's start.
+
+    Args:
+        recording: The recording.
+        seconds: How much of it to draw.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> figure = sd.plotting.plot_raster(sd.Recording([0.1, 0.4, 0.9], ['a', 'b', 'a']))
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['a', 'b']
+    """
+    axes, times, names = axes_for(ax, (9, 4)), recording.spike_times, recording.unit_names
+    shown = (times >= recording.start) & (times < recording.start + seconds)
+    row_of = {name: row for row, name in enumerate(names)}
+    axes.plot(times[shown], [row_of[name] for name in recording.spike_units[shown]], "k|", ms=3)
+    step = ceil(len(names) / _MAX_UNIT_LABELS)
+    axes.set_yticks(range(0, len(names), step), map(literal, names[::step]), fontsize="small")
+    axes.set(xlabel="time (s)", ylabel="unit")
+    return figure_of(axes)
