@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from scipy import stats
 from support import (
     BACKENDS,
     KEY,
@@ -64,7 +65,6 @@ def test_jit_and_vmap_in_float64(backend, float64):
         ("calibrated", 0.1),
         ("adf", 0.06),
         ("ekspf", 0.25),
-        ("snpf", 0.6),
     ],
 )
 def test_filter_and_smoother_match_forward_backward(name, tolerance):
@@ -76,6 +76,18 @@ def test_filter_and_smoother_match_forward_backward(name, tolerance):
     assert np.abs(found.filtered_covariances[:, 0, 0] - variances).mean() < tolerance
     assert np.abs(found.smoothed_means[:, 0] - smoothed).mean() < tolerance
     assert found.marginal_loglik == approx(log_likelihood, abs=6 * tolerance)
+
+
+def test_the_snpf_with_the_best_constant_gain_matches_the_exact_filter():
+    """For weak log-linear tuning that gain is the posterior variance times the weights."""
+    weights = np.array([[0.3], [-0.3]])
+    model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(1, 2**0.5), sd.LogLinear(weights, 3.0), 0.01)
+    params, _ = model.initialize()
+    counts = model.sample(params, KEY, 2000)[1]
+    exact = model.smoother(params, counts, backend=BACKENDS["grid"])
+    variance = exact.filtered_covariances.mean()
+    found = model.filter(params, counts, backend=sd.SNPF(300, variance * weights.T))
+    assert np.mean((found.filtered_means - exact.filtered_means)[100:] ** 2) < 0.03 * variance
 
 
 class Pendulum(sd.Dynamics):
@@ -131,13 +143,52 @@ def test_every_kind_of_component_on_every_backend(kind):
     assert (states.shape, counts.shape) == ((64, model.state_dim), (64, 3))
     reference = model.filter(params, counts, inputs, backend=sd.BPF(4000), key=KEY)
     spread = np.sqrt(np.einsum("tii->ti", reference.filtered_covariances))
-    backends = [(sd.CalibratedNPF(250), 0.5), (sd.EKSPF(250), 1), (sd.ADF(), 1), (sd.SNPF(250), 3)]
+    backends = [(sd.CalibratedNPF(250), 0.5), (sd.EKSPF(250), 1), (sd.ADF(), 1)]
     for backend, tolerance in backends + [(sd.GridFilter(41), 0.5)] * (model.state_dim <= 2):
         found = model.filter(params, counts, inputs, backend=backend, key=KEY)
-        if isinstance(backend, sd.SNPF) and model.bind(params).periodic:
-            # On a ring the right jump changes sign with the estimate, so no constant gain tracks.
-            assert np.all((found.filtered_means >= 0) & (found.filtered_means <= 2 * np.pi))
-            continue
         gap = model.bind(params).wrap((found.filtered_means - reference.filtered_means).T).T
         assert np.abs(gap / spread).mean() < tolerance, backend
         assert abs(found.marginal_loglik - reference.marginal_loglik) < 6 * tolerance, backend
+
+
+def papers_filter(model, params, counts, inputs, gain, size=20_000):
+    """``x += W (y - g dt)``, as the paper prints it: the last ensemble, and the log likelihood."""
+    rng, system = np.random.default_rng(0), model.bind(params)
+    move, confine = jax.jit(model.dynamics.move), jax.jit(system.confine)
+    states, total = model.initial_distribution(params).sample(size, seed=KEY).T, 0.0
+    history = model.intensity.initial_history(params.emissions)
+    for index, spikes in enumerate(counts):
+        drive = None if inputs is None else inputs[index]
+        if index > 0:
+            noise = rng.normal(size=(system.noise_dim, size))
+            states = move(params.dynamics, states, noise, drive, model.dt)
+        expected = np.asarray(model.emission_distribution(params, states.T, drive, history).mean())
+        total += stats.poisson.logpmf(spikes, expected.mean(axis=0)).sum()
+        states = confine(states + gain @ (spikes - expected).T, states)
+        history = model.intensity.update_history(params.emissions, history, spikes, model.dt)
+    return np.asarray(states), total
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
+def test_the_snpf_is_the_papers_equation_for_every_kind_of_component(kind):
+    """A constant gain is not optimal, so its answer is that equation's and not the posterior."""
+    model = sd.PointProcessSSM(*MODELS[kind](), dt=0.002)
+    params, _ = model.initialize()
+    inputs = np.sin(np.arange(64) / 9)[:, None] if model.input_dim else None
+    counts = np.zeros((64, 3))
+    counts[[5, 20, 40, 50], [0, 1, 1, 1]] = 1
+    gain = np.resize([[-0.1, 0.25, 0.0], [0.2, -0.15, 0.1]], (model.state_dim, 3))
+    expected, log_likelihood = papers_filter(model, params, counts, inputs, gain)
+
+    def differences(gain):
+        backend = sd.SNPF(4000, gain)
+        found = model.filter(params, counts, inputs, backend=backend, key=KEY, keep_particles=True)
+        pairs = zip(np.asarray(found.particles[-1]).T, expected, strict=True)
+        distance = max(stats.ks_2samp(ours, theirs).statistic for ours, theirs in pairs)
+        return distance, abs(found.marginal_loglik - log_likelihood)
+
+    # Samples of these sizes from one distribution differ by 0.04 once in 20,000 times.
+    distance, nats = differences(gain)
+    assert distance < 0.04 and nats < 0.15
+    assert differences(gain / 2)[0] > 0.04

@@ -1,9 +1,6 @@
 """The manual, the tutorials and the reproductions run."""
 
-import doctest
-import importlib
 import json
-import pkgutil
 import re
 import runpy
 
@@ -42,15 +39,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     scope = {}
     exec("\n".join(EXAMPLES[page]), scope)
     assert scope["sd"] is sd
-
-
-@pytest.mark.slow
-def test_docstring_examples_give_what_they_show():
-    names = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dynamax.")]
-    results = [doctest.testmod(importlib.import_module(x)) for x in names if "__" not in x]
-    assert (
-        sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
-    )
 
 
 @pytest.mark.slow

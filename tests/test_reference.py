@@ -1,70 +1,64 @@
-"""Accuracy against solutions that were computed with no code of this project."""
+"""The headline accuracy, against optimal filters that share no code with the package."""
+
+from functools import cache
 
 import numpy as np
 import pytest
-from support import KEY, approx, shared
+from numpy_filters import solve_box, solve_lines
+from support import approx
 
 import snpf_dynamax as sd
 
 pytestmark = pytest.mark.slow
+box = cache(lambda width: solve_box(width, 30_000))
 
 
-def measure(name, backend, *arguments):
-    exact, model = np.load(shared(f"reference/{name}.npz")), getattr(sd.scenarios, name)(*arguments)
-    run = model.smoother if model.state_dim == 1 else model.filter
-    found = run(model.initialize()[0], exact["counts"], backend=backend, progress=False)
-    states = exact["states"][:, : model.intensity.dim]
-    ratio = sd.metrics.mse(states, found.filtered_means) / sd.metrics.mse(
-        states, exact["filtered_means"]
-    )
-    return (
-        exact,
-        found,
-        ratio,
-        sd.metrics.coverage(states, found.filtered_means, found.filtered_covariances),
-    )
+def run(model, exact, backend, method="filter"):
+    params, _ = model.initialize()
+    return getattr(model, method)(params, exact.counts, backend=backend, progress=False)
+
+
+def coverage(exact, found):
+    return sd.metrics.coverage(exact.states, found.filtered_means, found.filtered_covariances)
 
 
 @pytest.mark.parametrize("name", ["place_cells_1d", "double_well_1d"])
 def test_one_dimension(name):
-    exact, found, _, _ = measure(name, sd.GridFilter())
-    np.testing.assert_allclose(found.filtered_means, exact["filtered_means"], atol=0.01)
-    assert found.marginal_loglik == approx(exact["marginal_loglik"], rel=1e-4)
-    _, found, ratio, _ = measure(name, sd.BPF())
-    assert ratio <= 1.03
-    assert found.marginal_loglik == approx(exact["marginal_loglik"], rel=2e-3)
-    assert measure(name, sd.EKSPF())[2] <= 1.12
-    assert measure(name, sd.ADF())[2] <= 1.10
-    _, found, ratio, coverage = measure(name, sd.CalibratedNPF(500))
-    assert ratio <= 1.05 and 0.93 <= coverage <= 0.97
-    errors = [
-        sd.metrics.mse(exact["states"], x) for x in (found.smoothed_means, exact["smoothed_means"])
-    ]
-    assert errors[0] <= 1.10 * errors[1]
+    model, exact = getattr(sd.scenarios, name)(), solve_lines(name, 100_000)
+    found = run(model, exact, sd.GridFilter())
+    np.testing.assert_allclose(found.filtered_means, exact.means, atol=0.01)
+    assert found.marginal_loglik == approx(exact.log_likelihood, rel=1e-4)
+    found = run(model, exact, sd.BPF())
+    assert exact.excess(found.filtered_means) <= 0.03
+    assert found.marginal_loglik == approx(exact.log_likelihood, rel=2e-3)
+    assert exact.excess(run(model, exact, sd.EKSPF()).filtered_means) <= 0.12
+    assert exact.excess(run(model, exact, sd.ADF()).filtered_means) <= 0.10
+    found = run(model, exact, sd.CalibratedNPF(500), "smoother")
+    assert exact.excess(found.filtered_means) <= 0.02
+    assert 0.93 <= coverage(exact, found) <= 0.97
+    best = sd.metrics.mse(exact.states, exact.smoothed_means)
+    assert sd.metrics.mse(exact.states, found.smoothed_means) <= 1.10 * best
 
 
 def test_box():
-    assert measure("foraging_box", sd.BPF())[2] <= 1.10
-    assert measure("foraging_box", sd.EKSPF())[2] <= 1.25
-    _, _, ratio, coverage = measure("foraging_box", sd.CalibratedNPF())
-    assert ratio <= 1.05 and 0.93 <= coverage <= 0.97
+    model, exact = sd.scenarios.foraging_box(), box(0.2)
+    assert exact.excess(run(model, exact, sd.BPF()).filtered_means) <= 0.10
+    assert exact.excess(run(model, exact, sd.EKSPF()).filtered_means) <= 0.25
+    found = run(model, exact, sd.CalibratedNPF())
+    assert exact.excess(found.filtered_means) <= 0.05
+    assert 0.93 <= coverage(exact, found) <= 0.97
 
 
-def test_narrow_fields():
-    """No reference has them, so a BPF with many particles stands for the optimum."""
-    model = sd.scenarios.foraging_box(width=0.1)
-    params = model.initialize()[0]
-    states, counts = model.sample(params, KEY, 30_000)
-    best, found = (
-        model.filter(params, counts, backend=backend, progress=False)
-        for backend in (sd.BPF(5000), sd.CalibratedNPF())
-    )
-    errors = [sd.metrics.mse(states[:, :2], x.filtered_means) for x in (found, best)]
-    assert errors[0] <= 1.15 * errors[1]
-    moments = found.filtered_means, found.filtered_covariances
-    assert 0.92 <= sd.metrics.coverage(states[:, :2], *moments) <= 0.98
+def test_narrow_fields_need_more_than_two_moments():
+    model, exact = sd.scenarios.foraging_box(width=0.1), box(0.1)
+    found = run(model, exact, sd.CalibratedNPF())
+    affine = run(model, exact, sd.CalibratedNPF(reshape=False))
+    assert exact.excess(found.filtered_means) <= 0.08 < exact.excess(affine.filtered_means)
+    assert 0.92 <= coverage(exact, found) <= 0.98
 
 
 def test_eighty_wells():
-    assert measure("independent_wells", sd.EKSPF(400), 80)[2] <= 1.30
-    assert measure("independent_wells", sd.CalibratedNPF(32, localize=True), 80)[2] <= 1.10
+    model, exact = sd.scenarios.independent_wells(80), solve_lines("independent_wells", 4000, 80)
+    assert exact.excess(run(model, exact, sd.EKSPF(400)).filtered_means) <= 0.30
+    localised = sd.CalibratedNPF(32, localize=True)
+    assert exact.excess(run(model, exact, localised).filtered_means) <= 0.10

@@ -1,10 +1,17 @@
 """Files that each release saved still open. Never write those in ``saved/`` again."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BACKENDS, ROOT, approx, exact_three_fields, only, three_fields
+from released import old_streams
+from support import BACKENDS, ROOT, approx, changed, exact_three_fields, only, three_fields
 
 import snpf_dynamax as sd
+from snpf_dynamax.core.archives import Format
 
 FOLDER = ROOT / "tests" / "saved" / "v1"
 COUNTS = np.zeros((21, 3))
@@ -31,11 +38,136 @@ def test_a_saved_stream_goes_on(name):
     assert name in BACKENDS or stream.params.emissions.peak_rates != 10
 
 
+@pytest.mark.parametrize("name", old_streams.NAMES)
+@pytest.mark.slow
+def test_a_migrated_stream_goes_on_as_it_did_in_its_release(name, tmp_path):
+    old_streams.new_stream(name).load(FOLDER / f"resumed-{name}.npz").save(tmp_path / "again.npz")
+    stream = old_streams.new_stream(name).load(tmp_path / "again.npz")
+    found = stream.update(old_streams.COUNTS[old_streams.SAVED_BINS :]).filtered_means
+    np.testing.assert_allclose(found, np.load(FOLDER / "continuations.npz")[name], atol=1e-4)
+
+
 def test_a_saved_decoder_and_its_result():
-    recording, saved = (
-        sd.load_recording(FOLDER / "recording.npz"),
-        sd.Decoded.load(FOLDER / "result.npz"),
-    )
-    decoder = sd.Decoder.load(FOLDER / "decoder.npz")
+    recording = sd.load_recording(FOLDER / "recording.npz")
+    saved, decoder = sd.Decoded.load(FOLDER / "result.npz"), sd.Decoder.load(FOLDER / "decoder.npz")
     assert decoder.score(recording).rmse == approx(saved.score().rmse, rel=0.2)
     assert decoder.stream().load(FOLDER / "stream.npz").update(np.zeros(6)).time == approx([1.1])
+
+
+@pytest.mark.parametrize("name", ["ring", "linear"])
+@pytest.mark.slow
+def test_a_migrated_decoder_gives_the_numbers_of_its_release(name, tmp_path):
+    sd.Decoder.load(FOLDER / f"decoder-{name}.npz").save(tmp_path / "again.npz")
+    found = sd.Decoder.load(tmp_path / "again.npz").stream().update(np.tile(old_streams.COUNTS, 2))
+    expected = np.load(FOLDER / "continuations.npz")[name]
+    np.testing.assert_allclose(found.filtered_means, expected, rtol=1e-3, atol=0.05)
+
+
+def test_a_decoders_clock_goes_on_unless_it_is_set_anew(tmp_path):
+    decoder, path = sd.Decoder.load(FOLDER / "decoder.npz"), tmp_path / "state.npz"
+    stream = decoder.stream(start=3600)
+    stream.update(np.zeros((4, 6)))
+    stream.save(path)
+    assert decoder.stream().load(path).update(np.zeros(6)).time == approx([3600.5])
+    assert decoder.stream(start=10).load(path).update(np.zeros(6)).time == approx([10.5])
+
+
+class Counter(sd.Backend):
+    """Its state gains a field, in front, as a later release's might."""
+
+    class Old(NamedTuple):
+        spikes: jax.Array
+
+    class New(NamedTuple):
+        added: jax.Array
+        spikes: jax.Array
+
+    def __init__(self, is_new):
+        self.is_new = is_new
+
+    def init(self, system, key):
+        return self.New(jnp.full(1, 100.0), jnp.zeros(1)) if self.is_new else self.Old(jnp.zeros(1))
+
+    def step(self, system, state, observation, noise):
+        state = state._replace(spikes=state.spikes + observation.counts.sum())
+        return state, sd.Estimate(sum(state), jnp.eye(1), jnp.zeros(()))
+
+
+def test_a_new_field_of_a_state_keeps_its_starting_value(tmp_path):
+    model, params, _ = three_fields()
+    old, new = (model.stream(params, backend=Counter(is_new)) for is_new in (False, True))
+    old.update(COUNTS)
+    old.save(tmp_path / "state.npz")
+    assert new.load(tmp_path / "state.npz").update(np.ones(3)).filtered_means[0, 0] == 107
+
+
+def walled(arena=None, maps=(0, 1), drift=0.0, jump_rate=0.1, target=0.5, backend=None):
+    """Every variant has the same params."""
+    walk = sd.CustomDynamics(lambda p, x, u: drift + 0 * x, lambda p, x, u: p.sigma, sigma=1.0)
+    motion = sd.Jumping(sd.Reflected(walk, arena or sd.Box([0], [1])), jump_rate, [[target]])
+    model = sd.PointProcessSSM(motion, sd.RateMaps([[1.0, 9.0]], [maps[0]], [maps[1]]), 0.01)
+    return model.stream(model.initialize()[0], backend=backend or sd.BPF(8))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"arena": sd.Box([100], [101])},
+        {"arena": sd.Box([0], [1.1])},
+        {"arena": sd.Ring()},
+        {"maps": (0, 2)},
+        {"drift": 0.1},
+        {"jump_rate": 0.2},
+        {"target": 0.7},
+    ],
+    ids=str,
+)
+def test_a_stream_of_another_model_with_the_same_params_is_refused(change, tmp_path):
+    walled().save(tmp_path / "state.npz")
+    assert walled().load(tmp_path / "state.npz").num_bins == 0
+    with pytest.raises(ValueError, match="other walls"):
+        walled(**change).load(tmp_path / "state.npz")
+
+
+def test_a_stream_on_another_grid_is_refused(tmp_path):
+    model, params, _ = three_fields()
+    model.stream(params, backend=BACKENDS["grid"]).save(tmp_path / "state.npz")
+    with pytest.raises(ValueError, match="grid bounds"):
+        model.stream(params, backend=sd.GridFilter(121, (-5, 7))).load(tmp_path / "state.npz")
+
+
+def test_an_old_stream_far_from_the_arena_is_refused():
+    model, params, _ = old_streams._walled(30)
+    elsewhere = sd.Reflected(sd.BrownianMotion(), sd.Box([100], [101]))
+    moved = sd.PointProcessSSM(elsewhere, model.intensity, 0.01)
+    with pytest.raises(ValueError, match="other walls"):
+        moved.stream(params, backend=sd.BPF(8)).load(FOLDER / "resumed-walled.npz")
+
+
+def test_params_come_back_as_they_were_and_only_to_their_model(tmp_path):
+    (model, params, _), path = three_fields(), tmp_path / "params.npz"
+    params = changed(params, "emissions", widths=[0.1, 0.2, 0.3])
+    model.save_params(params, path)
+    loaded = model.load_params(path)
+    assert jax.tree.structure(loaded) == jax.tree.structure(params)
+    assert jax.tree.all(jax.tree.map(np.array_equal, loaded, params))
+    assert np.load(path, allow_pickle=False)["emissions.widths"] == approx([0.1, 0.2, 0.3])
+    with pytest.raises(ValueError, match="another size"):
+        sd.scenarios.place_cells_1d().load_params(path)
+    with pytest.raises(ValueError, match="DoubleWell"):
+        sd.scenarios.double_well_1d().load_params(path)
+
+
+def test_migrations_run_in_turn_and_a_newer_format_asks_for_an_upgrade(tmp_path):
+    def append(number):
+        return lambda old: replace(old, arrays={"trail": np.append(old.array("trail"), number)})
+
+    newest = Format("test", 3, {1: append(2), 2: append(3)})
+    Format("test", 1).write(tmp_path / "old", {"trail": [1]})
+    assert newest.read(tmp_path / "old").array("trail").tolist() == [1, 2, 3]
+    newest.write(tmp_path / "new", {})
+    with pytest.raises(ValueError, match="upgrade"):
+        Format("test", 2).read(tmp_path / "new")
+    with pytest.raises(ValueError, match="damaged"):
+        newest.read(tmp_path / "new").array("trail")
