@@ -1,4 +1,4 @@
-"""The paper's simulated experiments, as models whose ``initialize`` gives its values."""
+"""The paper's experiments, as models whose ``initialize`` gives its values, and a recording."""
 
 from snpf_dynamax.evaluation.paper_models import (
     double_well_1d,
@@ -6,5 +6,12 @@ from snpf_dynamax.evaluation.paper_models import (
     independent_wells,
     place_cells_1d,
 )
+from snpf_dynamax.evaluation.simulated_recordings import track_recording
 
-__all__ = ["double_well_1d", "foraging_box", "independent_wells", "place_cells_1d"]
+__all__ = [
+    "double_well_1d",
+    "foraging_box",
+    "independent_wells",
+    "place_cells_1d",
+    "track_recording",
+]

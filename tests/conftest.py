@@ -1,4 +1,6 @@
+import gc
 import os
+from importlib.metadata import version
 
 import pytest
 
@@ -7,8 +9,14 @@ _WORKER = os.environ.get("PYTEST_XDIST_WORKER")
 if _WORKER and hasattr(os, "sched_setaffinity"):
     _CORES = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {_CORES[int(_WORKER[2:]) % len(_CORES)]})
-# These tests spend their time compiling, not running.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# These tests spend their time compiling, not running. XLA's older emitters compile twice as fast,
+# but it aborts on a flag that it does not know, so they are asked for only where they are known.
+_QUICK_FLAGS = "--xla_backend_optimization_level=1"
+if version("jaxlib").startswith("0.10."):
+    _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
 
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402

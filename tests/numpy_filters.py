@@ -124,6 +124,10 @@ def solve_box(width, bins, particles=10_000, seed=0):
         if weights @ weights > 2 / particles:
             rungs = (np.arange(particles) + rng.random()) / particles
             chosen = np.searchsorted(np.cumsum(weights)[:-1], rungs)
-            positions, velocities, log_weights = positions[:, chosen], velocities[:, chosen], 0 * weights
+            positions, velocities, log_weights = (
+                positions[:, chosen],
+                velocities[:, chosen],
+                0 * weights,
+            )
         positions, velocities = _box_step(rng, positions, velocities)
     return Solved(states, counts, means, variances)

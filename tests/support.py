@@ -134,3 +134,8 @@ def foraging(seconds=120, seed=0, size=(1.0, 1.0), extra_centers=()):
 def spikes_from(counts, dt, rng):
     bins, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
     return (bins + rng.uniform(0.01, 0.99, len(bins))) * dt, units
+
+
+def assert_same_bins(first, second):
+    np.testing.assert_array_equal(first.counts(0.1).toarray(), second.counts(0.1).toarray())
+    np.testing.assert_allclose(first.behaviour(0.1), second.behaviour(0.1), atol=1e-5)

@@ -178,7 +178,7 @@ def test_the_snpf_is_the_papers_equation_for_every_kind_of_component(kind):
     inputs = np.sin(np.arange(64) / 9)[:, None] if model.input_dim else None
     counts = np.zeros((64, 3))
     counts[[5, 20, 40, 50], [0, 1, 1, 1]] = 1
-    gain = np.resize([[-0.1, 0.25, 0.0], [0.2, -0.15, 0.1]], (model.state_dim, 3))
+    gain = np.resize([[-0.1, 0.2, 0.1], [0.05, 0.15, -0.1]], (model.state_dim, 3))
     expected, log_likelihood = papers_filter(model, params, counts, inputs, gain)
 
     def differences(gain):

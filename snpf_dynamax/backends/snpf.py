@@ -146,7 +146,7 @@ class SNPF(_NeuralParticleFilter):
         A spike of the first neuron moves the estimate by its gain.
 
         >>> import snpf_dynamax as sd
-        >>> model = sd.PointProcessSSM(sd.BrownianMotion(), sd.LogLinear([[1], [-1]]), dt=1e-4)
+        >>> model = sd.PointProcessSSM(sd.BrownianMotion(), sd.LogLinear([[1], [-1]]), 1e-4)
         >>> backend = sd.SNPF(gain=[[0.5, -0.5]])
         >>> found = model.filter(model.initialize()[0], [[0, 0], [1, 0]], backend=backend)
         >>> print(f"{found.filtered_means[1, 0] - found.filtered_means[0, 0]:.2f}")

@@ -10,9 +10,15 @@ import warnings
 from collections.abc import Sequence
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import decode, simulations
+from snpf_dynamax.cli import decode, reading, simulations
 
-_COMMANDS = (simulations.DEMO, decode.DECODE, simulations.COMPARE, simulations.REPRODUCE)
+_COMMANDS = (
+    simulations.DEMO,
+    reading.INFO,
+    decode.DECODE,
+    simulations.COMPARE,
+    simulations.REPRODUCE,
+)
 
 
 def _parser() -> argparse.ArgumentParser:

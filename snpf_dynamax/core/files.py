@@ -67,3 +67,13 @@ def read_npz(path: PathLike) -> dict[str, NDArray]:
                 "save plain numeric or string arrays"
             ) from error
         raise ValueError(f"{path} cannot be read: {error}") from error
+
+
+def read_npy(path: Path) -> NDArray:
+    """A vector from an ``.npy`` file. Nothing is unpickled."""
+    existing_file(path)
+    try:
+        # Mapping checks the stated shape against the file's size before anything is allocated.
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)).ravel()
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} is cut off, or holds pickled objects; export it again") from error

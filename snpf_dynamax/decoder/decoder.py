@@ -1,33 +1,36 @@
 """From a recording to a fitted model to a decoded path."""
 
-import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import jax.random as jr
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.types import Key, Params
 from snpf_dynamax.decoder import storage
-from snpf_dynamax.decoder.fitted import Behaviour, Fitted
+from snpf_dynamax.decoder.fitted import Fitted
 from snpf_dynamax.decoder.live import DecoderStream
 from snpf_dynamax.decoder.motion.free import rasterize
+from snpf_dynamax.decoder.prediction import predict
+from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.result import Decoded, Score
 from snpf_dynamax.decoder.search import Candidate, Selector
 from snpf_dynamax.decoder.settings import Settings
-from snpf_dynamax.decoder.training import Training, standardize
-from snpf_dynamax.decoder.two_filters import smooth_both_ways
+from snpf_dynamax.decoder.training import Training
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.recordings.recording import Recording
-from snpf_dynamax.recordings.tracking import sampling_interval
 from snpf_dynamax.ssm import PointProcessSSM
 
-MAX_TRAINING_COUNTS = 10**8
-MIN_TRAINING_BINS = 100
-_USUAL_BIN_WIDTH = 1 / 30
+
+def _stated_period(circular: bool, degrees: bool, period: float | None) -> float | None:
+    """A full turn, 0 for a line, or ``None`` to go by the recording."""
+    of_angle = 360.0 if degrees else 2 * np.pi if circular else None
+    if period is None:
+        return of_angle
+    if not 0 <= period < np.inf or (degrees and period != 360):
+        raise ValueError(f"period is {period}; give the length of one turn or lap, without degrees")
+    return float(period)
 
 
 class Decoder:
@@ -51,6 +54,8 @@ class Decoder:
         *,
         circular: bool = False,
         degrees: bool = False,
+        period: float | None = None,
+        min_speed: float | None = None,
         seed: int = 0,
         progress: bool = True,
         **settings: Any,
@@ -59,7 +64,10 @@ class Decoder:
         if self._arena:
             settings["arena"] = "given"
         self._fixed = Settings(**settings)
-        self._period = 360.0 if degrees else 2 * np.pi if circular else 0.0
+        self._period = _stated_period(circular, degrees, period)
+        if min_speed is not None and not 0 <= min_speed < np.inf:
+            raise ValueError(f"min_speed is {min_speed}; give a speed of 0 or more")
+        self._min_speed = min_speed or 0.0
         self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
         self._fitted: Fitted | None = None
 
@@ -105,22 +113,11 @@ class Decoder:
 
     def fit(self, recording: Recording) -> Self:
         """Choose the settings and fit the model, on all of ``recording``."""
-        if recording.time is None or recording.position is None:
-            raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
-        width = self._bin_width
-        if width is None:
-            interval = sampling_interval(recording.time)
-            width = interval if interval > 1.05 * _USUAL_BIN_WIDTH else _USUAL_BIN_WIDTH
-        counts = recording.counts(width)
-        if counts.shape[0] * counts.shape[1] > MAX_TRAINING_COUNTS:
-            raise ValueError(
-                f"training on {counts.shape[0]:,} bins of {counts.shape[1]} units is past the "
-                f"limit of {MAX_TRAINING_COUNTS:,} counts; widen the bins or train on less"
-            )
-        tracked = recording.behaviour(width, self._period)
-        self._check_training(counts, tracked)
-        path, frame, mean = standardize(tracked, self._period)
-        training = Training(counts.astype(np.float32).toarray(), path, width, bool(self._period))
+        period = recording.period if self._period is None else self._period
+        width = self._bin_width if self._bin_width is not None else usual_bin_width(recording)
+        training, behaviour = prepare(recording, width, period, self._min_speed)
+        self._check_settings(training)
+        frame = behaviour.frame
         given = None if self._arena is None else rasterize(self._arena, frame)
         selector = Selector(training, self._fixed, given, self._key)
         settings = selector.choose(self.progress)
@@ -128,27 +125,20 @@ class Decoder:
             found._replace(crps=found.crps * frame.scale, rmse=found.rmse * frame.scale)
             for found in selector.tried.values()
         ]
-        behaviour = Behaviour(frame, mean, self._period, bool(np.nanmin(recording.position) < 0))
         design, units = selector.design(settings), recording.unit_names
-        self._fitted = Fitted(design, behaviour, units, float(width), settings, candidates)
+        rates = training.binned.mean_rates()
+        self._fitted = Fitted(design, behaviour, units, float(width), settings, candidates, rates)
         return self
 
-    def _check_training(self, counts: sparse.csr_array, tracked: NDArray) -> None:
-        known, dim = np.isfinite(tracked).all(axis=1), tracked.shape[1]
-        if known.sum() < MIN_TRAINING_BINS:
-            raise ValueError(
-                f"the training part has {known.sum()} tracked bins, and needs {MIN_TRAINING_BINS}; "
-                "train on more, or check the tracking for NaN and stray time stamps"
-            )
-        if np.ptp(tracked[known], axis=0).max() == 0:
-            raise ValueError("the behaviour never changes in the training part; train on more")
-        if counts[known].sum() == 0:
-            raise ValueError("no spike falls in the tracked training bins; check the two clocks")
+    def _check_settings(self, training: Training) -> None:
+        dim = training.dim
         if self._fixed.backend == "grid" and (dim > 2 or self._fixed.motion == "smooth"):
             raise ValueError(
                 "the grid takes a random walk in 1 or 2 dimensions; use another backend"
             )
-        allowed = ["ring"] if self._period else ["mask", "box", *(["given"] if self._arena else [])]
+        allowed = (
+            ["ring"] if training.circular else ["mask", "box", *(["given"] if self._arena else [])]
+        )
         if self._fixed.arena not in (None, *allowed) or (self._arena and self._arena.dim != dim):
             raise ValueError(
                 f"the arena does not suit {dim} columns of this behaviour; leave it unset"
@@ -159,27 +149,7 @@ class Decoder:
 
         Units are matched by name. One that the recording lacks is missing, not silent.
         """
-        fit = self._fit
-        counts, present = _match_units(recording, fit.unit_names, fit.bin_width)
-        model = fit.standard_model
-        options: Any = {"key": self._key, "mask": present, "progress": self.progress}
-        if smooth and fit.settings.encoder == "rate_maps" and fit.settings.backend != "grid":
-            posterior = smooth_both_ways(model, counts, len(fit.behaviour.mean), **options)
-        else:
-            run = model.smoother if smooth else model.filter
-            posterior = run(model.initialize()[0], counts, **options)
-        decoded = fit.decoded(recording.bin_times(fit.bin_width), posterior)
-        if recording.position is None:
-            return decoded
-        if recording.position.shape[1] != len(fit.behaviour.mean):
-            raise ValueError(
-                f"position has {recording.position.shape[1]} columns and the decoder was fitted to "
-                f"{len(fit.behaviour.mean)}; load the same series"
-            )
-        return replace(
-            decoded,
-            tracked=fit.behaviour.wrap(recording.behaviour(fit.bin_width, fit.behaviour.period)),
-        )
+        return predict(self._fit, recording, smooth, self._key, self.progress)
 
     def score(self, recording: Recording, smooth: bool = False) -> Score:
         """Decode ``recording``, and compare with its behaviour."""
@@ -200,18 +170,3 @@ class Decoder:
         decoder = cls(fitted.bin_width, seed=seed)
         decoder._period, decoder._fitted = fitted.behaviour.period, fitted
         return decoder
-
-
-def _match_units(recording: Recording, names: NDArray, bin_width: float) -> tuple[Any, NDArray]:
-    """Counts in the order of ``names``, and a mask of the units that the recording has."""
-    column_of = {name: column for column, name in enumerate(recording.unit_names)}
-    present = np.array([name in column_of for name in names])
-    if not present.any():
-        raise ValueError(
-            f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
-            "give units the names that they had in training"
-        )
-    if present.sum() < len(column_of):
-        extra = len(column_of) - present.sum()
-        warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=3)
-    return recording.counts(bin_width)[:, [column_of.get(name, 0) for name in names]], present[None]

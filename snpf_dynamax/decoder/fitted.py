@@ -28,14 +28,15 @@ class Behaviour:
     mean: Float[np.ndarray, " dim"]
     period: float
     """A full turn, or 0 if it does not wrap."""
-    is_signed: bool
-    """Whether a turn ran from minus to plus a half, and not from zero."""
+    low: float
+    """Where a turn starts."""
+    names: NDArray | None = None
+    units: NDArray | None = None
 
     def wrap(self, states: NDArray) -> NDArray:
         """States with any angle in the range that the training angles used."""
         if self.period:
-            low = -self.period / 2 if self.is_signed else 0
-            states[..., 0] = (states[..., 0] - low) % self.period + low
+            states[..., 0] = (states[..., 0] - self.low) % self.period + self.low
         return states
 
     def means(self, standard: ArrayLike) -> NDArray:
@@ -55,6 +56,8 @@ class Fitted:
     bin_width: float
     settings: Settings
     candidates: list[Candidate]
+    mean_rates: NDArray | None = None
+    """Each unit's spikes per second in training. Version 1 did not keep them."""
 
     @cached_property
     def backend(self) -> Backend:
@@ -82,6 +85,8 @@ class Fitted:
             training_mean=behaviour.mean,
             period=behaviour.period,
             unit_names=self.unit_names,
+            position_names=behaviour.names,
+            position_units=behaviour.units,
         )
         if posterior.smoothed_means is None:
             return causal

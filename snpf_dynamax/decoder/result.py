@@ -1,47 +1,84 @@
 """A decoded path: its scores, its conversions and its file."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.core import spans
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.archives import Format
-from snpf_dynamax.core.files import PathLike
-from snpf_dynamax.core.intervals import share_inside, variances_of
+from snpf_dynamax.core.error_bars import share_inside, variances_of
+from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.records import from_arrays, to_arrays
+from snpf_dynamax.decoder import exports
+from snpf_dynamax.decoder.exports import Series
 
-_FORMAT = Format("result", version=1)
+if TYPE_CHECKING:
+    import pandas
+    import pynapple
+    import xarray
+
+# Version 2 only added arrays, all of which may be absent.
+_FORMAT = Format("result", version=2, migrations={1: lambda archive: archive})
 
 
 class Score(NamedTuple):
-    """Distances from the tracked value at each bin's end, in the behaviour's units."""
+    """Distances from the tracked value at each bin's end, in the behaviour's units.
+
+    Attributes:
+        median_error: The median distance.
+        rmse: The root of the mean squared distance.
+        coverage: The share of bins and coordinates within 1.96 posterior standard deviations.
+        baseline_median_error: The median for always guessing the training mean.
+        baseline_rmse: The RMSE for the same.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> score = sd.Decoder(progress=False).fit(train).score(test)
+        >>> score.rmse < score.baseline_rmse / 5
+        True
+    """
 
     median_error: float
     rmse: float
     coverage: float
-    """The share of bins and coordinates within 1.96 posterior standard deviations."""
     baseline_median_error: float
-    """For always guessing the training mean."""
     baseline_rmse: float
+
+    def __repr__(self) -> str:
+        return describe("Score", self._asdict())
 
 
 @dataclass(frozen=True, kw_only=True)
 class Decoded:
     """A decoded path. The leading columns of the state are the behaviour's, in its units.
 
+    It has a row for each bin in which anything was observed.
+
     Attributes:
         time: Each bin's end.
         filtered_means: ``(bins, state_dim)``, from the spikes up to that time.
         filtered_covariances: ``(bins, state_dim, state_dim)``.
         training_mean: The behaviour's mean in training.
-        period: A full turn in the behaviour's units, or 0 if it is no angle.
+        period: A full turn in the behaviour's units, or 0 if it does not wrap.
         unit_names: The units that the decoder uses.
         tracked: The behaviour, where the recording has any. NaN is untracked.
         smoothed_means: From all the spikes, if asked for.
         smoothed_covariances: Likewise.
+        epochs: ``(n, 2)`` seconds that the bins cover.
+        position_names: The behaviour's own name for each column.
+        position_units: Each column's unit, or an empty string.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> sd.Decoder(progress=False).fit(train).predict(test)
+        Decoded(bins=1440, start=72.03, end=120, columns=['x'], smoothed=False)
     """
 
     time: NDArray
@@ -53,9 +90,51 @@ class Decoded:
     tracked: NDArray | None = None
     smoothed_means: NDArray | None = None
     smoothed_covariances: NDArray | None = None
+    epochs: NDArray | None = None
+    position_names: NDArray | None = None
+    position_units: NDArray | None = None
+
+    def __repr__(self) -> str:
+        shown = {
+            "bins": len(self.time),
+            "start": self.time[0],
+            "end": self.time[-1],
+            "columns": [name for name, _ in self._columns()],
+            "smoothed": self.smoothed_means is not None,
+        }
+        return describe("Decoded", shown)
+
+    def _columns(self) -> list[tuple[str, str]]:
+        dim = len(self.training_mean)
+        names = range(dim) if self.position_names is None else self.position_names
+        units = [""] * dim if self.position_units is None else self.position_units
+        return list(zip(map(str, names), map(str, units), strict=True))
+
+    def _series(self) -> list[Series]:
+        found = [] if self.tracked is None else [Series("tracked", self.tracked)]
+        kinds = ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]
+        for kind in kinds:
+            means, covariances = self.estimate(smoothed=kind == "smoothed")
+            found += [Series(kind, means), Series(f"{kind}_sd", np.sqrt(variances_of(covariances)))]
+        return found
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
-        """The means and covariances of the behaviour's columns alone."""
+        """The estimate of the behaviour alone, without any velocities.
+
+        Args:
+            smoothed: From all the spikes, and not only the earlier ones.
+
+        Returns:
+            ``(bins, columns)`` means and ``(bins, columns, columns)`` covariances.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> means, covariances = result.estimate()
+            >>> means.shape, covariances.shape
+            ((1440, 1), (1440, 1, 1))
+        """
         means = self.smoothed_means if smoothed else self.filtered_means
         covariances = self.smoothed_covariances if smoothed else self.filtered_covariances
         if means is None or covariances is None:
@@ -70,40 +149,177 @@ class Decoded:
         return short_way(errors, self.period) if self.period else errors
 
     def errors(self, smoothed: bool = False) -> NDArray:
-        """The estimate minus the tracked value, the short way round for an angle."""
+        """The estimate minus the tracked value, the short way round if it wraps.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            ``(bins, columns)`` errors, with NaN where nothing was tracked.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> bool(abs(result.errors()).mean() < 10)  # centimetres
+            True
+        """
         return self._from_tracked(self.estimate(smoothed)[0])
 
     def score(self, smoothed: bool = False) -> Score:
-        """The errors over the tracked bins."""
-        errors = self.errors(smoothed)
+        """Sum up the errors over the tracked bins.
 
-        def summary(errors: NDArray) -> tuple[float, float]:
-            distances = np.linalg.norm(errors, axis=1)
-            return float(np.nanmedian(distances)), float(np.sqrt(np.nanmean(distances**2)))
+        Args:
+            smoothed: As for ``estimate``.
 
+        Returns:
+            The errors and the coverage, beside the errors of guessing.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> print(f"{result.score().baseline_rmse:.0f} cm")
+            71 cm
+        """
+        errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
         known = np.isfinite(errors).all(axis=1)
+
+        def median_and_rmse(errors: NDArray) -> tuple[float, float]:
+            distances = np.linalg.norm(errors[known], axis=1)
+            return float(np.median(distances)), float(np.sqrt(np.mean(distances**2)))
+
         coverage = share_inside(errors[known], variances_of(self.estimate(smoothed)[1])[known])
-        return Score(*summary(errors), coverage, *summary(self._from_tracked(self.training_mean)))
+        return Score(*median_and_rmse(errors), coverage, *median_and_rmse(guesses))
 
-    def to_pandas(self) -> Any:
-        """A frame indexed by time, with columns such as ``filtered_0`` and ``filtered_sd_0``."""
-        groups = {} if self.tracked is None else {"tracked": self.tracked}
-        for name in ("filtered", "smoothed")[: 1 + (self.smoothed_means is not None)]:
-            means, covariances = self.estimate(name == "smoothed")
-            groups |= {name: means, f"{name}_sd": np.sqrt(np.einsum("tii->ti", covariances))}
-        columns = {f"{k}_{i}": x for k, values in groups.items() for i, x in enumerate(values.T)}
-        pandas = require("pandas")
-        return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
+    def to_pandas(self, named: bool = False) -> "pandas.DataFrame":
+        """Convert to a data frame that is indexed by time.
 
-    def to_pynapple(self, smoothed: bool = False) -> Any:
-        """The estimate of the behaviour as a ``TsdFrame``."""
-        return require("pynapple").TsdFrame(t=self.time, d=self.estimate(smoothed)[0])
+        Args:
+            named: End the columns' names with the behaviour's own, and not with 0, 1 and so on.
+
+        Returns:
+            The tracked values, and each estimate's means and standard deviations.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> result.to_pandas().columns.tolist()
+            ['tracked_0', 'filtered_0', 'filtered_sd_0']
+        """
+        return exports.to_pandas(self, named)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Convert to an xarray dataset, with the behaviour's own names and units.
+
+        Returns:
+            Variables such as ``filtered`` and ``filtered_sd``, over ``time`` and ``column``.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> path = result.to_xarray().filtered.sel(column="x")
+            >>> path.shape, path.units
+            ((1440,), 'cm')
+        """
+        return exports.to_xarray(self)
+
+    def to_pynapple(self, smoothed: bool = False) -> "pynapple.TsdFrame":
+        """Convert the estimate of the behaviour for pynapple.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            A frame whose ``time_support`` is the decoded epochs.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> result.to_pynapple().time_support.values.round().tolist()
+            [[72.0, 120.0]]
+        """
+        pynapple, support = require("pynapple"), None
+        if self.epochs is not None:
+            # pynapple rounds times to nanoseconds, and drops any that then lie outside.
+            support = pynapple.IntervalSet(spans.union(self.epochs + np.array([0, 1e-8])))
+        names = [name for name, _ in self._columns()]
+        columns = None if all(map(str.isdigit, names)) else names
+        means = self.estimate(smoothed)[0]
+        return pynapple.TsdFrame(self.time, means, time_support=support, columns=columns)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a table with the behaviour's own names and units, atomically.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.to_csv(f"{folder}/path.csv")
+            ...     print(pathlib.Path(folder, "path.csv").read_text().splitlines()[0])
+            "time (s)","tracked_x (cm)","filtered_x (cm)","filtered_sd_x (cm)"
+        """
+        exports.to_csv(self, path)
+
+    def to_netcdf(self, path: PathLike) -> None:
+        """Write what ``to_xarray`` gives, atomically, for ``xarray.open_dataset``.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.to_netcdf(f"{folder}/path.nc")
+        """
+        with atomic_path(path) as scratch:
+            self.to_xarray().to_netcdf(scratch, engine="scipy")
 
     def save(self, path: PathLike) -> None:
-        """Write an ``.npz`` of the attributes, atomically and without pickle."""
+        """Write all the attributes, atomically and without pickle.
+
+        Args:
+            path: The file to write: an ``.npz`` with an array for each attribute.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.save(f"{folder}/result.npz")
+        """
         _FORMAT.write(path, to_arrays(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what ``save`` wrote."""
+        """Read what ``save`` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The result.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.save(f"{folder}/result.npz")
+            ...     sd.Decoded.load(f"{folder}/result.npz").score() == result.score()
+            True
+        """
         return from_arrays(cls, _FORMAT.read(path))

@@ -198,12 +198,9 @@ class Selector:
         )
         for fold, block in enumerate(training.held_out):
             model = self.design(settings, fold).build(training.dt, backend)
-            counts, path = (
-                training.counts[block][:limit],
-                training.path[block][:limit],
-            )
+            counts, path = training.binned.counts[block][:limit], training.path[block][:limit]
             found = model.filter(model.initialize()[0], counts, key=self.key, progress=False)
-            scored = np.isfinite(path).all(axis=1)
+            scored = training.known[block][:limit].copy()
             scored[: min(round(_WARM_UP / training.dt), scored.sum() // 4)] = False
             errors.append((np.asarray(found.filtered_means)[:, : training.dim] - path)[scored])
             variances = np.einsum("tii->ti", found.filtered_covariances)[scored, : training.dim]

@@ -57,7 +57,7 @@ def _from_version_1(archive: Archive) -> Archive:
         "behaviour.frame.offset": archive.array("offset"),
         "behaviour.frame.scale": np.asarray(archive.value("scale")),
         "behaviour.period": np.asarray(archive.value("period")),
-        "behaviour.is_signed": np.asarray(archive.value("signed_angles")),
+        "behaviour.low": np.asarray(-archive.value("period") / 2 * archive.value("signed_angles")),
     }
     return replace(archive, arrays=arrays, metadata=archive.metadata | {"design": kind})
 
@@ -75,6 +75,8 @@ def save(path: PathLike, fitted: Fitted, seed: int) -> None:
         "bin_width": fitted.bin_width,
         "seed": seed,
     }
+    if fitted.mean_rates is not None:
+        arrays["mean_rates"] = fitted.mean_rates
     _FORMAT.write(path, arrays | {"units": fitted.unit_names}, metadata)
 
 
@@ -86,6 +88,7 @@ def load(path: PathLike) -> tuple[Fitted, int]:
             design=from_arrays(_DESIGNS[archive.value("design")], archive, "design."),
             behaviour=from_arrays(Behaviour, archive, "behaviour."),
             unit_names=archive.array("units"),
+            mean_rates=archive.arrays.get("mean_rates"),
             bin_width=archive.value("bin_width"),
             settings=Settings(**archive.value("settings")),
             candidates=[

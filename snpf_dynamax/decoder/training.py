@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.decoder.binned import Binned
 from snpf_dynamax.decoder.frame import Frame
 
+MAX_DENSE_COUNTS = 10**8  # the fits hold several arrays of this size
 NUM_FOLDS = 4  # each fit then sees most of the data, and each block several laps
 MIN_SPIKES = 5  # a unit with fewer says nothing of the state
 _MIN_TRUST = 0.1  # of its tuning; an unlucky block must not silence a unit
@@ -22,18 +24,44 @@ _DISPERSION_WINDOW = 0.5  # seconds; bursts and rate fluctuations act over about
 class Training:
     """Counts beside a path about one unit across, or an unwrapped angle. NaN is untracked."""
 
-    counts: NDArray
+    binned: Binned
     path: NDArray
-    dt: float
     circular: bool
+    min_speed: float = 0.0
+    """In standard units. Slower bins show the motion, but do not shape the rates."""
+
+    @property
+    def dt(self) -> float:
+        return self.binned.exposure.width
+
+    @cached_property
+    def counts(self) -> NDArray:
+        bins, units = self.binned.spikes.shape
+        if bins * units > MAX_DENSE_COUNTS:
+            raise ValueError(
+                f"training this model on {bins:,} bins of {units} units is past the "
+                f"limit of {MAX_DENSE_COUNTS:,} counts; widen the bins or train on less"
+            )
+        return self.binned.spikes.astype(np.float32).toarray() * (self.exposure > 0)
+
+    @cached_property
+    def exposure(self) -> NDArray:
+        """``(bins, 1)`` or ``(bins, units)`` shares."""
+        return self.binned.exposure.shares()
 
     @property
     def dim(self) -> int:
         return self.path.shape[1]
 
     @cached_property
-    def known(self) -> NDArray:
+    def tracked(self) -> NDArray:
         return np.isfinite(self.path).all(axis=1)
+
+    @cached_property
+    def known(self) -> NDArray:
+        """The bins that rates are fitted to, and that candidates are scored on."""
+        is_fast = np.linalg.norm(self.velocity, axis=1) >= self.min_speed
+        return self.tracked & is_fast & self.binned.is_observed
 
     @cached_property
     def velocity(self) -> NDArray:
@@ -59,13 +87,20 @@ class Training:
             rows[self.held_out[fold]] = False
         return rows
 
+    def _flat(self, counts: NDArray) -> NDArray:
+        """The ``counts`` of the known bins, spread evenly over each unit's observed time."""
+        exposure = self.exposure[self.known]
+        rates = counts.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1)
+        return np.maximum(exposure * rates, 1e-9)
+
     def _gains(self, expected: NDArray) -> NDArray:
         """Each unit's Poisson log likelihood of ``expected`` counts, above a constant rate's."""
-        counts, expected = self.counts[self.known], expected[self.known]
-        flat = np.maximum(counts.mean(axis=0), 1e-9)
+        counts, expected = self.counts[self.known], np.maximum(expected[self.known], 1e-9)
+        flat = self._flat(counts)
         gains = poisson.terms(
             counts, np.ones((), np.float32), np.log(expected / flat), expected - flat
-        ).sum(axis=0, dtype=float)
+        )
+        gains = gains.sum(axis=0, dtype=float)
         return np.where(counts.sum(axis=0) >= MIN_SPIKES, gains, 0)
 
     def gain(self, expected: NDArray) -> float:
@@ -81,16 +116,17 @@ class Training:
         It is the inverse of the unit's dispersion, relative to the median unit's, times the share
         of its fitted tuning that held up in other blocks.
         """
-        dispersion, means = self.dispersion(expected), expected[self.known]
-        flat = means.mean(axis=0)
-        promised = (means * np.log(means / flat)).sum(axis=0, dtype=float)
+        dispersion, means = self.dispersion(expected), np.maximum(expected[self.known], 1e-9)
+        promised = (means * np.log(means / self._flat(means))).sum(axis=0, dtype=float)
         # For small modulations, this is the slope of the true log rate on the fitted one.
         slope = (1 + self._gains(expected) / np.maximum(promised, 1e-6)) / 2
         return np.median(dispersion) / dispersion * np.clip(slope, _MIN_TRUST, 1) ** 2
 
     @cached_property
     def _fano(self) -> NDArray:
-        return self.dispersion(np.broadcast_to(self.counts[self.known].mean(0), self.counts.shape))
+        flat = np.zeros_like(self.counts)
+        flat[self.known] = self._flat(self.counts[self.known])
+        return self.dispersion(flat)
 
     def dispersion(self, expected: NDArray) -> NDArray:
         """Each unit's squared error about ``expected`` counts, as a multiple of Poisson's."""

@@ -7,7 +7,6 @@ rate maps looks the same in reverse, so the second filter needs only its velocit
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
@@ -24,16 +23,15 @@ def smooth_both_ways(
     counts: sparse.csr_array,
     dim: int,
     key: Key,
-    mask: np.ndarray,
     progress: bool,
 ) -> Posterior:
     """The posterior of a rate-map model whose state is ``dim`` positions, then any velocities."""
     params = model.initialize()[0]
     rates = params.emissions.rates
     mirrored = params.emissions._replace(rates=jnp.flip(rates, tuple(range(1 + dim, rates.ndim))))
-    forward = model.filter(params, counts, key=key, mask=mask, progress=progress)
+    forward = model.filter(params, counts, key=key, progress=progress)
     backward = model.filter(
-        params._replace(emissions=mirrored), counts[::-1], key=key, mask=mask, progress=progress
+        params._replace(emissions=mirrored), counts[::-1], key=key, progress=progress
     )
     signs = jnp.where(jnp.arange(model.state_dim) < dim, 1, -1)
     return _combine(model.bind(params), forward, backward, signs)

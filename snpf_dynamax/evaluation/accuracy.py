@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core.angles import short_way
-from snpf_dynamax.core.intervals import share_inside, variances_of
+from snpf_dynamax.core.error_bars import share_inside, variances_of
 
 
 def _errors(states: ArrayLike, means: ArrayLike, circular: bool) -> tuple[NDArray, NDArray]:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.exposure import ObservedCounts
 from snpf_dynamax.core.printing import describe
 
 _LEAST_EXPECTED = 1e-300  # a count that was ruled out is then very costly, not infinitely
@@ -15,7 +16,8 @@ _LEAST_EXPECTED = 1e-300  # a count that was ruled out is then very costly, not 
 def _observed(
     counts: ArrayLike | sparse.sparray, rates: ArrayLike, dt: float
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Counts and expected counts, both zero where missing, and where they were observed."""
+    """Counts and expected counts, both zero where missing, and the observed share of each."""
+    exposure = counts.exposure if isinstance(counts, ObservedCounts) else None
     counts = np.asarray(counts.toarray() if hasattr(counts, "toarray") else counts, float)
     expected = np.asarray(rates, float) * dt
     if counts.ndim != 2 or counts.shape != expected.shape:
@@ -23,10 +25,11 @@ def _observed(
             f"counts has shape {counts.shape} and rates {expected.shape}; give both as "
             "(bins, neurons), with rates from model.filter(..., keep_rates=True)"
         )
-    seen = ~np.isnan(counts)
+    shares = ~np.isnan(counts) * (1.0 if exposure is None else exposure.shares())
+    seen = shares > 0
     if not counts[seen].any():
         raise ValueError("counts holds no spike; there is nothing to score")
-    return np.where(seen, counts, 0), np.where(seen, expected, 0), seen
+    return np.where(seen, counts, 0), np.where(seen, expected * shares, 0), shares
 
 
 def bits_per_spike(counts: ArrayLike | sparse.sparray, rates: ArrayLike, dt: float) -> float:
@@ -47,8 +50,8 @@ def bits_per_spike(counts: ArrayLike | sparse.sparray, rates: ArrayLike, dt: flo
         >>> round(sd.metrics.bits_per_spike([[1], [0]], [[10.0], [0.0]], dt=0.1), 6)
         1.0
     """
-    counts, expected, seen = _observed(counts, rates, dt)
-    flat = seen * counts.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    counts, expected, shares = _observed(counts, rates, dt)
+    flat = shares * counts.sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-30)
 
     def log_likelihood(means: NDArray) -> float:
         log_means = np.log(np.maximum(means, _LEAST_EXPECTED))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from snpf_dynamax.core.exposure import ObservedCounts
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.system import Sizes
 from snpf_dynamax.inference.trials import Matrix, Trial, is_sparse
@@ -57,7 +58,8 @@ class Data:
         if is_concrete(counts) and is_concrete(mask):
             _check_values(counts, mask)
         inputs = checked_inputs(system, self.inputs, counts.shape[0])
-        return Trial(counts, mask, exposure, inputs, system.dtype)
+        observed = self.emissions.exposure if isinstance(self.emissions, ObservedCounts) else None
+        return Trial(counts, mask, exposure, inputs, system.dtype, observed)
 
     def trials(self, system: Sizes) -> list[Trial]:
         """Check one trial or a batch, whose other arguments have an entry for each trial."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.exposure import Exposure
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.types import Index
@@ -50,6 +51,8 @@ class Trial:
     exposure: Matrix | None
     inputs: Matrix | None
     dtype: np.dtype
+    observed: Exposure | None = None
+    """What a recording's counts say of their own gaps."""
 
     def __len__(self) -> int:
         return self.counts.shape[0]
@@ -80,6 +83,15 @@ class Trial:
             exposure[: max(len(self) - start, 0)] = 1
         else:
             exposure = rows(self.exposure)
+        if self.observed is not None:
+            shares = np.zeros((size, 1), self.dtype)
+            if start < len(self):
+                found = self.observed.select(slice(start, start + size)).shares()
+                shares = np.pad(found.astype(self.dtype), ((0, size - len(found)), (0, 0)))
+            # The user may have passed the same shares along, so they must not count twice.
+            exposure = (np if concrete else jnp).minimum(
+                exposure, np.where(shares < 1, shares, np.inf)
+            )
         inputs = None if self.inputs is None else rows(self.inputs)
         return Window(counts, exposure, inputs)  # type: ignore[arg-type]
 

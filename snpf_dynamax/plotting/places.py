@@ -61,14 +61,10 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         The figure.
 
     Example:
-        >>> import numpy as np, snpf_dynamax as sd
-        >>> time = np.arange(0, 60, 0.05)
-        >>> position = 50 + 50 * np.sin(time)  # a cell at each end of a track
-        >>> fired = abs(position - 50) > 30
-        >>> recording = sd.Recording(time[fired], position[fired] // 50, time, position)
-        >>> decoder = sd.Decoder(encoder="rate_maps", progress=False).fit(recording)
+        >>> import snpf_dynamax as sd
+        >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
         >>> len(sd.plotting.plot_rate_maps(decoder).axes)
-        2
+        20
     """
     model, names = decoder.model, list(decoder.unit_names)
     arena, shown = model.dynamics.arena, [str(unit) for unit in units or names][:_MAX_PANELS]

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
+from snpf_dynamax.core import spans
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.evaluation.accuracy import coverage
 from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
@@ -16,10 +17,13 @@ _MAX_PATHS = 4  # coordinates; more would not fit a page
 _MAX_UNIT_LABELS = 20  # more would overlap
 
 
-def _broken_at_wraps(values: NDArray, period: float) -> NDArray:
-    if not period:
-        return values
-    return np.where(np.abs(np.diff(values, prepend=values[0])) > period / 2, np.nan, values)
+def _broken(time: NDArray, values: NDArray, period: float) -> NDArray:
+    """With NaN after each gap in time and each wrap, so that no line is drawn across them."""
+    steps = np.diff(time, prepend=time[0])
+    breaks = steps > 1.5 * np.median(steps[1:]) if len(time) > 2 else np.zeros(len(time), bool)
+    if period:
+        breaks |= np.abs(np.diff(values, prepend=values[0])) > period / 2
+    return np.where(breaks, np.nan, values)
 
 
 def plot_path(
@@ -53,12 +57,13 @@ def plot_path(
         'time (s)'
     """
     axes = axes_for(ax, (9, 2.8))
-    mean = _broken_at_wraps(np.asarray(means)[:, coordinate], period)
+    time = np.asarray(time)
+    mean = _broken(time, np.asarray(means)[:, coordinate], period)
     band = 1.96 * np.sqrt(np.asarray(covariances)[:, coordinate, coordinate])
     axes.fill_between(time, mean - band, mean + band, alpha=0.25, lw=0, label="95% interval")
     axes.plot(time, mean, lw=1.2, label="decoded", zorder=3)
     if tracked is not None:
-        truth = _broken_at_wraps(np.asarray(tracked)[:, coordinate], period)
+        truth = _broken(time, np.asarray(tracked)[:, coordinate], period)
         axes.plot(time, truth, "k", lw=0.8, label="tracked")
     axes.set(xlabel="time (s)", ylabel=f"coordinate {coordinate}")
     axes.margins(x=0, y=0.15)
@@ -128,11 +133,8 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
         The figure.
 
     Example:
-        >>> import numpy as np, snpf_dynamax as sd
-        >>> time = np.arange(0, 60, 0.05)
-        >>> position = 50 + 50 * np.sin(time)  # a cell at each end of a track
-        >>> fired = abs(position - 50) > 30
-        >>> recording = sd.Recording(time[fired], position[fired] // 50, time, position)
+        >>> import snpf_dynamax as sd
+        >>> recording = sd.scenarios.track_recording()
         >>> result = sd.Decoder(progress=False).fit(recording).predict(recording)
         >>> sd.plotting.plot_decoded(result).get_suptitle()
         'Causal estimate'
@@ -145,7 +147,11 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
     tracked = None if result.tracked is None else result.tracked[shown]
     for axis in range(dim):
         path = result.time[shown], means[shown], covariances[shown], tracked
-        plot_path(*path, axis, period=result.period, ax=figure.add_subplot(grid[axis, :]))
+        axes = figure.add_subplot(grid[axis, :])
+        plot_path(*path, axis, period=result.period, ax=axes)
+        name, unit = result._columns()[axis]
+        name = f"column {name}" if name.isdigit() else name
+        axes.set_ylabel(literal(f"{name} ({unit})" if unit else name))
     if scored:
         plot_errors(result.errors(smoothed), figure.add_subplot(grid[-1, 0]))
         plot_calibration(result.errors(smoothed), covariances, figure.add_subplot(grid[-1, 1]))
@@ -154,7 +160,7 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
 
 
 def plot_raster(recording: Recording, seconds: float = 30.0, ax: Axes | None = None) -> Figure:
-    """The spikes of a recording's start.
+    """The spikes of a recording's start. Grey is unobserved.
 
     Args:
         recording: The recording.
@@ -176,5 +182,12 @@ def plot_raster(recording: Recording, seconds: float = 30.0, ax: Axes | None = N
     axes.plot(times[shown], [row_of[name] for name in recording.spike_units[shown]], "k|", ms=3)
     step = ceil(len(names) / _MAX_UNIT_LABELS)
     axes.set_yticks(range(0, len(names), step), map(literal, names[::step]), fontsize="small")
+    window = np.array([[recording.start, min(recording.start + seconds, recording.end)]])
+    for row, epochs in enumerate(recording.unit_epochs.values()):
+        gaps = spans.subtract(window, epochs)
+        if spans.duration(gaps) > 0:
+            axes.broken_barh(
+                [(start, end - start) for start, end in gaps], (row - 0.5, 1), fc="0.85"
+            )
     axes.set(xlabel="time (s)", ylabel="unit")
     return figure_of(axes)

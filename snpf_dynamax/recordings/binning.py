@@ -1,15 +1,20 @@
 """Half-open time bins, and spikes counted in them."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Int
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-MAX_BINS = 20_000_000
+from snpf_dynamax.core.spans import Times
+from snpf_dynamax.recordings.arrays import chunks
+
+MAX_BINS = 20_000_000  # over five hours in milliseconds; one number for each takes 160 MB
 
 
-def whole_bins(seconds: NDArray | float, width: float, clock: float) -> NDArray:
+def whole_bins(seconds: ArrayLike, width: float, clock: float) -> NDArray:
     """How many whole bins fit in ``seconds``, forgiving rounding in times near ``clock``."""
     slack = max(2 * np.spacing(abs(clock)), 1e-8 * width)
     return np.floor((np.asarray(seconds) + slack) / width)
@@ -25,18 +30,22 @@ class Bins:
     count: int
 
     @classmethod
-    def spanning(cls, origin: float, start: float, end: float, width: float) -> "Bins":
-        """The bins that end after ``start`` and by ``end``."""
+    def spanning(
+        cls, origin: float, start: float, end: float, width: float, to_the_last: bool
+    ) -> Self:
+        """The bins that end after ``start`` and by ``end``; ``to_the_last``, also one across it."""
         if not (np.isfinite(width) and width > 0):
             raise ValueError(f"bin_width is {width}; give a positive number of seconds")
-        first, last = whole_bins(
-            np.array([start, end]) - origin, width, abs(origin) + abs(end - origin)
-        )
+        clock = abs(origin) + abs(end - origin)
+        first = whole_bins(start - origin, width, clock)
+        last = whole_bins(end - origin, width, clock)
+        if to_the_last:
+            last = -whole_bins(origin - end, width, clock)
         if last - first > MAX_BINS:
             raise ValueError(
                 f"the span from {start:g} to {end:g} s holds {last - first:.3g} bins of "
                 f"{width:g} s, past the limit of {MAX_BINS:,}; "
-                "remove any stray time stamp, or widen the bins"
+                "remove any stray time stamp, widen the bins, or restrict it to one day"
             )
         if last <= first:
             raise ValueError(
@@ -45,22 +54,28 @@ class Bins:
         return cls(origin, width, int(first), int(last - first))
 
     @property
-    def offsets(self) -> NDArray:
+    def offsets(self) -> Times:
         """Each bin's end, in seconds after ``origin``."""
         return (self.first + 1 + np.arange(self.count)) * self.width
 
     @property
-    def ends(self) -> NDArray:
+    def ends(self) -> Times:
         """Each bin's end, on the recording's clock."""
         return self.origin + self.offsets
 
-    def count_spikes(self, times: NDArray, columns: NDArray, num_units: int) -> sparse.csr_array:
+    def count_spikes(
+        self, times: Times, columns: Int[np.ndarray, " times"], num_units: int
+    ) -> sparse.csr_array:
         """Sparse ``(bins, units)`` counts. Spikes outside the bins are left out."""
-        clock = abs(self.origin) + (self.first + self.count) * self.width
-        rows = whole_bins(times - self.origin, self.width, clock)
-        rows -= self.first
-        inside = (rows >= 0) & (rows < self.count)
-        cells = rows[inside].astype(np.int32), columns[inside].astype(np.int32, copy=False)
-        del rows
-        ones = np.ones(len(cells[0]), np.int32)
-        return sparse.coo_array((ones, cells), shape=(self.count, num_units)).tocsr()
+        clock = abs(self.origin) + abs(self.first + self.count) * self.width
+        parts = []
+        for part in chunks(len(times)):
+            rows = whole_bins(times[part] - self.origin, self.width, clock) - self.first
+            inside = (rows >= 0) & (rows < self.count)
+            cells = rows[inside].astype(np.int32), columns[part][inside].astype(np.int32)
+            ones = np.ones(inside.sum(), np.int32)
+            parts.append(sparse.coo_array((ones, cells), shape=(self.count, num_units)).tocsr())
+        # Adding like sizes keeps the work near linear, and the copies to one.
+        while len(parts) > 1:
+            parts.append(parts.pop(0) + parts.pop(0))
+        return parts[0]

@@ -1,87 +1,116 @@
 """One way in for every kind of file."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from snpf_dynamax.core.files import PathLike, read_npz
-from snpf_dynamax.recordings.readers import kilosort, nwb, text_tables
+from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.core.spans import union
+from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.recordings.sources import Source, source_at
+from snpf_dynamax.recordings.spikes import Spikes
+from snpf_dynamax.recordings.tracking import Tracking
 
-_TEXT = (".csv", ".tsv", ".txt")
-
-
-def _kind(path: Path) -> str:
-    if not path.exists():
-        raise FileNotFoundError(f"{path}: no such file or folder; check the path")
-    kind = "folder" if path.is_dir() else path.suffix.lower()
-    if kind not in ("folder", ".npz", ".nwb", *_TEXT):
-        raise ValueError(
-            f"{path} is of an unknown kind; give an .npz, .nwb, .csv or .tsv file, "
-            "or a Kilosort folder"
-        )
-    return kind
-
-
-def _pick(path: Path, arrays: dict[str, NDArray], *names: str) -> tuple[NDArray, ...]:
-    if missing := [name for name in names if name not in arrays]:
-        raise ValueError(f"{path} lacks the arrays {missing}; it has {list(arrays)}")
-    return tuple(arrays[name] for name in names)
-
-
-def _read_behaviour(
-    path: Path, series: Sequence[str] | None, required: bool, arrays: dict[str, NDArray] | None
-) -> tuple:
-    """``arrays`` are those of an ``.npz`` that was already read."""
-    kind = _kind(path)
-    found: tuple | None = None
-    if kind == ".nwb":
-        found = nwb.read_behaviour(path, series)
-    elif kind == ".npz":
-        arrays = read_npz(path) if arrays is None else arrays
-        if required or series or {"time", "position"} & set(arrays):
-            found = _pick(path, arrays, "time", *(series or ["position"]))
-            found = (found[0], np.column_stack(found[1:])) if len(found) > 2 else found
-    elif kind in _TEXT and required:
-        found = text_tables.read_behaviour(path, series)
-    if found is None and (required or series):
-        raise ValueError(f"{path} holds no behaviour; give an .npz, .nwb, .csv or .tsv that does")
-    return found or ()
+Names = str | Sequence[str] | None
 
 
 def load_recording(
     path: PathLike,
     behaviour: PathLike | None = None,
     *,
-    series: str | Sequence[str] | None = None,
+    series: Names = None,
     sampling_rate: float | None = None,
-    labels: str | Sequence[str] | None = None,
+    labels: Names = None,
+    curated: bool = False,
+    spikes: Names = None,
+    epochs: ArrayLike | Names = None,
+    frame_rate: float | None = None,
+    frame_times: ArrayLike | PathLike | None = None,
+    animal: str | None = None,
+    min_confidence: float | None = None,
 ) -> Recording:
     """Read spikes, and any behaviour. ``docs/files.md`` describes the formats and their limits.
 
+    Whatever could change the data's meaning is used, or named in the recording's ``notes``. A file
+    that can be read in two ways is refused, with the choices.
+
     Args:
-        path: An ``.npz``, ``.nwb``, ``.csv`` or ``.tsv`` file, or a Kilosort or Phy folder.
-        behaviour: The behaviour's file, if it is not in ``path``.
-        series: The behaviour's NWB series, table columns or ``.npz`` arrays, by name.
-        sampling_rate: Samples per second, for a Kilosort folder that does not say.
-        labels: The cluster labels to keep, such as ``"good"``. By default, all but noise.
+        path: An ``.npz``, ``.mat``, ``.nwb`` or table file, or a Kilosort, Neurosuite or NWB-Zarr
+            folder.
+        behaviour: The behaviour's file, if it is not in ``path``. It may also be DeepLabCut's or
+            SLEAP's.
+        series: The behaviour's NWB series, table columns, body parts or arrays, by name.
+        sampling_rate: Samples per second, for spikes that are timed in samples.
+        labels: The labels of the units to keep, such as ``"good"``. By default, all but noise.
+        curated: Keep only the clusters that were curated in Phy.
+        spikes: Where the spikes are: an NWB table, the table columns that name a unit, or arrays
+            (times and units, a cell array of trains, or counts).
+        epochs: When the units were observed: rows of ``[start, end]``, or names that the file
+            gives to intervals, such as ``"trials"``.
+        frame_rate: Frames per second, for behaviour that is numbered by frames from 0 s.
+        frame_times: Or each frame's seconds: an array, a file, or the name of an array.
+        animal: Which one, if the tracker followed several.
+        min_confidence: Frames that the tracker scores lower are untracked. By default its own
+            cut-off: 0.6, or 0.2 for SLEAP.
+
+    Returns:
+        The recording.
+
+    Example:
+        >>> import pathlib, tempfile, snpf_dynamax as sd
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "spikes.csv")
+        ...     _ = path.write_text("time (ms),probe,cluster\\\\n500,a,1\\\\n2500,b,1\\\\n")
+        ...     recording = sd.load_recording(path)
+        >>> recording.spike_times.tolist(), recording.unit_names.tolist()
+        ([0.5, 2.5], ['a/1', 'b/1'])
     """
-    path = Path(path)
-    series, labels = ([x] if isinstance(x, str) else x for x in (series, labels))
-    kind = _kind(path)
-    if kind != "folder" and (sampling_rate is not None or labels is not None):
-        raise ValueError(f"sampling_rate and labels are for Kilosort folders, and {path} is a file")
-    arrays = read_npz(path) if kind == ".npz" else {}
+    request = Request(
+        spikes=as_names(spikes),
+        labels=as_names(labels),
+        curated=curated,
+        sampling_rate=sampling_rate,
+        series=as_names(series),
+        animal=None if animal is None else str(animal),
+        min_confidence=min_confidence,
+        frame_rate=frame_rate,
+        frame_times=frame_times,
+    )
+    source = source_at(path, request)
+    tracking = read_tracking(source, behaviour)
+    found = with_chosen_epochs(source.spikes(), epochs, request)
+    source.finish()
+    request.refuse_unused()
+    return Recording._of(found, tracking, request.notes)
+
+
+def as_names(names: Names) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
+
+
+def read_tracking(source: Source, behaviour: PathLike | None) -> Tracking | None:
+    """From the ``behaviour`` file, or else from beside the spikes."""
     if behaviour is None:
-        tracking = _read_behaviour(path, series, required=False, arrays=arrays)
+        tracking, path = source.behaviour_beside_spikes(), source.path
     else:
-        tracking = _read_behaviour(Path(behaviour), series, required=True, arrays=None)
-    if kind == ".nwb":
-        return Recording.from_trains(nwb.read_spikes(path), *tracking)
-    if kind == "folder":
-        return Recording(*kilosort.read_spikes(path, sampling_rate, labels), *tracking)
-    if kind == ".npz":
-        return Recording(*_pick(path, arrays, "spike_times", "spike_units"), *tracking)
-    return Recording(*text_tables.read_spikes(path), *tracking)
+        separate = source_at(behaviour, source.request)
+        tracking, path = separate.behaviour(), separate.path
+        separate.finish()
+    if tracking is None and (behaviour is not None or source.request.series):
+        raise ValueError(f"{path} holds no behaviour; give a file that does (--behaviour)")
+    return tracking
+
+
+def with_chosen_epochs(spikes: Spikes, epochs: ArrayLike | Names, request: Request) -> Spikes:
+    names = [epochs] if isinstance(epochs, str) else epochs
+    if not (isinstance(names, list | tuple) and names and isinstance(names[0], str)):
+        return spikes.with_epochs(epochs, None, request.notes)
+    if unknown := [name for name in names if name not in spikes.named_epochs]:
+        known = listed(spikes.named_epochs) or "none"
+        raise ValueError(f"the recording has no epochs called {listed(unknown)}; it names {known}")
+    chosen = union(*(spikes.named_epochs[name] for name in names))
+    return spikes.with_epochs(chosen, None, request.notes)

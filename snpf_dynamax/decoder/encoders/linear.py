@@ -33,7 +33,7 @@ class LinearFitter:
         padded = np.pad(steps, ((1, lag), (0, 0)), constant_values=np.nan)
         self.states = np.hstack([path, *(padded[k : k + len(path)] for k in range(lag + 2))])
         self.known = np.isfinite(self.states).all(axis=1)
-        self.usable = self.known.sum() >= training.known.sum() / 2
+        self.usable = self.known.sum() >= training.tracked.sum() / 2
         if self.usable:
             self.mean = self.states[self.known].mean(axis=0)
             self.scale = self.states[self.known].std(axis=0) + 1e-6
@@ -45,7 +45,9 @@ class LinearFitter:
         if fold not in self._encoders:
             rows = np.flatnonzero(self.training.rows(fold) & self.known)
             rows = rows[:: 1 + len(rows) // (_MAX_ROWS if fold is not None else 10 * _MAX_ROWS)]
-            fitted = _poisson_regression(self._standard[rows], self.training.counts[rows])
+            fitted = _poisson_regression(
+                self._standard[rows], self.training.counts[rows], self.training.exposure[rows]
+            )
             weights = fitted[:, 1:] / self.scale
             biases = fitted[:, 0] - weights @ self.mean - np.log(self.training.dt)
             self._encoders[fold] = weights, biases
@@ -58,7 +60,7 @@ class LinearFitter:
             weights, biases = self.encoder(fold)
             log_rates = (self.mean + self.scale * self._standard[block]) @ weights.T + biases
             expected[block] = np.exp(np.clip(log_rates, -20, 10)) * self.training.dt
-        return expected
+        return expected * self.training.exposure
 
     def motion(self, fold: int | None) -> LinearMotion:
         """The motion, by regressing each state on the one before."""
@@ -75,18 +77,20 @@ class LinearFitter:
         return LinearMotion(weights, bias, self.scale[:, None] * loading / np.sqrt(dt))
 
 
-def _poisson_regression(features: NDArray, counts: NDArray) -> NDArray:
+def _poisson_regression(features: NDArray, counts: NDArray, exposure: NDArray) -> NDArray:
     """Ridge Poisson regressions of all units at once, by Newton's method. Column 0 is the bias."""
     design = np.c_[np.ones(len(features)), features].astype(np.float32)
     size, totals = design.shape[1], counts.sum(axis=0)
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     ridge = np.where(totals[:, None] < MIN_SPIKES, 1e9, _RIDGE) * (np.arange(size) > 0)
     fitted = np.zeros((counts.shape[1], size))
-    fitted[:, 0] = np.log(np.maximum(totals, 0.5) / len(counts))
+    fitted[:, 0] = np.log(np.maximum(totals, 0.5) / np.maximum(exposure.sum(axis=0), 1))
     for _ in range(_NEWTON_STEPS):
-        expected = np.exp(np.minimum(fitted.astype(np.float32) @ design.T, 10))
+        expected = exposure.T * np.exp(np.minimum(fitted.astype(np.float32) @ design.T, 10))
         gradient = (counts.T - expected) @ design - ridge * fitted
-        curvature = (expected @ products).reshape(-1, size, size) + ridge[:, None] * np.eye(size)
+        curvature = (expected @ products).reshape(-1, size, size) + (
+            ridge[:, None] + 1e-6
+        ) * np.eye(size)
         step = np.linalg.solve(curvature, gradient[..., None])[..., 0] * (totals[:, None] > 0)
         fitted += step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         if np.abs(step).max() < 1e-2:

@@ -45,7 +45,7 @@ class MapFitter:
 
     @cached_property
     def _totals(self) -> list[NDArray]:
-        """For each fold's block: seconds, then each unit's spikes, at every node."""
+        """For each fold's block: each unit's seconds, then its spikes, at every node."""
         training, totals = self.training, []
         for block in training.held_out:
             rows = block.start + np.flatnonzero(training.known[block])
@@ -53,21 +53,21 @@ class MapFitter:
                 (np.ones(len(rows), np.float32), (self._node[rows], np.arange(len(rows)))),
                 shape=(np.prod(self.shape), len(rows)),
             )
-            seconds = np.full((len(rows), 1), training.dt, np.float32)
-            totals.append(
-                (visits @ np.hstack([seconds, training.counts[rows]])).T.reshape(-1, *self.shape)
-            )
+            counts = training.counts[rows]
+            seconds = np.broadcast_to(training.dt * training.exposure[rows], counts.shape)
+            both = [(visits @ values).T.reshape(-1, *self.shape) for values in (seconds, counts)]
+            totals.append(np.stack(both))
         return totals
 
     def _outside(self, fold: int | None) -> NDArray:
         return np.sum([part for index, part in enumerate(self._totals) if index != fold], axis=0)
 
     def _over_velocities(self, totals: NDArray) -> NDArray:
-        return totals.sum(axis=tuple(range(1 + self.training.dim, totals.ndim)), keepdims=True)
+        return totals.sum(axis=tuple(range(-self.training.dim, 0)), keepdims=True)
 
     def log_occupancy(self, fold: int | None) -> NDArray:
         """The log of the time spent near each place, outside ``fold``."""
-        seconds = self._over_velocities(self._outside(fold)[:1])
+        seconds = self._over_velocities(self._outside(fold)[0].max(axis=0, keepdims=True))
         near = self._blur(seconds, _OCCUPANCY_SMOOTHING)
         floored = near + _OCCUPANCY_FLOOR * near[seconds > 0].mean()
         return np.log(floored).reshape(self.shape[: self.training.dim])
@@ -90,23 +90,22 @@ class MapFitter:
         self, totals: NDArray, rates: NDArray, prior: NDArray | float, *kernel: float
     ) -> NDArray:
         """Local spikes over those that ``rates`` expects, drawn toward ``prior``."""
-        seen, expected = (self._blur(x, *kernel) for x in (totals[1:], rates * totals[0]))
+        seen, expected = (self._blur(x, *kernel) for x in (totals[1], rates * totals[0]))
         return (seen + _PRIOR_SPIKES * prior) / (expected + _PRIOR_SPIKES)
 
     def rates(self, fold: int | None, smoothing: float, use_velocity: bool) -> NDArray:
         """``(units, *shape)`` rates from outside ``fold``. Unused velocity axes have size 1."""
         totals = self._outside(fold)
-        axes = tuple(range(1, totals.ndim))
-        spikes = totals[1:].sum(axis=axes, keepdims=True)
-        means = np.maximum(spikes, 0.5) / totals[0].sum()
+        seconds, spikes = totals.sum(axis=tuple(range(2, totals.ndim)), keepdims=True)
+        means = np.maximum(spikes, 0.5) / np.maximum(seconds, 1)
         at_places = self._over_velocities(totals)
         rates = means
         for width in (
             3 * smoothing,
             smoothing,
         ):  # a broad map fills in where a fine one has no data
-            local = self._blur(at_places, width)
-            rates = (local[1:] + _PRIOR_SECONDS * rates) / (local[0] + _PRIOR_SECONDS)
+            near_seconds, near_spikes = (self._blur(values, width) for values in at_places)
+            rates = (near_spikes + _PRIOR_SECONDS * rates) / (near_seconds + _PRIOR_SECONDS)
         # Smoothing flattens peaks and leans toward much-visited places. A second pass undoes that.
         rates = rates * self._ratio(at_places, rates, 1.0, smoothing)
         if use_velocity:
@@ -124,4 +123,4 @@ class MapFitter:
             rates = self.rates(fold, smoothing, use_velocity)
             nodes = self._node[block] // (np.prod(self.shape) // rates[0].size)
             expected[block] = rates.reshape(len(rates), -1).T[nodes] * self.training.dt
-        return expected
+        return expected * self.training.exposure

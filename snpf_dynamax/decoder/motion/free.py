@@ -16,16 +16,20 @@ _HORIZON = 0.4  # seconds; about how long a decoder has to coast between informa
 # Along the longest side, by dimension: about as fine as a path of some minutes fills.
 _MASK_CELLS = {1: 100, 2: 40, 3: 14}
 _GIVEN_ARENA_CELLS = {1: 400, 2: 96, 3: 24}  # finer, as these walls are known
+_LEAST_MOVES = 0.2  # of the tracked bins; fewer would show only the longest bouts
 _DESTINATIONS = 1024  # about one for each cell of the maps
 
 
-def _displacements(training: Training, bins: int) -> NDArray:
-    """The covariance of moves over ``bins`` bins, none of them across a gap."""
-    gaps = np.cumsum(~training.known)
+def _moves(training: Training, bins: int) -> NDArray:
+    """Every move over ``bins`` bins that crosses no gap."""
+    gaps = np.cumsum(~training.tracked)
     moves = training.path[bins:] - training.path[:-bins]
-    moves = moves[(gaps[bins:] == gaps[:-bins]) & training.known[:-bins]]
-    if len(moves) < 2:
-        raise ValueError("the tracking is too broken to show any motion; fill its short gaps")
+    return moves[(gaps[bins:] == gaps[:-bins]) & training.tracked[:-bins]]
+
+
+def _displacements(training: Training, bins: int) -> NDArray:
+    """The covariance of moves over ``bins`` bins."""
+    moves = _moves(training, bins)
     covariance = moves.T @ moves / len(moves)
     return covariance + (1e-3 * np.trace(covariance) + 1e-12) * np.eye(training.dim)
 
@@ -38,7 +42,11 @@ def _spread(memory: NDArray | float, bins: int, dt: float) -> NDArray:
 
 
 def _horizon(training: Training) -> int:
-    return max(round(_HORIZON / training.dt), 1)
+    """In bins. It is shorter where the tracking comes in bouts that two horizons would not fit."""
+    for bins in range(max(round(_HORIZON / training.dt), 1), 0, -1):
+        if len(_moves(training, 2 * bins)) > _LEAST_MOVES * training.tracked.sum():
+            return bins
+    raise ValueError("the tracking is too broken to show any motion; fill its short gaps")
 
 
 def velocity_memory(training: Training) -> float:
@@ -67,7 +75,7 @@ def destinations(training: Training, fold: int | None) -> NDArray:
 
 def visited_cells(training: Training, fold: int | None, everywhere: bool) -> Walls:
     """A mask of the visited cells and their neighbours, or of the whole bounding box."""
-    path = training.path[training.known]
+    path = training.path[training.tracked]
     size = np.ptp(path, axis=0).max() / _MASK_CELLS[training.dim]
     low = path.min(axis=0) - 1.5 * size
     cells = np.full(np.round(np.ptp(path, axis=0) / size).astype(int) + 3, everywhere)

@@ -2,25 +2,45 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from snpf_dynamax.core.files import existing_file
+from snpf_dynamax.core.files import existing_file, read_npy
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers.labels import as_words, choose_units
+from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.text_tables import TextTable
+from snpf_dynamax.recordings.spikes import Spikes
 
-_LABEL_FILES = ("cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv")
-_MAX_SETTINGS_BYTES = 2**24
+# Later files override earlier ones. Phy rewrites cluster_group.tsv at every save.
+_LABEL_FILES = (
+    "cluster_KSLabel.tsv",
+    "cluster_info.tsv",
+    "cluster_groups.csv",
+    "cluster_group.tsv",
+)
+_MAX_SETTINGS_BYTES = 2**24  # thousands of times a real one
 
 
-def _array(path: Path) -> NDArray:
-    try:
-        # Mapping checks the stated shape against the file's size before anything is allocated.
-        return np.array(np.load(existing_file(path), mmap_mode="r", allow_pickle=False)).ravel()
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is cut off, or holds pickled objects; export it again") from error
+def read_spikes(folder: Path, request: Request) -> Spikes:
+    """The clusters that have a wanted label or, by default, all but noise."""
+    samples = read_npy(folder / "spike_times.npy")
+    merged, templates = folder / "spike_clusters.npy", folder / "spike_templates.npy"
+    clusters = read_npy(templates if templates.exists() and not merged.exists() else merged)
+    if len(samples) != len(clusters):
+        raise ValueError(
+            f"{folder} has {len(samples)} spike times and {len(clusters)} clusters; export it again"
+        )
+    if samples.dtype.kind == "f" and (samples % 1 != 0).any() and request.sampling_rate is None:
+        raise ChoiceError(
+            f"{folder / 'spike_times.npy'} holds fractions, where Kilosort writes sample numbers; "
+            "pass sampling_rate (--sampling-rate), which is 1 if they are seconds"
+        )
+    kept = np.isin(clusters, _chosen_clusters(folder, np.unique(clusters), request))
+    return Spikes.labelled(samples[kept] / _sampling_rate(folder, request), clusters[kept])
 
 
 def _settings_text(path: Path) -> str:
@@ -28,70 +48,106 @@ def _settings_text(path: Path) -> str:
 
 
 def _rate_in_params(path: Path) -> float | None:
-    """``sample_rate``, from a file that is parsed and never run."""
-    settings = {}
+    """``sample_rate``. The file is never run, and its other lines need not even be Python."""
+    lines = re.findall(r"^\s*sample_rate\b(.*)", _settings_text(path), re.MULTILINE)
+    if not lines:
+        return None
     try:
-        # Backslashes in Windows paths would be read as escapes.
-        for statement in ast.parse(_settings_text(path).replace("\\", "/")).body:
-            match statement:
-                case ast.Assign(targets=[ast.Name(id=name)], value=value):
-                    settings[name] = ast.literal_eval(value)
-                case _:
-                    raise ValueError
-        return float(settings["sample_rate"]) if "sample_rate" in settings else None
+        return [float(ast.literal_eval(line.strip().removeprefix("=").strip())) for line in lines][
+            -1
+        ]
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
         raise ValueError(
-            f"{path} holds code, which is never run; keep only lines such as sample_rate = 30000.0"
+            f"{path} holds code, which is never run; write a line such as sample_rate = 30000.0, "
+            "or pass sampling_rate (--sampling-rate)"
         ) from error
 
 
-def _sampling_rate(folder: Path, given: float | None) -> float:
+def _rates_in_metas(folder: Path) -> dict[str, float]:
+    """The rate of each spike band. SpikeGLX's other streams have their own clocks."""
+    metas = sorted(folder.glob("*.meta"))
+    spike_bands = [meta for meta in metas if meta.name.endswith(".ap.meta")]
+    others = [meta for meta in metas if not meta.name.endswith((".lf.meta", ".obx.meta"))]
+    rates = {}
+    for meta in spike_bands or others:
+        text = _settings_text(meta)
+        found = re.search(r"^(im|ni)SampRate=([\d.]+)", text, re.MULTILINE)
+        # The auxiliary card can record spikes, but only on its neural (MN) channels.
+        is_auxiliary = found and found[1] == "ni" and re.search(r"^snsMnMaXaDw=0,", text, re.M)
+        if found and not is_auxiliary:
+            rates[meta.name] = float(found[2])
+    return rates
+
+
+def _sampling_rate(folder: Path, request: Request) -> float:
+    request.honour("sampling_rate")
+    if request.sampling_rate is not None:
+        return request.sampling_rate
     rate = _rate_in_params(folder / "params.py") if (folder / "params.py").exists() else None
-    rate = rate if given is None else given
-    for meta in sorted(folder.glob("*.meta")) if rate is None else []:
-        found = re.search(r"^(?:im|ni)SampRate=([\d.]+)", _settings_text(meta), re.MULTILINE)
-        if found and not meta.name.endswith(".lf.meta"):
-            return float(found[1])
-    if rate is None or not 0 < rate < np.inf:
-        raise ValueError(
-            f"{folder} gives no positive sampling rate in params.py or a .meta file; "
+    rates = _rates_in_metas(folder)
+    stated = listed(f"{value:.10g} in {name}" for name, value in rates.items())
+    if rate is None and len(set(rates.values())) > 1:
+        raise ChoiceError(
+            f"{folder} gives sampling rates that differ ({stated}); "
+            "pass the right one as sampling_rate (--sampling-rate)"
+        )
+    if rate is None:
+        rate = next(iter(rates.values()), 0.0)
+    elif rates and rate not in rates.values():
+        request.notes.warn(f"params.py's sampling rate, {rate:.10g}, is used, and not {stated}")
+    if not 0 < rate < np.inf:
+        raise ChoiceError(
+            f"{folder} gives no positive sampling rate in params.py or an .ap.meta file; "
             "pass sampling_rate (--sampling-rate)"
         )
     return rate
 
 
-def _labels(folder: Path) -> dict[int, str]:
-    """Each cluster's label. Manual curation overrides Kilosort's."""
-    labels: dict[int, str] = {}
-    for path in (folder / name for name in reversed(_LABEL_FILES)):
-        if path.exists() and len(path.read_bytes().strip().splitlines()) > 1:
-            table = TextTable(path, ["cluster_id"])
-            words = table.columns[table.find(["group", "kslabel"])].str.lower()
-            pairs = zip(table.numbers("cluster_id"), words, strict=True)
-            labels |= {int(cluster): word for cluster, word in pairs if word}
+@dataclass
+class _Labels:
+    """By cluster number."""
+
+    automatic: dict[int, str] = field(default_factory=dict)
+    curated: dict[int, str] = field(default_factory=dict)
+
+
+def _read_labels(folder: Path) -> _Labels:
+    labels = _Labels()
+    for path in (folder / name for name in _LABEL_FILES):
+        if not path.exists() or len(path.read_bytes().strip().splitlines()) < 2:
+            continue
+        table = TextTable(path, ["cluster_id", "id"], may_end_short=True)
+        clusters = table.numbers(table.find(["cluster_id", "id"])).astype(int).tolist()
+        # Kilosort also copies its own labels into cluster_group.tsv, under its own heading.
+        for heading, found in (("kslabel", labels.automatic), ("group", labels.curated)):
+            if heading in table.columns:
+                words = as_words(table.columns[heading].to_numpy(object)).tolist()
+                pairs = zip(clusters, words, strict=True)
+                found |= {cluster: x for cluster, x in pairs if x not in ("", "nan", "unsorted")}
     return labels
 
 
-def read_spikes(
-    folder: Path, sampling_rate: float | None, labels: Sequence[str] | None
-) -> tuple[NDArray, NDArray]:
-    """Times and clusters: those with one of ``labels`` or, by default, all but noise."""
-    samples, curated = _array(folder / "spike_times.npy"), folder / "spike_clusters.npy"
-    templates = folder / "spike_templates.npy"
-    clusters = _array(templates if templates.exists() and not curated.exists() else curated)
-    if len(samples) != len(clusters):
-        raise ValueError(
-            f"{folder} has {len(samples)} spike times and {len(clusters)} clusters; export it again"
-        )
-    label_of = _labels(folder)
-    if labels is None:
-        kept = ~np.isin(clusters, [c for c, word in label_of.items() if word == "noise"])
-    else:
-        wanted = {word.lower() for word in labels}
-        kept = np.isin(clusters, [c for c, word in label_of.items() if word in wanted])
-    if not kept.any():
-        raise ValueError(
-            f"{folder} has no spike with a wanted label; "
-            f"its labels are {sorted(set(label_of.values()))}"
-        )
-    return samples[kept] / _sampling_rate(folder, sampling_rate), clusters[kept]
+def _chosen_clusters(folder: Path, clusters: NDArray, request: Request) -> NDArray:
+    request.honour("labels", "curated")
+    labels = _read_labels(folder)
+    is_curated = np.isin(clusters, list(labels.curated))
+    if request.curated:
+        if not is_curated.any():
+            raise ValueError(f"no cluster of {folder} was curated; leave curated (--curated) out")
+        request.notes.add(f"{(~is_curated).sum()} clusters that were never curated are left out")
+        clusters, is_curated = clusters[is_curated], is_curated[is_curated]
+    label_of = labels.automatic | labels.curated
+    words = [label_of.get(cluster, "unsorted") for cluster in clusters.tolist()]
+    kept = choose_units(words, request.labels, folder, request.notes)
+    assert kept is not None
+    uncurated = int((kept & ~is_curated).sum())
+    if uncurated and label_of:
+        text = f"{uncurated} of the {kept.sum()} clusters kept were never curated"
+        if request.labels is not None and labels.curated:
+            request.notes.warn(
+                f"{text}, and have Kilosort's label; for curated ones alone, pass curated=True "
+                "(--curated)"
+            )
+        else:
+            request.notes.add(text)
+    return clusters[kept]

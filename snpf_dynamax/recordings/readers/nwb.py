@@ -1,79 +1,268 @@
-"""NWB files, through pynwb."""
+"""NWB files, in HDF5 or in Zarr."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections import Counter
+from dataclasses import replace
+from math import prod
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from snpf_dynamax.core.files import MAX_FILE_BYTES, existing_file
-from snpf_dynamax.core.optional import require
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.recordings.notes import ChoiceError, Notes, listed
+from snpf_dynamax.recordings.observed import Observed, with_ends
+from snpf_dynamax.recordings.readers import poses
+from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
+from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.stores import Node, open_store
+from snpf_dynamax.recordings.spikes import Spikes, UnitName
+from snpf_dynamax.recordings.tracking import MAX_COLUMNS, Tracking, check_width, full_turn
 
-_MAX_VALUES = MAX_FILE_BYTES // 8
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    pynwb = require("pynwb")
-    existing_file(path, np.inf)  # raw voltages make these files huge, and are never read
-    with ExitStack() as stack:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of old schema versions and unused fields
-                content = stack.enter_context(pynwb.NWBHDF5IO(path, "r")).read()
-        except Exception as error:  # h5py and hdmf raise many kinds
-            raise ValueError(f"{path} is cut off or is not an NWB file; copy it again") from error
-        yield content
-
-
-def _check_size(path: Path, data: Any) -> None:
-    if np.prod(data.shape, dtype=float) > _MAX_VALUES:
-        raise ValueError(f"{path} has an array past the limit of {_MAX_VALUES:,} values; split it")
+# Series that can only be behaviour if the user names them.
+_NOT_BEHAVIOUR = {
+    *("ElectricalSeries", "SpikeEventSeries", "DecompositionSeries", "RoiResponseSeries"),
+    *("IntervalSeries", "AnnotationSeries", "IndexSeries", "AbstractFeatureSeries"),
+    *("OptogeneticSeries", "PatchClampSeries", "CurrentClampSeries", "VoltageClampSeries"),
+    *("CurrentClampStimulusSeries", "VoltageClampStimulusSeries", "IZeroClampSeries"),
+    *("ImageSeries", "OnePhotonSeries", "TwoPhotonSeries", "OpticalSeries", "ImageMaskSeries"),
+}
+_UNSTATED_UNITS = ("n/a", "n.a.", "na", "none", "unknown", "no unit")
 
 
-def read_spikes(path: Path) -> dict[int, NDArray]:
-    """Each unit's spike times, by its id."""
-    with _opened(path) as content:
-        units = content.units
-        if units is None or "spike_times" not in units.colnames:
-            raise ValueError(f"{path} has no units with spike times; add the sorted spikes")
-        _check_size(path, units.spike_times.data)
-        return {int(unit): units["spike_times"][row] for row, unit in enumerate(units.id[:])}
+def _short_names(nodes: list[Node]) -> list[str]:
+    """For each node, as little of the end of its path as tells it from the others."""
+
+    def shortest(node: Node) -> str:
+        endings = ["/".join(node.path.parts[-size:]) for size in range(1, len(node.path.parts))]
+        return next((x for x in endings if len(_matching(nodes, x)) == 1), str(node.path))
+
+    return [shortest(node) for node in nodes]
 
 
-def _behaviour_series(content: Any) -> dict[str, Any]:
-    """Numeric series of a few columns, by name; ``parent/name`` where names repeat."""
-    pynwb = require("pynwb")
-    found = [
-        series
-        for series in content.objects.values()
-        if isinstance(series, pynwb.TimeSeries)
-        and not isinstance(series, pynwb.ecephys.ElectricalSeries | pynwb.image.ImageSeries)
-        and len(series.data.shape) <= 2
-    ]
-    names = [series.name for series in found]
-    return {s.name if names.count(s.name) == 1 else f"{s.parent.name}/{s.name}": s for s in found}
+def _matching(nodes: list[Node], name: str) -> list[Node]:
+    exact = [node for node in nodes if str(node.path).strip("/") == name.strip("/")]
+    return exact or [node for node in nodes if str(node.path).endswith(f"/{name}")]
 
 
-def read_behaviour(path: Path, names: Sequence[str] | None) -> tuple[NDArray, NDArray] | None:
-    """The named series side by side, in their stated units, or the only one there is."""
-    with _opened(path) as content:
-        available = _behaviour_series(content)
-        if names is None and not available:
-            return None
-        if (names is None and len(available) > 1) or not set(names or ()) <= set(available):
-            problem = "has several behaviour series" if names is None else f"lacks one of {names}"
-            raise ValueError(
-                f"{path} {problem}; choose with series (--series) from: "
-                + ", ".join(sorted(available))
+def _ragged(columns: dict[str, Node], name: str) -> list[NDArray]:
+    """A column that has several values in each row."""
+    ends = columns[f"{name}_index"].values().astype(np.int64)
+    return np.split(columns[name].values(), ends[:-1])
+
+
+# Spikes
+
+
+def read_spikes(path: Path, request: Request) -> Spikes:
+    """The units, with when they were observed and the file's named intervals."""
+    request.honour("spikes", "labels")
+    with open_store(path) as root:
+        groups = list(root.groups())
+        columns = _units_table(path, groups, request).children()
+        trains = [_finite(train, request.notes) for train in _ragged(columns, "spike_times")]
+        names = _unit_names(columns, request.notes)
+        kept = choose_units(_labels(columns), request.labels, path, request.notes)
+        rows = range(len(names)) if kept is None else np.flatnonzero(kept)
+        spikes = Spikes.from_trains({names[row]: trains[row] for row in rows})
+        own = {}
+        if "obs_intervals" in columns:
+            intervals = _ragged(columns, "obs_intervals")
+            own = {str(names[row]): _closed("obs_intervals", intervals[row]) for row in rows}
+        named = _named_epochs(groups, request.notes)
+    invalid = named.pop("invalid_times", None)
+    spikes = replace(spikes, named_epochs=named)
+    stated = [epochs for epochs in own.values() if len(epochs)]
+    if not stated and invalid is None:
+        return spikes
+    # A unit with no intervals of its own says nothing, rather than that it was never observed.
+    unstated = spans.union(*stated) if stated else spikes.whole_span()
+    schedules = [own[name] if len(own.get(name, ())) else unstated for name in spikes.names]
+    observed = Observed.separately(schedules)
+    if invalid is not None:
+        observed = observed.within(spans.subtract(spans.EVERYTHING, invalid))
+    return spikes.observed_in(observed, request.notes)
+
+
+def _closed(name: str, intervals: NDArray) -> Spans:
+    return with_ends(spans.as_spans(name, intervals))
+
+
+def _finite(train: Times, notes: Notes) -> Times:
+    is_finite = np.isfinite(train)
+    if is_finite.all():
+        return train
+    notes.warn(f"{(~is_finite).sum()} spikes of a unit have no time, and are left out")
+    return train[is_finite]
+
+
+def _units_table(path: Path, groups: list[Node], request: Request) -> Node:
+    tables = [group for group in groups if {"spike_times_index", "id"} <= set(group.children())]
+    if not tables:
+        raise ValueError(f"{path} has no units with spike times; add the sorted spikes")
+    names = [str(table.path).strip("/") for table in tables]
+    chosen = tables
+    if request.spikes is not None or "units" in names:
+        chosen = _matching(tables, "/".join(request.spikes or ["units"]))
+    if len(chosen) != 1:
+        raise ChoiceError(
+            f"choose the units of {path} with spikes (--spikes) from: {listed(names)}"
+        )
+    if others := [name for name, table in zip(names, tables, strict=True) if table not in chosen]:
+        tell = request.notes.add if request.spikes else request.notes.warn
+        tell(f"other tables of units are left out; see spikes (--spikes): {listed(others)}")
+    return chosen[0]
+
+
+def _unit_names(columns: dict[str, Node], notes: Notes) -> list[UnitName]:
+    """The ids. Where they repeat, as each probe's do, later rows get a suffix."""
+    ids = columns["id"].values().tolist()
+    if len(set(ids)) == len(ids):
+        return ids
+    seen: Counter[int] = Counter()
+    names: list[UnitName] = []
+    for unit in ids:
+        seen[unit] += 1
+        names.append(f"{unit}#{seen[unit]}" if seen[unit] > 1 else str(unit))
+    notes.add("unit ids repeat, so the second unit with id 1 is named 1#2, and so on")
+    return names
+
+
+def _labels(columns: dict[str, Node]) -> list[str] | None:
+    for name in label_column(columns):
+        is_plain = f"{name}_index" not in columns and len(columns[name].shape or ()) == 1
+        if is_plain and holds_labels(name, words := columns[name].words()):
+            return words
+    return None
+
+
+def _named_epochs(groups: list[Node], notes: Notes) -> dict[str, Spans]:
+    """Each table of intervals by its name, and the epochs by their tags too."""
+    named, tagged = {}, {}
+    for table in groups:
+        columns = table.children()
+        if not {"start_time", "stop_time"} <= set(columns):
+            continue
+        rows = np.column_stack([columns["start_time"].values(), columns["stop_time"].values()])
+        is_whole = np.isfinite(rows).all(axis=1) & (rows[:, 0] <= rows[:, 1])
+        if not is_whole.all():
+            notes.warn(
+                f"{(~is_whole).sum()} rows of {table.path} are no intervals, and are left out"
             )
-        chosen = [available[name] for name in names or available]
-        for series in chosen:
-            _check_size(path, series.data)
-        times = [np.asarray(series.get_timestamps(), float) for series in chosen]
-        if not all(np.array_equal(time, times[0]) for time in times):
-            raise ValueError(f"the series {names} of {path} have different time stamps; choose one")
-        return times[0], np.column_stack([series.get_data_in_units() for series in chosen])
+        named[table.path.name] = spans.union(rows[is_whole])
+        if table.path.name == "epochs" and "tags_index" in columns:
+            tags, ends = np.array(columns["tags"].words()), columns["tags_index"].values()
+            row_of = np.searchsorted(ends, np.arange(len(tags)), "right")
+            for tag in np.unique(tags).tolist():
+                chosen = row_of[tags == tag]
+                tagged[tag] = spans.union(rows[chosen[is_whole[chosen]]])
+    return {name: epochs for name, epochs in (tagged | named).items() if len(epochs)}
+
+
+# Behaviour
+
+
+def read_behaviour(path: Path, request: Request) -> Tracking | None:
+    """The named series side by side, in their stated units, or the only one there is."""
+    request.honour("series")
+    with open_store(path) as root:
+        groups = list(root.groups())
+        chosen = _chosen_series(path, [group for group in groups if _is_series(group)], request)
+        if not chosen:
+            return None
+        widths = [int(np.prod((series.children()["data"].shape or ())[1:])) for series in chosen]
+        check_width(sum(widths))
+        times = [_time_stamps(series) for series in chosen]
+        if not all(np.array_equal(time, times[0], equal_nan=True) for time in times):
+            raise ValueError(
+                f"the series {request.series} of {path} have different time stamps; choose one"
+            )
+        position = np.column_stack([_values(series, request) for series in chosen])
+        names, units = [], []
+        for series, name, width in zip(chosen, _short_names(chosen), widths, strict=True):
+            axes = "xyz" if width <= 3 else map(str, range(width))
+            names += [name] if width == 1 else [f"{name}_{axis}" for axis in list(axes)[:width]]
+            units += [_unit(series)] * width
+        kinds = {group.path: group.text("neurodata_type") for group in groups}
+    period = 0.0
+    if len(names) == 1 and kinds.get(chosen[0].path.parent) == "CompassDirection":
+        period = full_turn(units[0])
+        if not period:
+            request.notes.add(
+                f"{names[0]} is a direction in no stated unit; see circular and degrees"
+            )
+    time = frame_times(times[0], path, request) if is_in_frames(request) else times[0]
+    if len(time) != len(position):
+        raise ValueError(
+            f"{names[0]} in {path} has {len(position)} rows and {len(time)} time stamps"
+        )
+    if not (is_timed := np.isfinite(time)).all():
+        request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
+    return Tracking.of(time[is_timed], position[is_timed], names, units, period)
+
+
+def _is_series(group: Node) -> bool:
+    members = group.children()
+    if "data" not in members or not {"timestamps", "starting_time"} & set(members):
+        return False
+    return members["data"].is_numeric and len(members["data"].shape or ()) in (1, 2)
+
+
+def _may_be_behaviour(series: Node) -> bool:
+    rows, *columns = series.children()["data"].shape or (0,)
+    is_elsewhere = (
+        series.path.parts[1] == "stimulus" or series.path.parent.name == "BehavioralEvents"
+    )
+    is_other = series.text("neurodata_type") in _NOT_BEHAVIOUR
+    return rows > 1 and prod(columns) <= MAX_COLUMNS and not (is_elsewhere or is_other)
+
+
+def _chosen_series(path: Path, every: list[Node], request: Request) -> list[Node]:
+    likely = [series for series in every if _may_be_behaviour(series)]
+    short_names = dict(zip(every, _short_names(every), strict=True))
+    options = ", ".join(sorted(short_names[series] for series in likely))
+    if request.series is None and len(likely) > 1:
+        raise ChoiceError(
+            f"{path} has several behaviour series; choose with series (--series) from: {options}"
+        )
+    chosen = likely if request.series is None else []
+    for name in request.series or ():
+        found = _matching(every, name)
+        if len(found) > 1:
+            paths = ", ".join(str(series.path).strip("/") for series in found)
+            raise ChoiceError(f"{path} has several series {name!r}; give one in full: {paths}")
+        if not found:
+            raise ChoiceError(
+                f"{path} has no series {name!r}; choose with series (--series) from: {options}"
+            )
+        chosen += found
+    if others := [name for series, name in short_names.items() if series not in chosen]:
+        request.notes.add(f"series of {path.name} left out: {listed(others)}")
+    return chosen
+
+
+def _time_stamps(series: Node) -> Times:
+    members = series.children()
+    if "timestamps" in members:
+        return members["timestamps"].values().astype(float)
+    start, count = members["starting_time"], (members["data"].shape or (0,))[0]
+    return start.values().item() + np.arange(count) / float(start.attributes["rate"])
+
+
+def _values(series: Node, request: Request) -> NDArray:
+    members = series.children()
+    data, attributes = members["data"].values().astype(float), members["data"].attributes
+    rows = data.reshape(len(data), -1) * attributes.get("conversion", 1) + attributes.get(
+        "offset", 0
+    )
+    if "confidence" in members:  # as the ndx-pose extension keeps it
+        return poses.confident(
+            rows, members["confidence"].values(), poses.USUAL_CONFIDENCE, request
+        )
+    return rows
+
+
+def _unit(series: Node) -> str:
+    unit = series.children()["data"].text("unit")
+    return "" if unit.lower() in _UNSTATED_UNITS else unit

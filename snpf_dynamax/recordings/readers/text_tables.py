@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,25 +15,24 @@ from numpy.typing import NDArray
 from snpf_dynamax.core.files import existing_file
 from snpf_dynamax.core.optional import require
 
-MAX_TEXT_BYTES = 2**30
-TIME_NAMES = (
-    "time",
-    "times",
-    "spike_time",
-    "spike_times",
-    "timestamp",
-    "timestamps",
-    "t",
-    "time_s",
-)
-UNIT_NAMES = (
-    *("unit", "units", "unit_id", "spike_units", "spike_unit", "cluster", "cluster_id"),
-    *("neuron", "neuron_id", "cell", "cell_id"),
-)
-_SECONDS_IN = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6}
-_BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+if TYPE_CHECKING:
+    import pandas
+
+MAX_TEXT_BYTES = 2**30  # parsed, a table takes about ten times its size
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _DELIMITERS = "\t;,| "
-_HEADER_LINES = 50
+_HEADER_LINES = 50  # more than any title or preamble
+_MAX_HEADER_LENGTH = 100_000  # characters; within what the csv module takes
+_UNIT_WORD = re.compile(r"[(\[]?(-+|[a-zµμ°%/ ]{1,12})[)\]]?")
+
+
+class NoColumnError(ValueError):
+    """The table is not of the kind that was expected."""
+
+
+def read_lines(path: Path) -> list[str]:
+    """A text file's lines, in whichever encoding it was saved."""
+    return re.split(r"\r\n|\r|\n", _decode(path).rstrip("\x1a"))
 
 
 def _decode(path: Path) -> str:
@@ -54,121 +53,160 @@ def _decode(path: Path) -> str:
         return raw.decode("cp1252", "replace")
 
 
-def _split_heading(heading: str) -> tuple[str, str]:
-    """``"Spike Time (ms)"`` as ``("spike_time", "ms")``."""
-    name, _, unit = heading.strip().lstrip("#").lower().replace("[", "(").partition("(")
-    return re.sub(r"[\s-]+", "_", name.strip()), unit.strip(" )]")
+def split_heading(heading: str) -> tuple[str, str]:
+    """``"Spike Time (ms)"`` as ``("Spike Time", "ms")``."""
+    name, _, unit = heading.strip().lstrip("#").replace("[", "(").partition("(")
+    return name.strip(), unit.strip(" )]")
+
+
+def key_of(heading: str) -> str:
+    """``"Spike Time (ms)"`` as ``"spike_time"``."""
+    return re.sub(r"[\s-]+", "_", split_heading(heading)[0].lower())
+
+
+def find_header(lines: list[str], anchors: Collection[str]) -> tuple[int, str, list[str]] | None:
+    """The first row that names one of ``anchors``: its index, its delimiter and its cells."""
+    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):  # a title has spaces too
+        for number, line in enumerate(lines[:_HEADER_LINES]):
+            for delimiter in delimiters:
+                headings = split_line(line[:_MAX_HEADER_LENGTH], delimiter)
+                keys = [key_of(heading) for heading in headings]
+                if sum(map(bool, keys)) > 1 and set(keys) & set(anchors):
+                    return number, delimiter, headings
+    return None
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"), [])
+
+
+def _is_row_of_units(cells: list[str]) -> bool:
+    """A row of data has a number in it."""
+    words = [cell.strip().lower() for cell in cells if cell.strip().lower() not in BLANKS]
+    return len(words) > 0 and all(_UNIT_WORD.fullmatch(word) for word in words)
 
 
 class TextTable:
-    """A delimited file's columns as text, under the first row that names one of ``anchors``."""
+    """A delimited file's columns as text, under the first row that names one of ``anchors``.
 
-    def __init__(self, path: Path, anchors: Collection[str]) -> None:
-        self.path, pandas = path, require("pandas")
-        lines = re.split(r"\r\n|\r|\n", _decode(path).rstrip("\x1a"))
-        first, delimiter, headings = self._find_header(lines, anchors)
+    Attributes:
+        columns: By their keys, which ignore case, spaces and units.
+        names: How each key was written.
+        units: What each key's heading, or a row under the header, says that it is in.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        anchors: Collection[str],
+        lines: list[str] | None = None,
+        may_end_short: bool = False,
+    ) -> None:
+        self.path, lines = path, read_lines(path) if lines is None else lines
+        header = find_header(lines, anchors)
+        if header is None:
+            raise NoColumnError(
+                f"{path} has no header row; add one that names a column {next(iter(anchors))!r}"
+            )
+        first, delimiter, headings = header
+        places = {
+            key_of(heading): place for place, heading in enumerate(headings) if key_of(heading)
+        }
+        if len(places) < sum(bool(key_of(heading)) for heading in headings):
+            raise ValueError(f"{path} repeats a column name in {headings}; rename one")
+        self.names = {key: split_heading(headings[place])[0] for key, place in places.items()}
+        self.units = {key: split_heading(headings[place])[1] for key, place in places.items()}
+
         padding = f' \t"{delimiter}'
-        rows = [
-            (number, line)
+        self._line_numbers = [
+            number
             for number, line in enumerate(lines[first + 1 :], first + 2)
             if line.strip(padding) and not line.startswith("# ") and line != lines[first]
         ]
+        rows = [lines[number - 1] for number in self._line_numbers]
+        if len(rows) > 1 and _is_row_of_units(stated := split_line(rows[0], delimiter)):
+            self._take_units(stated, places)
+            del rows[0], self._line_numbers[0]
         if not rows:
             raise ValueError(f"{path} has no rows under its header; export it again")
-        self._line_numbers = [number for number, _ in rows]
-        names = [_split_heading(heading) for heading in headings]
-        named = [(index, name) for index, (name, _) in enumerate(names) if name]
-        if len({name for _, name in named}) < len(named):
-            raise ValueError(f"{path} repeats a column name in {headings}; rename one")
-        options: Any = {"delimiter": delimiter, "skipinitialspace": delimiter != "\t"}
-        if len(next(csv.reader([rows[-1][1]], **options))) <= named[-1][0]:
-            raise ValueError(f"{path} is cut off in line {rows[-1][0]}; export it again")
-        text = io.StringIO("\n".join(line for _, line in rows))
+        width = max(places.values()) + 1
+        if not may_end_short and len(split_line(rows[-1], delimiter)) < width:
+            raise ValueError(f"{path} is cut off in line {self._line_numbers[-1]}; export it again")
+        cells = self._parse(rows, delimiter, len(headings))
+        self.columns: dict[str, pandas.Series] = {
+            key: cells[place].str.strip() for key, place in places.items()
+        }
+
+    def _take_units(self, stated: list[str], places: dict[str, int]) -> None:
+        for key, place in places.items():
+            unit = stated[place].strip(" ()[]-") if place < len(stated) else ""
+            if unit and self.units[key] not in ("", unit):
+                raise ValueError(
+                    f"{self.path} gives {key} in both {self.units[key]} and {unit}; keep one"
+                )
+            self.units[key] = unit or self.units[key]
+
+    def _parse(self, rows: list[str], delimiter: str, width: int) -> "pandas.DataFrame":
+        pandas = require("pandas")
+        widest = max(width, len(split_line(rows[0], delimiter)))
         try:
-            cells = pandas.read_csv(text, header=None, dtype=str, keep_default_na=False, **options)
+            cells = pandas.read_csv(
+                io.StringIO("\n".join(rows)),
+                names=range(widest),
+                dtype=str,
+                keep_default_na=False,
+                delimiter=delimiter,
+                skipinitialspace=delimiter != "\t",
+            ).fillna("")
         except pandas.errors.ParserError as error:
-            raise ValueError(f"{path} has rows of unequal length ({str(error).strip()})") from error
-        cells = cells.fillna("")
-        if cells.shape[1] <= named[-1][0] or (cells.iloc[:, len(headings) :] != "").any(axis=None):
+            reason = str(error).strip()
+            raise ValueError(f"{self.path} has rows of unequal length ({reason})") from error
+        if (cells.iloc[:, width:] != "").any(axis=None):
             raise ValueError(
-                f"{path} has {cells.shape[1]} values in a row and {len(headings)} headings; "
+                f"{self.path} has {widest} values in a row and {width} headings; "
                 "with decimal commas, separate the columns with semicolons"
             )
-        self.columns = {name: cells[index].str.strip() for index, name in named}
-        self._units = dict(names)
-
-    def _find_header(
-        self, lines: list[str], anchors: Collection[str]
-    ) -> tuple[int, str, list[str]]:
-        for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):  # a title has spaces too
-            for number, line in enumerate(lines[:_HEADER_LINES]):
-                for delimiter in delimiters:
-                    headings = next(csv.reader([line[:10_000]], delimiter=delimiter), [])
-                    names = [_split_heading(heading)[0] for heading in headings]
-                    if sum(map(bool, names)) > 1 and set(names) & set(anchors):
-                        return number, delimiter, headings
-        raise ValueError(
-            f"{self.path} has no header row; add one that names a column {next(iter(anchors))!r}"
-        )
+        return cells
 
     def find(self, names: Sequence[str]) -> str:
-        """The first of ``names`` that is a column."""
+        """The key of the first of ``names`` that is a column."""
         for name in names:
-            if _split_heading(name)[0] in self.columns:
-                return _split_heading(name)[0]
-        raise ValueError(
+            if key_of(name) in self.columns:
+                return key_of(name)
+        raise NoColumnError(
             f"{self.path} has no column {names[0]!r}; its columns are {list(self.columns)}"
         )
 
-    def _refuse(self, name: str, bad: Any, wanted: str) -> None:
+    def refuse(self, key: str, bad: "pandas.Series | NDArray", wanted: str) -> None:
+        """Raise, naming the first ``bad`` row of a column."""
         if bad.any():
             row = int(np.argmax(bad))
             raise ValueError(
-                f"{self.path}, line {self._line_numbers[row]}: {name} is "
-                f"{self.columns[name].iloc[row]!r}; give {wanted}"
+                f"{self.path}, line {self._line_numbers[row]}: {key} is "
+                f"{self.columns[key].iloc[row]!r}; give {wanted}"
             )
 
-    def numbers(self, name: str) -> NDArray:
+    def numbers(self, key: str) -> NDArray:
         """A column as floats, with decimal points or decimal commas. Blanks are NaN."""
-        cells = self.columns[name].str.replace("\N{MINUS SIGN}", "-")
+        cells = self.columns[key].str.replace("\N{MINUS SIGN}", "-")
         if cells.str.contains(".", regex=False).any():
-            self._refuse(name, cells.str.contains(","), "one kind of decimal mark, and no grouping")
+            self.refuse(key, cells.str.contains(","), "one kind of decimal mark, and no grouping")
         cells = cells.str.replace(",", ".")
-        blank = cells.str.lower().isin(_BLANKS)
+        blank = cells.str.lower().isin(BLANKS)
         unreadable = require("pandas").to_numeric(cells, errors="coerce").isna()
-        self._refuse(name, unreadable & ~blank, "a plain number")
+        self.refuse(key, unreadable & ~blank, "a plain number")
         return cells.mask(blank, "nan").to_numpy(dtype=object).astype(float)
 
-    def seconds(self) -> NDArray:
-        """The time column."""
-        name = self.find(TIME_NAMES)
-        if self._units[name] not in _SECONDS_IN:
-            raise ValueError(f"{self.path} has {name} in {self._units[name]!r}; give it in s or ms")
-        times = self.numbers(name)
-        self._refuse(name, ~np.isfinite(times), "a time in seconds")
-        return times * _SECONDS_IN[self._units[name]]
-
-    def labels(self, name: str) -> NDArray:
+    def labels(self, key: str) -> NDArray:
         """A column of names; as integers if they all are, so that they sort as numbers."""
-        cells = self.columns[name]
-        self._refuse(name, cells == "", "a name")
+        cells = self.columns[key]
+        self.refuse(key, cells == "", "a name")
         if cells.str.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]0+)?").all():
-            return self.numbers(name).astype(np.int64)
+            return self.numbers(key).astype(np.int64)
         return cells.to_numpy(dtype=object).astype(str)
 
-
-def read_spikes(path: Path) -> tuple[NDArray, NDArray]:
-    """Times and units, from one row for each spike."""
-    table = TextTable(path, TIME_NAMES)
-    return table.seconds(), table.labels(table.find(UNIT_NAMES))
-
-
-def read_behaviour(path: Path, series: Sequence[str] | None) -> tuple[NDArray, NDArray]:
-    """Times, and the named columns: by default x, y and z if there is an x, or else all."""
-    table = TextTable(path, TIME_NAMES)
-    if series is None:
-        series = [name for name in table.columns if name != table.find(TIME_NAMES)]
-        series = [name for name in "xyz" if name in series] if "x" in series else series
-        if len(series) > 3:
-            raise ValueError(f"{path} has several columns, {series}; choose with series (--series)")
-    return table.seconds(), np.stack([table.numbers(table.find([n])) for n in series], axis=1)
+    def varying(self, used: Collection[str]) -> list[str]:
+        """The keys of the columns that are not ``used``, and that differ between rows."""
+        return [
+            key for key, cells in self.columns.items() if key not in used and cells.nunique() > 1
+        ]

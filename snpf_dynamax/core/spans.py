@@ -1,0 +1,96 @@
+"""Sets of time, as sorted rows of ``[start, end)`` that neither overlap nor touch."""
+
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+Spans: TypeAlias = Float[np.ndarray, "spans 2"]
+Times: TypeAlias = Float[np.ndarray, " times"]
+
+EVERYTHING: Spans = np.array([[-np.inf, np.inf]])
+
+
+def as_spans(name: str, intervals: ArrayLike) -> Spans:
+    """A user's intervals: one pair, rows of pairs, an ``IntervalSet``, or a table of them."""
+    for first, last in (("start", "end"), ("start_time", "stop_time")):
+        if hasattr(intervals, first) and hasattr(intervals, last):
+            intervals = np.column_stack([getattr(intervals, first), getattr(intervals, last)])
+    try:
+        rows = np.atleast_2d(np.asarray(intervals, float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers: a row of [start, end] for each") from error
+    if rows.size == 0:
+        return np.zeros((0, 2))
+    if rows.ndim != 2 or rows.shape[1] != 2:
+        raise ValueError(f"{name} has shape {rows.shape}; give a row of [start, end] for each")
+    backward = ~(rows[:, 0] <= rows[:, 1])
+    if backward.any():
+        start, end = rows[backward][0]
+        raise ValueError(f"{name} has one from {start:g} to {end:g}; give start < end, in seconds")
+    return union(rows)
+
+
+def _covered(rows: Spans, depth: int) -> Spans:
+    """The time that at least ``depth`` of the rows cover."""
+    edges = rows.T.ravel()
+    order = np.argsort(edges, kind="stable")  # starts come first, so touching rows join
+    covers = np.cumsum(np.where(order < len(rows), 1, -1)) >= depth
+    changes = np.diff(covers, prepend=False)
+    found = edges[order][changes].reshape(-1, 2)
+    return found[found[:, 0] < found[:, 1]]
+
+
+def union(*sets: Spans) -> Spans:
+    """The time in any of the rows, which may overlap and be in any order."""
+    return _covered(np.concatenate(sets), 1)
+
+
+def intersect(first: Spans, second: Spans) -> Spans:
+    return _covered(np.concatenate([first, second]), 2)
+
+
+def subtract(first: Spans, second: Spans) -> Spans:
+    outside = np.concatenate([[-np.inf], second.ravel(), [np.inf]]).reshape(-1, 2)
+    return intersect(first, outside)
+
+
+def duration(spans: Spans) -> float:
+    return float(np.sum(spans[:, 1] - spans[:, 0]))
+
+
+def contains(spans: Spans, times: Times) -> Bool[np.ndarray, " times"]:
+    return np.searchsorted(spans.ravel(), times, "right") % 2 == 1
+
+
+def row_containing(spans: Spans, times: Times, slack: float) -> Int[np.ndarray, " times"]:
+    """The row that holds each time, ends and a little ``slack`` included, or -1."""
+    rows = np.searchsorted(spans[:, 0], times + slack, "right") - 1
+    return np.where(times <= spans[rows, 1] + slack, rows, -1)
+
+
+def _elapsed_at_edges(spans: Spans) -> Times:
+    totals = np.cumsum(spans[:, 1] - spans[:, 0])
+    return np.column_stack([np.r_[0, totals[:-1]], totals]).ravel()
+
+
+def elapsed(spans: Spans, times: Times) -> Times:
+    """How many seconds of the spans lie before each time."""
+    if len(spans) == 0:
+        return np.zeros(len(times))
+    return np.interp(times, spans.ravel(), _elapsed_at_edges(spans))
+
+
+def time_at_share(spans: Spans, share: float) -> float:
+    """When that share of the spans has passed. If a whole span ends there, the gap's middle."""
+    wanted, totals = share * duration(spans), _elapsed_at_edges(spans)
+    on_edge = np.flatnonzero(np.isclose(totals, wanted, rtol=1e-9, atol=0))
+    if len(on_edge):
+        return float(spans.ravel()[on_edge].mean())
+    return float(np.interp(wanted, totals, spans.ravel()))
+
+
+def runs(flags: Bool[np.ndarray, " entries"]) -> Int[np.ndarray, "runs 2"]:
+    """The first index of each run of true flags, and the index after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -1,0 +1,143 @@
+"""A recording in bins, with each unit counted only while it was observed."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection
+from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.recording import Recording
+
+# After a longer gap, in seconds, nothing of the state or of the units' gains is remembered, so a
+# filter starts afresh instead of stepping through it.
+_LONGEST_CROSSED_GAP = 600.0
+_BREAK = 10.0  # seconds; across a longer gap, units may have been sorted anew
+# A unit is lost if it is silent for this many seconds, in which its usual rate would have given
+# this many spikes. A place cell can wait a few minutes for its field.
+_LOST_SECONDS, _LOST_SPIKES = 300.0, 100.0
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Consecutive bins, gaps included."""
+
+    time: Float[np.ndarray, " bins"]
+    spikes: sparse.csr_array
+    exposure: Exposure
+
+    @classmethod
+    def of(cls, recording: Recording, bin_width: float) -> Self:
+        exposure = recording._exposure(bin_width)
+        spikes = sparse.csr_array(recording.counts(bin_width))
+        return cls(recording.bin_times(bin_width), spikes, exposure)
+
+    @property
+    def counts(self) -> ObservedCounts:
+        """As ``model.filter`` takes them."""
+        counts = ObservedCounts(self.spikes)
+        counts.exposure = self.exposure
+        return counts
+
+    @property
+    def is_observed(self) -> Bool[np.ndarray, " bins"]:
+        return self.exposure.of_any_unit() > 0
+
+    def select(self, bins: Selection) -> Self:
+        return type(self)(self.time[bins], self.spikes[bins], self.exposure.select(bins))
+
+    def stretches(self, longest_gap: float = _LONGEST_CROSSED_GAP) -> list[slice]:
+        """Runs of bins that begin and end observed, and hold no longer gap."""
+        observed = np.flatnonzero(self.is_observed)
+        if len(observed) == 0:
+            raise ValueError("no bin of the recording was observed; check its epochs")
+        breaks = np.flatnonzero(np.diff(observed) * self.exposure.width > longest_gap)
+        firsts, lasts = observed[np.r_[0, breaks + 1]], observed[np.r_[breaks, -1]]
+        return [slice(first, last + 1) for first, last in zip(firsts, lasts, strict=True)]
+
+    def seconds(self) -> Float[np.ndarray, " units"]:
+        """How long each unit was observed."""
+        exposure = self.exposure
+        shares = [exposure.of_spans(own).sum(dtype=float) for own in exposure.schedules]
+        return exposure.width * np.array(shares)[exposure.schedule_of]
+
+    def mean_rates(self) -> Float[np.ndarray, " units"]:
+        return self.spikes.sum(axis=0) / np.maximum(self.seconds(), self.exposure.width)
+
+    def for_units(self, own_names: NDArray, names: NDArray) -> Self:
+        """With the units ``names``, in that order. One that is not here was never observed."""
+        column_of = {name: column for column, name in enumerate(own_names)}
+        present = np.array([name in column_of for name in names])
+        if not present.any():
+            raise ValueError(
+                f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
+                "give units the names that they had in training"
+            )
+        if extra := len(column_of) - present.sum():
+            warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=3)
+        if not present.all():
+            absent = listed(names[~present])
+            warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=3)
+        columns = np.array([column_of.get(name, 0) for name in names])
+        schedules = (*self.exposure.schedules, np.zeros((0, 2)))
+        schedule_of = np.where(present, self.exposure.schedule_of[columns], len(schedules) - 1)
+        exposure = replace(self.exposure, schedules=schedules, schedule_of=schedule_of)
+        spikes = self.spikes
+        if not np.array_equal(own_names, names):
+            spikes = sparse.csr_array(spikes[:, columns] * present)
+        return type(self)(self.time, spikes, exposure)
+
+    def without_lost_units(self, rates: Float[np.ndarray, " units"], names: NDArray) -> Self:
+        """Report units that fall silent against their usual ``rates``.
+
+        One with no spike at all between two breaks was not sorted there, and becomes missing.
+        """
+        exposure = self.exposure
+        schedules = [exposure.schedules[number] for number in exposure.schedule_of]
+        absent, silent = np.zeros((2, len(names)), bool)
+        for stretch in self.stretches(_BREAK):
+            part = self.select(stretch)
+            silences = part._longest_silences()
+            is_lost = (silences > _LOST_SECONDS) & (silences * rates > _LOST_SPIKES)
+            is_absent = (part.spikes.sum(axis=0) == 0) & (silences * rates > _LOST_SPIKES)
+            is_absent &= silences > _LOST_SECONDS / 2  # with no spike at all, less is enough
+            hole = np.array([[part.time[0] - exposure.width, part.time[-1]]])
+            for unit in np.flatnonzero(is_absent):
+                schedules[unit] = spans.subtract(schedules[unit], hole)
+            absent, silent = absent | is_absent, silent | (is_lost & ~is_absent)
+        if silent.any():
+            warnings.warn(
+                f"units {listed(names[silent])} were active in training, but are wholly silent for "
+                f"over {_LOST_SECONDS / 60:g} minutes; if they were lost, give unit_epochs",
+                stacklevel=3,
+            )
+        if not absent.any():
+            return self
+        warnings.warn(
+            f"units {listed(names[absent])} were active in training, but are wholly silent for a "
+            "whole epoch; they are taken as missing there",
+            stacklevel=3,
+        )
+        observed = Observed.separately(schedules)
+        # The bins of a stretch in which every unit is lost are still decoded.
+        if len(spans.subtract(spans.union(*exposure.schedules), observed.epochs)):
+            return self
+        changes = {"schedules": observed.schedules, "schedule_of": observed.schedule_of}
+        return replace(self, exposure=replace(exposure, **changes))  # type: ignore[arg-type]
+
+    def _longest_silences(self) -> Float[np.ndarray, " units"]:
+        """Each unit's longest observed time without a spike, in seconds."""
+        exposure, by_unit = self.exposure, self.spikes.tocsc()
+        silences = np.zeros(by_unit.shape[1])
+        for number in np.unique(exposure.schedule_of):
+            elapsed = np.cumsum(exposure.of_spans(exposure.schedules[number]), dtype=float)
+            for unit in np.flatnonzero(exposure.schedule_of == number):
+                fired = by_unit.indices[by_unit.indptr[unit] : by_unit.indptr[unit + 1]]
+                silences[unit] = np.diff(elapsed[fired], prepend=0, append=elapsed[-1]).max()
+        return silences * exposure.width

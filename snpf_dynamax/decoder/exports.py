@@ -1,0 +1,75 @@
+"""A decoded path in other programs' forms."""
+
+import csv
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.files import PathLike, atomic_path
+from snpf_dynamax.core.optional import require
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+class Series(NamedTuple):
+    """One kind of value, such as ``"filtered_sd"``, for each bin and column of behaviour."""
+
+    kind: str
+    values: NDArray
+
+
+class Exportable(Protocol):
+    @property
+    def time(self) -> NDArray: ...
+
+    @property
+    def period(self) -> float: ...
+
+    def _series(self) -> list[Series]: ...
+
+    def _columns(self) -> list[tuple[str, str]]:
+        """Each column's name and unit."""
+
+
+def to_pandas(result: Exportable, named: bool) -> "pandas.DataFrame":
+    names = [name if named else place for place, (name, _) in enumerate(result._columns())]
+    columns = {
+        f"{kind}_{name}": column
+        for kind, values in result._series()
+        for name, column in zip(names, values.T, strict=False)
+    }
+    pandas = require("pandas")
+    return pandas.DataFrame(columns, index=pandas.Index(result.time, name="time"))
+
+
+def to_csv(result: Exportable, path: PathLike) -> None:
+    """Every heading starts with a word of ours and is quoted, so no name can act as a formula."""
+    headings, columns = ["time (s)"], [result.time]
+    for kind, values in result._series():
+        for (name, unit), column in zip(result._columns(), values.T, strict=False):
+            heading = f"{kind}_{name} ({unit})" if unit else f"{kind}_{name}"
+            headings.append(" ".join(heading.split()))
+            columns.append(column)
+    # Excel takes a file for UTF-8 only if it has the mark, which other programs may not expect.
+    encoding = "ascii" if "".join(headings).isascii() else "utf-8-sig"
+    with atomic_path(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(headings)
+        rows = np.column_stack(columns).tolist()
+        csv.writer(file).writerows([x if x == x else "" for x in row] for row in rows)
+
+
+def to_xarray(result: Exportable) -> "xarray.Dataset":
+    names, units = zip(*result._columns(), strict=True)
+    shared_unit = {"units": units[0]} if len(set(units)) == 1 and units[0] else {}
+    variables = {
+        kind: (("time", "column"), values, shared_unit) for kind, values in result._series()
+    }
+    coordinates = {
+        "time": ("time", result.time, {"units": "s", "long_name": "end of the bin"}),
+        "column": list(names),
+        "unit": ("column", list(units)),
+    }
+    return require("xarray").Dataset(variables, coordinates, {"period": result.period})

@@ -1,0 +1,52 @@
+"""Describing a file, even one that holds only behaviour or still needs a choice."""
+
+from numpy.typing import ArrayLike
+
+from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.recordings.loading import Names, read_tracking, with_chosen_epochs
+from snpf_dynamax.recordings.notes import ChoiceError
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.text_tables import NoColumnError
+from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.recordings.sources import NoSpikesError, source_at
+from snpf_dynamax.recordings.summary import describe_tracking
+
+
+def describe_file(
+    path: PathLike, behaviour: PathLike | None, epochs: ArrayLike | Names, request: Request
+) -> str:
+    """What ``load_recording`` would read, and what it would ask."""
+    source = source_at(path, request)
+    try:
+        spikes = with_chosen_epochs(source.spikes(), epochs, request)
+    except (NoSpikesError, NoColumnError, ChoiceError) as error:
+        if behaviour is not None:
+            raise
+        return _describe_behaviour_file(path, request, error)
+    try:
+        tracking = read_tracking(source, behaviour)
+    except ChoiceError as error:
+        tracking = None
+        request.notes.add(f"the behaviour was not read: {error}")
+    else:
+        request.refuse_unused()
+    source.finish()
+    return Recording._of(spikes, tracking, request.notes).summary()
+
+
+def _describe_behaviour_file(path: PathLike, request: Request, why_no_spikes: ValueError) -> str:
+    lines = [
+        f"Spikes: not read, as {why_no_spikes}"
+        if isinstance(why_no_spikes, ChoiceError)
+        else "Spikes: none"
+    ]
+    try:
+        tracking = source_at(path, request).behaviour()
+    except ChoiceError as error:
+        return "\n".join([*lines, f"Behaviour: not read, as {error}"])
+    except NoColumnError:
+        tracking = None
+    if tracking is None:
+        raise why_no_spikes
+    described = describe_tracking(tracking.cleaned(request.notes))
+    return "\n".join([*lines, described, *(f"Note: {note}" for note in request.notes.lines)])

@@ -1,0 +1,186 @@
+"""Tables with a row for each time or frame, DeepLabCut's and SLEAP's among them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.spans import Times
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers import poses
+from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.text_tables import (
+    TextTable,
+    find_header,
+    key_of,
+    read_lines,
+    split_line,
+)
+from snpf_dynamax.recordings.readers.time_columns import TIME_NAMES, seconds, unit_of
+from snpf_dynamax.recordings.tracking import Tracking, check_width, full_turn
+
+_FRAME_NAMES = ("frame", "frames", "frame_idx", "frame_index", "frame_number", "frame_id")
+_ANIMAL_NAMES = ("animal", "animal_id", "individual", "individuals", "subject", "track")
+_BOOKKEEPING = ("index", "id", "row", "sample", "trial", "lap", "epoch", "session", "block")
+_ANGLE_NAME = re.compile(r"head|angle|direction|orient|azimuth|yaw|bearing|theta|^hd")
+_CONFIDENCE_NAME = re.compile(
+    r"(?:(.+)[._])?(likelihood|confidence|score|probability|valid|tracked)"
+)
+_AXIS_NAME = re.compile(r"(?:(.+)[._])?([xyz])(?:_(?:px|mm|cm|m))?")
+_MAX_UNNAMED_COLUMNS = 3  # more are unlikely to be one position
+_MAX_REPEATS = 0.2  # of the time stamps; a camera's hiccups repeat far fewer
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def read_behaviour(path: Path, request: Request) -> Tracking:
+    """The chosen columns or body parts; by default x, y and z, or the only part, or all."""
+    request.honour("series")
+    lines = read_lines(path)
+    if (header := find_header(lines, ["bodyparts"])) is not None:
+        lines = _flatten_deeplabcut(path, lines, header[0], header[1], request)
+    table = TextTable(path, (*TIME_NAMES, *_FRAME_NAMES), lines)
+    clock = table.find((*TIME_NAMES, *_FRAME_NAMES))
+    rows, animal_column = _rows_of_one_animal(table, request)
+    keys = _chosen_columns(table, {clock, *animal_column}, request)
+    check_width(len(keys))
+    position = np.stack([table.numbers(key) for key in keys], axis=1)
+    confidences = _confidence_columns(table, keys)
+    for key in confidences:
+        table.columns[key] = table.columns[key].str.lower().replace(_TRUTH)
+        usual = poses.SLEAP_CONFIDENCE if key.endswith(".score") else poses.USUAL_CONFIDENCE
+        position[rows] = poses.confident(position[rows], table.numbers(key)[rows], usual, request)
+    time = _times(table, clock, rows, request)
+    _account_for_the_rest(table, {clock, *keys, *confidences, *animal_column}, time, request)
+
+    units = [table.units[key] for key in keys]
+    if len(set(units) - {""}) > 1:
+        request.notes.warn(f"the behaviour's columns are in different units: {listed(units)}")
+    is_angle = len(keys) == 1 and _ANGLE_NAME.search(keys[0])
+    period = full_turn(units[0]) if is_angle else 0.0
+    return Tracking.of(time, position[rows], [table.names[key] for key in keys], units, period)
+
+
+def _flatten_deeplabcut(
+    path: Path, lines: list[str], parts_row: int, delimiter: str, request: Request
+) -> list[str]:
+    """DeepLabCut's three or four header rows as one, with other animals' columns unnamed."""
+    above = lines[: parts_row + 50]
+    found = {}
+    for number, line in enumerate(above):
+        first, *cells = split_line(line, delimiter) or [""]
+        if key_of(first) in ("scorer", "individuals", "bodyparts", "coords"):
+            found[key_of(first)] = number, [cell.strip() for cell in cells]
+    if "coords" not in found:
+        raise ValueError(f"{path} has bodyparts but no row of coords under it; export it again")
+    parts, (last, axes) = found["bodyparts"][1], found["coords"]
+    owners = found["individuals"][1] if "individuals" in found else [""] * len(parts)
+    owner = ""
+    if "individuals" in found:
+        # DeepLabCut files landmarks of the arena under "single".
+        animals = [name for name in dict.fromkeys(owners) if name not in ("", "single")]
+        owner = animals[poses.choose_animal(animals, path, request)]
+    headings = [
+        f"{part}_{axis}" if name == owner and part else ""
+        for name, part, axis in zip(owners, parts, axes, strict=False)
+    ]
+    header = delimiter.join(f'"{name}"' for name in ["frame", *headings])
+    repeated = {lines[number] for number, _ in found.values()}
+    return [""] * last + [header] + ["" if line in repeated else line for line in lines[last + 1 :]]
+
+
+def _rows_of_one_animal(
+    table: TextTable, request: Request
+) -> tuple[Bool[np.ndarray, " rows"], list[str]]:
+    keys = [key for key in _ANIMAL_NAMES if key in table.columns][:1]
+    if not keys:
+        return np.ones(len(next(iter(table.columns.values()))), bool), []
+    owners = table.columns[keys[0]]
+    animals = owners.unique().tolist()
+    return (owners == animals[poses.choose_animal(animals, table.path, request)]).to_numpy(), keys
+
+
+def _chosen_columns(table: TextTable, used: set[str], request: Request) -> list[str]:
+    parts: dict[str, list[str]] = {}
+    for key in sorted(table.columns, key=lambda key: _axis_of(key)[1]):
+        part, axis = _axis_of(key)
+        if axis:
+            parts.setdefault(part, []).append(key)
+    if request.series is not None:
+        chosen = []
+        for name in request.series:
+            is_part = key_of(name) in parts and key_of(name) not in table.columns
+            if not is_part and key_of(name) not in table.columns:
+                options = (
+                    ", ".join(filter(None, parts)) if len(parts) > 1 else listed(table.columns)
+                )
+                raise ChoiceError(f"{table.path} has no column {name!r}; choose from: {options}")
+            chosen += parts[key_of(name)] if is_part else [key_of(name)]
+        return chosen
+    if "" in parts or len(parts) == 1:
+        return parts.get("") or next(iter(parts.values()))
+    if parts:
+        raise ChoiceError(
+            f"{table.path} has several body parts; choose with series (--series) from: "
+            + ", ".join(parts)
+        )
+    ignored = (*used, *TIME_NAMES, *_FRAME_NAMES, *_BOOKKEEPING)
+    rest = [
+        key for key in table.columns if key not in ignored and not _CONFIDENCE_NAME.fullmatch(key)
+    ]
+    if not 0 < len(rest) <= _MAX_UNNAMED_COLUMNS:
+        raise ChoiceError(
+            f"{table.path} has several columns, {listed(table.columns)}; choose with series (--series)"
+        )
+    return rest
+
+
+def _axis_of(key: str) -> tuple[str, str]:
+    """``"nose_x"`` as ``("nose", "x")``. The axis is empty for any other column."""
+    found = _AXIS_NAME.fullmatch(key)
+    return (found[1] or "", found[2]) if found else ("", "")
+
+
+def _confidence_columns(table: TextTable, chosen: list[str]) -> list[str]:
+    """Those of the chosen parts or columns, and those of whole rows."""
+    owners = {None, *chosen, *(_axis_of(key)[0] for key in chosen), "is"}
+    matches = [_CONFIDENCE_NAME.fullmatch(key) for key in table.columns if key not in chosen]
+    # A bare "score" is as likely to be the animal's as the tracker's.
+    return [found[0] for found in matches if found and found[1] in owners and found[0] != "score"]
+
+
+def _times(table: TextTable, clock: str, rows: NDArray, request: Request) -> Times:
+    unit = unit_of(table, clock)
+    if is_in_frames(request) and (frames := [key for key in _FRAME_NAMES if key in table.columns]):
+        clock = frames[0]
+    elif is_in_frames(request) and unit not in ("", "frame", "frames"):
+        raise ValueError(
+            f"{table.path} has its times in {unit}; leave frame_rate and frame_times out"
+        )
+    if not (is_in_frames(request) or clock in _FRAME_NAMES or unit in ("frame", "frames")):
+        return seconds(table)[rows]
+    numbers = table.numbers(clock)
+    table.refuse(clock, ~np.isfinite(numbers), "a frame number")
+    return frame_times(numbers[rows], table.path, request)
+
+
+def _account_for_the_rest(table: TextTable, used: set[str], time: Times, request: Request) -> None:
+    if len(np.unique(time)) < (1 - _MAX_REPEATS) * len(time) or _restarts(time):
+        culprits = [
+            key for key in table.varying(used) if table.columns[key].nunique() < len(time) / 2
+        ]
+        if culprits:
+            raise ChoiceError(
+                f"rows of {table.path} share their times and differ in {listed(culprits)}; keep "
+                "one animal and body part, and put all trials on one clock"
+            )
+    if others := [table.names[key] for key in table.columns if key not in used]:
+        request.notes.add(f"columns of {table.path.name} left out: {listed(others)}")
+
+
+def _restarts(time: Times) -> bool:
+    """Whether the rows run forward in time, but more than once through the same span."""
+    steps = np.diff(time)
+    return bool(np.mean(steps < -np.ptp(time) / 2) > 0 and np.mean(steps > 0) > 0.9)

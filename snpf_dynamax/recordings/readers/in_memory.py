@@ -1,0 +1,85 @@
+"""Other libraries' objects: pynapple's and spikeinterface's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.recordings.count_matrices import spikes_from_counts
+from snpf_dynamax.recordings.notes import ChoiceError, Notes
+from snpf_dynamax.recordings.observed import Observed, with_ends
+from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.spikes import Spikes
+from snpf_dynamax.recordings.tracking import Tracking
+
+if TYPE_CHECKING:
+    import pynapple
+    from spikeinterface import BaseSorting
+
+_FEWEST_SAMPLES = 20  # fewer spikes could be evenly spaced, as a stimulus drives them
+
+
+def pynapple_tracking(behaviour: "pynapple.Tsd | pynapple.TsdFrame") -> Tracking:
+    columns = list(getattr(behaviour, "columns", []))
+    has_names = len(columns) > 0 and all(isinstance(name, str) for name in columns)
+    return Tracking.of(behaviour.t, np.asarray(behaviour.values), columns if has_names else None)
+
+
+def pynapple_spikes(group: "pynapple.TsGroup | pynapple.TsdFrame", notes: Notes) -> Spikes:
+    if not hasattr(group, "keys"):
+        return pynapple_counts(group, notes)
+    units = {name: group[name] for name in group.keys()}  # noqa: SIM118 (it iterates otherwise)
+    if any(map(_is_sampled_signal, units.values())):
+        raise ValueError(
+            "the TsGroup holds values at evenly spaced times, such as calcium traces, not spike "
+            "times; give the events in each frame to Recording.from_counts"
+        )
+    spikes = Spikes.from_trains({name: unit.t for name, unit in units.items()})
+    support = with_ends(spans.as_spans("time_support", group.time_support))
+    if np.allclose(support, spikes.whole_span(), rtol=0, atol=1e-6) and len(support) == 1:
+        return spikes  # pynapple's default, which says nothing of when recording began or ended
+    return spikes.observed_in(Observed.together(support, len(units)), notes)
+
+
+def _is_sampled_signal(unit: "pynapple.Ts | pynapple.Tsd") -> bool:
+    if not hasattr(unit, "values") or len(unit.t) < _FEWEST_SAMPLES:
+        return False
+    shortest, longest = np.quantile(np.diff(unit.t), [0.1, 0.9])
+    return bool(longest < 1.5 * shortest)
+
+
+def pynapple_counts(frame: "pynapple.TsdFrame", notes: Notes) -> Spikes:
+    if not (hasattr(frame, "time_support") and hasattr(frame, "values")):
+        raise ValueError(
+            f"a {type(frame).__name__} does not say when its bins are; give a TsGroup or a "
+            "TsdFrame, or pass each bin's end as time to Recording.from_counts"
+        )
+    spikes = spikes_from_counts(np.asarray(frame.values), frame.t, notes, at_centres=True)
+    if hasattr(frame, "columns"):
+        spikes = replace(spikes, names=np.array([str(name) for name in frame.columns]))
+    return spikes
+
+
+def sorting_spikes(
+    sorting: "BaseSorting", segment: int | None, wanted: str | Sequence[str] | None, notes: Notes
+) -> Spikes:
+    segments = sorting.get_num_segments()
+    if segment is None and segments > 1:
+        raise ChoiceError(
+            f"the sorting has {segments} segments, each with its own clock; "
+            f"choose one with segment=0 to {segments - 1}"
+        )
+    columns = label_column(sorting.get_property_keys())
+    columns = [name for name in columns if holds_labels(name, sorting.get_property(name))]
+    labels = sorting.get_property(columns[0]) if columns else None
+    kept = choose_units(
+        labels, [wanted] if isinstance(wanted, str) else wanted, "the sorting", notes
+    )
+    units = np.asarray(sorting.unit_ids)
+    trains = {
+        unit: sorting.get_unit_spike_train(unit, segment_index=segment, return_times=True)
+        for unit in (units if kept is None else units[kept])
+    }
+    return Spikes.from_trains(trains)

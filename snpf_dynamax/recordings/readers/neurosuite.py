@@ -1,0 +1,115 @@
+"""Neurosuite sessions: ``.res`` and ``.clu`` files, an ``.xml``, a ``.whl``."""
+
+import warnings
+from glob import escape
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.files import existing_file
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers.frames import frame_times
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.text_tables import MAX_TEXT_BYTES
+from snpf_dynamax.recordings.spikes import Spikes, UnitName
+from snpf_dynamax.recordings.tracking import Tracking
+
+_ARTEFACTS, _UNSORTED = 0, 1  # Klusters reserves these cluster numbers
+_WHL_RATE = 39.0625  # a frame for every 32 samples of a 1250 Hz field potential
+_LIGHTS = {"mean": slice(None), "light1": slice(0, 1), "light2": slice(1, 2)}
+
+
+def sessions_in(folder: Path) -> list[Path]:
+    """Each session's ``.xml``, whether or not it exists."""
+    names = {path.name.rpartition(".res.")[0] for path in folder.glob("*.res.*")}
+    return [folder / f"{name}.xml" for name in sorted(names)]
+
+
+def _numbers(path: Path, dtype: type) -> NDArray:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a shank with no spike has empty files
+            return np.loadtxt(
+                existing_file(path, MAX_TEXT_BYTES), dtype, ndmin=2, encoding="utf-8-sig"
+            )
+    except ValueError as error:
+        raise ValueError(
+            f"{path} is not a plain list of numbers ({error}); copy it again"
+        ) from error
+
+
+def _sampling_rate(session: Path, request: Request) -> float:
+    request.honour("sampling_rate")
+    if request.sampling_rate is not None:
+        return request.sampling_rate
+    try:
+        root = ElementTree.parse(existing_file(session, MAX_TEXT_BYTES)).getroot()
+        rate = float(root.findtext("acquisitionSystem/samplingRate", ""))
+    except (OSError, ValueError, ElementTree.ParseError):
+        rate = 0.0
+    if not 0 < rate < np.inf:
+        raise ChoiceError(f"{session} gives no sampling rate; pass sampling_rate (--sampling-rate)")
+    return rate
+
+
+def read_spikes(session: Path, request: Request) -> Spikes:
+    """Units named ``shank/cluster``. ``labels`` may ask for each shank's unsorted spikes, "mua"."""
+    request.honour("labels")
+    wanted = {label.lower() for label in request.labels or ["good"]}
+    if not wanted <= {"good", "mua"}:
+        raise ValueError("Neurosuite's labels are good (clusters from 2 on) and mua (cluster 1)")
+    rate, left_out = _sampling_rate(session, request), 0
+    trains: dict[UnitName, NDArray] = {}
+    shanks = [path.suffix[1:] for path in session.parent.glob(f"{escape(session.stem)}.res.*")]
+    for shank in sorted(filter(str.isdigit, shanks), key=int):
+        times, sorting = (session.with_suffix(f".{kind}.{shank}") for kind in ("res", "clu"))
+        if not sorting.exists():
+            request.notes.warn(f"{times.name} has no {sorting.name}, so that shank is left out")
+            continue
+        samples = _numbers(times, np.int64).ravel()
+        clusters = _numbers(sorting, np.int64).ravel()[1:]  # the first line counts the clusters
+        if len(samples) != len(clusters):
+            raise ValueError(
+                f"{times} has {len(samples)} spikes and {sorting.name} {len(clusters)}; "
+                "copy them again"
+            )
+        for cluster in np.unique(clusters):
+            label = {_ARTEFACTS: "noise", _UNSORTED: "mua"}.get(cluster, "good")
+            if label in wanted:
+                trains[f"{shank}/{cluster}"] = samples[clusters == cluster] / rate
+            else:
+                left_out += (clusters == cluster).sum()
+    if not trains:
+        raise ValueError(
+            f"{session} has no sorted cluster beside it; check its .res and .clu files"
+        )
+    if left_out:
+        request.notes.add(f"{left_out:,} spikes of artefacts or unwanted clusters are left out")
+    return Spikes.from_trains(trains)
+
+
+def read_behaviour(path: Path, request: Request) -> Tracking:
+    """The middle of the head's lights, or the one that ``series`` names. -1 is lost."""
+    request.honour("series")
+    rows = _numbers(path, float)
+    if rows.shape[1] not in (2, 4):
+        raise ValueError(
+            f"{path} has {rows.shape[1]} columns; a .whl has x and y of one or two lights"
+        )
+    (choice, *others), lights = request.series or ("mean",), rows.reshape(len(rows), -1, 2)
+    if others or choice not in _LIGHTS or lights[:, _LIGHTS[choice]].size == 0:
+        raise ChoiceError(f"choose the series (--series) of {path} from: {listed(_LIGHTS)}")
+    lights = np.where((lights == -1).any(axis=2, keepdims=True), np.nan, lights)[:, _LIGHTS[choice]]
+    is_on = np.nan_to_num(lights).any(axis=(0, 2))
+    if not is_on.any():
+        raise ValueError(f"{path} never shows the animal; check the tracking")
+    if not is_on.all():
+        request.notes.warn(f"one light of {path.name} was never seen, so the other alone is used")
+    frames = np.arange(len(rows))
+    if request.frame_rate is None and request.frame_times is None:
+        request.notes.add(f"{path.name} is taken to have the usual {_WHL_RATE} frames a second")
+        time = frames / _WHL_RATE
+    else:
+        time = frame_times(frames, path, request)
+    return Tracking.of(time, lights[:, is_on].mean(axis=1), ["x", "y"])

@@ -1,0 +1,120 @@
+"""What pose trackers share, and SLEAP's own files."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.core.files import existing_file
+from snpf_dynamax.core.optional import require
+from snpf_dynamax.recordings.glitches import Path as Rows
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers.frames import frame_times
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.stores import Node, open_store
+from snpf_dynamax.recordings.tracking import Tracking
+
+USUAL_CONFIDENCE = 0.6  # DeepLabCut's own cut-off
+SLEAP_CONFIDENCE = 0.2  # SLEAP's own; its scores are the heights of peaks, and run lower
+
+
+def choose_animal(animals: list[str], path: Path, request: Request) -> int:
+    """The place of the animal that was asked for, or of the only one."""
+    request.honour("animal")
+    if request.animal in animals:
+        return animals.index(request.animal)
+    if request.animal is None and len(animals) == 1:
+        return 0
+    problem = "has several animals" if request.animal is None else f"has no {request.animal!r}"
+    raise ChoiceError(f"{path} {problem}; choose with animal (--animal) from: {listed(animals)}")
+
+
+def confident(
+    position: Rows, confidence: Float[np.ndarray, " times"], usual: float, request: Request
+) -> Rows:
+    """``position``, with NaN where the tracker doubted it."""
+    request.honour("min_confidence")
+    least = usual if request.min_confidence is None else request.min_confidence
+    is_percent = np.nanmax(confidence, initial=0) > 2  # SLEAP's scores can pass 1 by a little
+    doubtful = confidence < least * (100 if is_percent else 1)
+    if doubtful.all():
+        raise ValueError(
+            f"no frame has a confidence of {least:g}; lower min_confidence (--min-confidence)"
+        )
+    if doubtful.any():
+        request.notes.add(
+            f"{doubtful.mean():.1%} of frames have a confidence under {least:g}, and are untracked"
+        )
+    return np.where(doubtful[:, None], np.nan, position)
+
+
+@dataclass(frozen=True)
+class _Poses:
+    points: Float[np.ndarray, "frames animals parts 2"]
+    scores: Float[np.ndarray, "frames animals parts"] | None
+    animals: list[str]
+    parts: list[str]
+
+
+def read_sleap(path: Path, request: Request) -> Tracking:
+    """An analysis ``.h5`` or a ``.slp`` project."""
+    request.honour("series")
+    poses = _read_project(path) if path.suffix.lower() == ".slp" else _read_analysis(path)
+    animal = choose_animal(poses.animals or ["0"], path, request)
+    parts = request.series or tuple(poses.parts)
+    if (request.series is None and len(parts) > 1) or not set(parts) <= set(poses.parts):
+        raise ChoiceError(
+            f"choose a body part of {path} with series (--series) from: {', '.join(poses.parts)}"
+        )
+    columns = []
+    for part in map(poses.parts.index, parts):
+        points = poses.points[:, animal, part]
+        if poses.scores is not None:
+            points = confident(points, poses.scores[:, animal, part], SLEAP_CONFIDENCE, request)
+        columns.append(points)
+    if others := [part for part in poses.parts if part not in parts]:
+        request.notes.add(f"body parts of {path.name} left out: {listed(others)}")
+    time = frame_times(np.arange(len(poses.points)), path, request)
+    names = [f"{part}_{axis}" for part in parts for axis in "xy"]
+    return Tracking.of(time, np.hstack(columns), names, "px")
+
+
+def _read_analysis(path: Path) -> _Poses:
+    with open_store(path) as root:
+        members = root.children()
+        if not {"tracks", "node_names"} <= set(members):
+            raise ValueError(
+                f"{path} is not a SLEAP analysis file. DeepLabCut's .h5 holds pickled objects, "
+                "which are never loaded; give the .csv that it writes beside it (save_as_csv=True)"
+            )
+        points = _in_order(members["tracks"], ["track", "xy", "node", "frame"])
+        scores = None
+        if "point_scores" in members:
+            scores = _in_order(members["point_scores"], ["track", "node", "frame"])
+        animals = members["track_names"].words() if "track_names" in members else []
+        parts = members["node_names"].words()
+    if points.shape[1:] != (max(len(animals), 1), len(parts), 2):
+        raise ValueError(f"the tracks of {path} do not match its names; export it again")
+    return _Poses(points, scores, animals, parts)
+
+
+def _in_order(node: Node, usual: list[str]) -> np.ndarray:
+    """An array with its axes as frames, animals, parts. Newer files say which order they have."""
+    axes = json.loads(node.text("dims")) if node.text("dims") else usual
+    wanted = [axis for axis in ("frame", "track", "node", "xy") if axis in axes]
+    return node.values().transpose([axes.index(axis) for axis in wanted])
+
+
+def _read_project(path: Path) -> _Poses:
+    sleap_io = require("sleap_io")
+    try:
+        labels = sleap_io.load_slp(str(existing_file(path)), open_videos=False)
+        points = labels.numpy(return_confidence=True) if len(labels.videos) == 1 else None
+    except (OSError, KeyError, ValueError, IndexError) as error:
+        raise ValueError(f"{path} is cut off or is not a SLEAP file; export it again") from error
+    if points is None:
+        raise ChoiceError(f"{path} has {len(labels.videos)} videos; export one as an analysis file")
+    animals = [track.name for track in labels.tracks] or list(map(str, range(points.shape[1])))
+    return _Poses(points[..., :2], points[..., 2], animals, labels.skeleton.node_names)

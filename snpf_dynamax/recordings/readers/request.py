@@ -1,0 +1,50 @@
+"""What a user may say about how to read a file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.recordings.notes import Notes
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of ``load_recording``, and the notes that reading adds to.
+
+    A reader calls ``honour`` for each keyword that it follows, so that one which no reader did can
+    be refused, not ignored.
+    """
+
+    spikes: tuple[str, ...] | None = None
+    labels: tuple[str, ...] | None = None
+    curated: bool = False
+    sampling_rate: float | None = None
+    series: tuple[str, ...] | None = None
+    animal: str | None = None
+    min_confidence: float | None = None
+    frame_rate: float | None = None
+    frame_times: ArrayLike | PathLike | None = None
+    notes: Notes = field(default_factory=Notes)
+    _honoured: set[str] = field(default_factory=lambda: {"notes", "_honoured"})
+
+    def __post_init__(self) -> None:
+        for name, rate in (("sampling_rate", self.sampling_rate), ("frame_rate", self.frame_rate)):
+            if rate is not None and not 0 < rate < np.inf:
+                raise ValueError(f"{name} is {rate}; give a positive number for each second")
+        if self.frame_rate is not None and self.frame_times is not None:
+            raise ValueError("give frame_rate or frame_times, not both")
+        if self.min_confidence is not None and not 0 <= self.min_confidence <= 1:
+            raise ValueError(f"min_confidence is {self.min_confidence}; give a share from 0 to 1")
+
+    def honour(self, *keywords: str) -> None:
+        self._honoured.update(keywords)
+
+    def refuse_unused(self) -> None:
+        for name, value in vars(self).items():
+            if name not in self._honoured and value is not None and value is not False:
+                raise ValueError(
+                    f"{name} (--{name.replace('_', '-')}) does not apply to these files; "
+                    "leave it out"
+                )

@@ -1,0 +1,51 @@
+"""A table's column of times, in whichever unit it states."""
+
+import numpy as np
+
+from snpf_dynamax.core.spans import Times
+from snpf_dynamax.recordings.notes import ChoiceError
+from snpf_dynamax.recordings.readers.text_tables import TextTable
+
+_SECONDS_IN = {
+    **dict.fromkeys(["", "s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["us", "µs", "μs", "usec", "microsecond", "microseconds"], 1e-6),
+    **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+}
+_STEMS = (
+    "time",
+    "times",
+    "spike_time",
+    "spike_times",
+    "timestamp",
+    "timestamps",
+    "time_stamp",
+    "t",
+)
+_UNIT_OF = dict.fromkeys(_STEMS, "") | {
+    f"{stem}_{unit}": unit for stem in _STEMS for unit in (*_SECONDS_IN, "samples") if unit
+}
+TIME_NAMES = tuple(_UNIT_OF)
+
+
+def unit_of(table: TextTable, key: str) -> str:
+    return table.units[key].lower() or _UNIT_OF.get(key, "")
+
+
+def seconds(table: TextTable, sampling_rate: float | None = None) -> Times:
+    """The time column. With a ``sampling_rate`` it holds sample numbers."""
+    key = table.find(TIME_NAMES)
+    unit, times = unit_of(table, key), table.numbers(key)
+    table.refuse(key, ~np.isfinite(times), "a time in seconds")
+    if unit.rstrip("s") == "sample" and sampling_rate is None:
+        raise ChoiceError(
+            f"{table.path} has {key} in samples; pass sampling_rate (--sampling-rate)"
+        )
+    if sampling_rate is not None:
+        if unit not in ("", "sample", "samples") or (times % 1 != 0).any():
+            raise ValueError(f"{table.path} has no sample numbers; leave sampling_rate out")
+        return times / sampling_rate
+    if unit not in _SECONDS_IN:
+        raise ValueError(f"{table.path} has {key} in {unit!r}; give it in s or ms")
+    return times * _SECONDS_IN[unit]

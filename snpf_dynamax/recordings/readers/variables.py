@@ -1,0 +1,266 @@
+"""Files of named arrays: NumPy's ``.npz``, MATLAB's ``.mat``, and CellExplorer's among those."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import NDArray
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.files import existing_file, read_npz
+from snpf_dynamax.core.optional import require
+from snpf_dynamax.recordings.arrays import as_numbers
+from snpf_dynamax.recordings.count_matrices import spikes_from_counts
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers import poses
+from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
+from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.spikes import Spikes
+from snpf_dynamax.recordings.tracking import Tracking
+
+_TRAINS = ("spike_times", "spikes.times", "cell_metrics.spikes.times")
+_COUNTS = ("counts", "spike_counts")
+_TIMES = ("time", "timestamps", "times", "t")
+_UNWANTED_TAGS = ("Noise", "Bad")  # CellExplorer's
+
+
+class Variables:
+    """A file's arrays, with a struct's fields as ``struct.field`` and a cell array as a list."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        is_numpy = path.suffix.lower() == ".npz"
+        self._values: dict[str, PyTree] = read_npz(path) if is_numpy else _read_matlab(path)
+        self._used: set[str] = set()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def peek(self, name: str) -> PyTree:
+        return self._values[name]
+
+    def take(self, *names: str) -> list[PyTree]:
+        if missing := [name for name in names if name not in self]:
+            raise ChoiceError(f"{self.path} lacks the arrays {missing}; it has {listed(self)}")
+        self._used.update(names)
+        return [self._values[name] for name in names]
+
+    def beside(self, name: str, *candidates: str) -> str | None:
+        """The first of ``candidates`` in the struct that holds ``name``, or in one around it."""
+        parts = name.split(".")
+        for depth in reversed(range(len(parts))):
+            for candidate in candidates:
+                if (found := ".".join([*parts[:depth], candidate])) in self:
+                    return found
+        return None
+
+    def report_unused(self, request: Request) -> None:
+        # A struct that was used at all is named once, not field by field.
+        taken = {name.partition(".")[0] for name in self._used}
+        tops = [name.partition(".")[0] for name in self if name not in self._used]
+        if unused := [f"the rest of {top}" if top in taken else top for top in dict.fromkeys(tops)]:
+            request.notes.add(f"arrays of {self.path.name} left out: {listed(unused)}")
+
+
+def _read_matlab(path: Path) -> dict[str, PyTree]:
+    reader = require("pymatreader")
+    existing_file(path)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of classes in variables that go unused
+            content = reader.read_mat(path)
+    except Exception as error:  # SciPy and h5py raise many kinds
+        raise ValueError(f"{path} is cut off or is not a MATLAB file; save it again") from error
+    return dict(_flattened({k: v for k, v in content.items() if not k.startswith("__")}))
+
+
+def _flattened(struct: Mapping[str, PyTree], prefix: str = "") -> Iterator[tuple[str, PyTree]]:
+    for name, value in struct.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _is_cell(value: PyTree) -> bool:
+    return isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object)
+
+
+def read_spikes(file: Variables, request: Request) -> Spikes:
+    """From times with units, a cell array of trains, or counts with the ends of their bins."""
+    request.honour("spikes", "labels")
+    names = request.spikes or _usual_spikes(file)
+    values = file.take(*names)
+    if len(names) == 2:
+        spikes = Spikes.labelled(*values)
+    elif len(names) == 1 and (_is_cell(values[0]) or names[0] in _TRAINS):
+        spikes = _trains(file, names[0], request)
+    elif len(names) == 1:
+        spikes = spikes_from_counts(values[0], _clock_of(file, names[0], request), request.notes)
+    else:
+        raise ValueError("give spikes as times and units, as trains, or as counts")
+    if len(names) == 2 or spikes.counted is not None:
+        choose_units(None, request.labels, file.path, request.notes)
+    return _with_epochs(file, spikes, request)
+
+
+def _usual_spikes(file: Variables) -> tuple[str, ...]:
+    if "spike_times" in file and not _is_cell(file.peek("spike_times")):
+        return "spike_times", "spike_units"
+    found = [name for name in (*_TRAINS, *_COUNTS) if name in file]
+    if len(found) != 1:
+        raise ChoiceError(
+            f"{file.path} lacks the arrays spike_times and spike_units; choose with spikes "
+            f"(--spikes) the times and units, a cell array of trains, or counts, from: "
+            + listed(found or file)
+        )
+    return tuple(found)
+
+
+def _trains(file: Variables, name: str, request: Request) -> Spikes:
+    (value,) = file.take(name)
+    # MATLAB's readers unwrap a cell of one train, and a train of one spike.
+    cells = [value] if not _is_cell(value) else value
+    trains = [np.ravel(as_numbers(name, [] if cell is None else cell)) for cell in cells]
+
+    def for_each_unit(*candidates: str) -> NDArray | None:
+        found = file.beside(name, *candidates)
+        if found is None or len(values := np.atleast_1d(np.array(file.peek(found), object))) != len(
+            trains
+        ):
+            return None
+        file.take(found)
+        return np.array([value if np.size(value) == 1 else "" for value in values])
+
+    units = for_each_unit("UID", "unit_names", "unit_ids")
+    if units is None:
+        units = np.arange(1, len(trains) + 1)  # as MATLAB counts
+    if len(set(units.tolist())) < len(trains):
+        raise ValueError(f"{file.path} gives two units one name; save each session on its own")
+    labels = for_each_unit(*label_column(key.rpartition(".")[2] for key in file), "labels")
+    if labels is not None and not holds_labels("label", labels):
+        labels = None
+    for tag in _UNWANTED_TAGS:
+        if (found := file.beside(name, f"tags.{tag}")) is not None:
+            tagged = np.isin(np.arange(1, len(trains) + 1), file.take(found)[0])
+            labels = np.where(tagged, tag, "good" if labels is None else labels)
+    kept = choose_units(labels, request.labels, file.path, request.notes)
+    rows = range(len(trains)) if kept is None else np.flatnonzero(kept)
+    spikes = Spikes.from_trains({units[row].item(): trains[row] for row in rows})
+    excluded = file.beside(name, "general.excludeIntervals")
+    if excluded is None or np.size(file.peek(excluded)) == 0:
+        return spikes
+    # These were recorded, but during a manipulation, so leaving them out is the user's choice.
+    request.notes.add(
+        f"{excluded} is kept; for the time outside it, pass the epochs called included"
+    )
+    included = spans.subtract(spikes.whole_span(), spans.as_spans(excluded, *file.take(excluded)))
+    return replace(spikes, named_epochs={"included": included})
+
+
+def _with_epochs(file: Variables, spikes: Spikes, request: Request) -> Spikes:
+    if "epochs" not in file:
+        return spikes
+    (epochs,) = file.take("epochs")
+    spikes = spikes.with_epochs(epochs, None, request.notes)
+    if "epoch_names" not in file:
+        return spikes
+    rows, names = (
+        np.atleast_2d(epochs),
+        np.char.strip(np.ravel(*file.take("epoch_names")).astype(str)),
+    )
+    if len(names) != len(rows):
+        raise ValueError(f"{file.path} has {len(rows)} epochs and {len(names)} epoch_names")
+    named = {}
+    for name in dict.fromkeys(names.tolist()):
+        named[name] = spans.as_spans(name, rows[names == name])
+        if (names == name).sum() > 1:
+            for number, row in enumerate(rows[names == name], 1):
+                named[f"{name}{number}"] = spans.as_spans(name, row)
+    return replace(spikes, named_epochs=named)
+
+
+def _clock_of(file: Variables, name: str, request: Request) -> NDArray:
+    """The times of the rows of an array."""
+    if isinstance(request.frame_times, str) and request.frame_times in file:
+        request.honour("frame_times")
+        return file.take(request.frame_times)[0]
+    clock = file.beside(name, *_TIMES)
+    if clock is not None and _is_cell(file.peek(clock)):
+        clock = None
+    if clock is None and not is_in_frames(request):
+        raise ChoiceError(
+            f"{file.path} lacks the arrays ['time']; name the times of {name} with frame_times "
+            f"(--frame-times) from {listed(file)}, or pass frame_rate (--frame-rate)"
+        )
+    if clock is None:
+        return frame_times(np.arange(max(np.shape(file.peek(name)))), file.path, request)
+    times = np.ravel(as_numbers(clock, *file.take(clock)))
+    return frame_times(times, file.path, request) if is_in_frames(request) else times
+
+
+def read_behaviour(file: Variables, request: Request) -> Tracking | None:
+    """The named arrays side by side; by default ``position``, or its fields x, y and z."""
+    request.honour("series")
+    names = request.series or _usual_behaviour(file)
+    if not names:
+        return None
+    names = tuple(field for name in names for field in _fields_of(file, name))
+    time, columns = np.ravel(_clock_of(file, names[0], request)), []
+    labels: list[str] = []
+    for name, values in zip(names, file.take(*names), strict=True):
+        rows = np.atleast_2d(as_numbers(name, values))
+        rows = rows.T if len(rows) != len(time) else rows
+        if rows.ndim != 2 or len(rows) != len(time):
+            raise ValueError(
+                f"{name} has shape {np.shape(values)} and time has {len(time)} entries; "
+                "give one row for each time stamp"
+            )
+        columns.append(rows)
+        if name == "position":
+            labels += map(str, range(rows.shape[1]))
+        else:
+            labels += (
+                [name] if rows.shape[1] == 1 else [f"{name}_{i}" for i in range(rows.shape[1])]
+            )
+    position = np.hstack(columns)
+    confidence = file.beside(names[0], "likelihood", "confidence")
+    if confidence is not None and np.size(file.peek(confidence)) == len(time):
+        scores = np.ravel(as_numbers(confidence, *file.take(confidence)))
+        position = poses.confident(position, scores, poses.USUAL_CONFIDENCE, request)
+    if "position_names" in file and np.size(file.peek("position_names")) == len(labels):
+        labels = np.ravel(*file.take("position_names")).tolist()
+    unit = file.beside(names[0], "position_units", "units")
+    is_stated = unit is not None and np.asarray(file.peek(unit)).dtype.kind == "U"
+    units = np.ravel(*file.take(unit)).tolist() if unit and is_stated else [""]
+    if not (is_timed := np.isfinite(time)).all():
+        request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
+    return Tracking.of(
+        time[is_timed], position[is_timed], labels, units[0] if len(units) == 1 else units
+    )
+
+
+def _usual_behaviour(file: Variables) -> tuple[str, ...]:
+    if "position" in file:
+        return ("position",)
+    structs = [name.removesuffix(".x") for name in file if name.endswith("position.x")]
+    if len(structs) > 1:
+        raise ChoiceError(f"choose the series (--series) of {file.path} from: {listed(structs)}")
+    if not structs and "time" in file and not any(name in file for name in _COUNTS):
+        raise ChoiceError(
+            f"{file.path} lacks the arrays ['position']; choose the series (--series) from: "
+            + listed(file)
+        )
+    return tuple(structs)
+
+
+def _fields_of(file: Variables, name: str) -> list[str]:
+    """A struct's x, y and z, or the array itself."""
+    axes = [f"{name}.{axis}" for axis in "xyz" if f"{name}.{axis}" in file]
+    return [name] if name in file or not axes else axes

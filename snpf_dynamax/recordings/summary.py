@@ -1,0 +1,107 @@
+"""A recording in words."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.printing import format_table
+from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.recordings.duplicates import find_duplicates
+from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.resampling import sampling_interval
+from snpf_dynamax.recordings.spikes import Spikes
+from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.wrapping import missed_wrapping
+
+_MAX_LISTED_UNITS = 100  # a longer table would push the notes off the screen
+_FASTEST_NEURON = 200.0  # spikes per second on average; more suggest times that are not seconds
+_DOMINANT_SHARE = 0.5  # of all spikes, from one unit among many
+
+
+def summarize(
+    spikes: Spikes,
+    observed: Observed,
+    tracking: Tracking | None,
+    notes: Sequence[str],
+    short: bool,
+) -> str:
+    """What there is, and then what was left out or looks wrong."""
+    epochs = observed.epochs
+    inside = spikes.keep(observed.holds(spikes.times, spikes.columns))
+    counts = np.bincount(inside.columns, minlength=len(spikes.names))
+    seconds = np.array([spans.duration(own) for own in observed.schedules])[observed.schedule_of]
+    rates = counts / np.maximum(seconds, 1e-30)
+    lines = [
+        f"Spikes: {counts.sum():,} from {len(counts)} units, at {rates.min():.3g} to "
+        f"{rates.max():.3g} Hz (median {np.median(rates):.3g})",
+        f"Observed: {_spans_in_words(epochs)}",
+    ]
+    if (partial := seconds < spans.duration(epochs) - 1e-3).any():
+        lines.append(f"Observed for less: {listed(spikes.names[partial])}")
+    lines.append("Behaviour: none" if tracking is None else describe_tracking(tracking))
+    suspects = _suspect_units(inside, counts, rates)
+    if tracking is not None and (wraps := missed_wrapping(tracking.position, tracking.period)):
+        suspects.append(wraps)
+    if not short:
+        lines += _named_epochs(spikes.named_epochs)
+    lines += [f"Note: {note}" for note in notes] + [f"Suspect: {text}" for text in suspects]
+    if not short:
+        rows = list(zip(spikes.names, counts, rates, seconds, strict=True))
+        header = "unit", "spikes", "rate (Hz)", "observed (s)"
+        lines += ["", format_table(header, rows[:_MAX_LISTED_UNITS])]
+        if len(rows) > _MAX_LISTED_UNITS:
+            lines.append(f"and {len(rows) - _MAX_LISTED_UNITS} more units")
+    return "\n".join(lines)
+
+
+def describe_tracking(tracking: Tracking) -> str:
+    time, position = tracking.time, tracking.position
+    tracked = np.isfinite(position).all(axis=1)
+    if len(np.unique(time[tracked])) < 2:
+        return "Behaviour: not tracked"
+    columns = [
+        _column_in_words(name, unit, values)
+        for name, unit, values in zip(
+            tracking.names, tracking.units, position[tracked].T, strict=True
+        )
+    ]
+    wraps = f", wrapping at {tracking.period:.4g}" if tracking.period else ""
+    return (
+        f"Behaviour: {listed(columns)}{wraps}; {1 / sampling_interval(time):.4g} frames a second "
+        f"from {time[0]:.1f} to {time[-1]:.1f} s, {tracked.mean():.0%} tracked"
+    )
+
+
+def _column_in_words(name: str, unit: str, values: np.ndarray) -> str:
+    label = f"column {name}" if name.isdigit() else name
+    return f"{label} from {values.min():.4g} to {values.max():.4g} {unit}".rstrip()
+
+
+def _spans_in_words(epochs: Spans) -> str:
+    if len(epochs) == 0:
+        return "no time"
+    each = [f"{start:.1f} to {end:.1f}" for start, end in epochs]
+    if len(epochs) == 1:
+        return f"{each[0]} s"
+    return f"{spans.duration(epochs):.1f} s in {len(epochs):,} epochs: {listed(each)}"
+
+
+def _named_epochs(named: Mapping[str, Spans]) -> list[str]:
+    return [f"Epochs called {name}: {_spans_in_words(epochs)}" for name, epochs in named.items()]
+
+
+def _suspect_units(spikes: Spikes, counts: np.ndarray, rates: np.ndarray) -> list[str]:
+    names, found = spikes.names, []
+    if pairs := find_duplicates(spikes.times, spikes.columns, len(names)):
+        shown = (f"{names[a]} and {names[b]} ({share:.0%})" for a, b, share in pairs)
+        found.append(f"units that duplicate each other's spikes, and count twice: {listed(shown)}")
+    if (counts == 0).any():
+        found.append(f"units with no spike: {listed(names[counts == 0])}")
+    if (is_fast := rates > _FASTEST_NEURON).any():
+        found.append(f"units over {_FASTEST_NEURON:g} Hz: {listed(names[is_fast])}")
+    if len(names) > 4 and counts.max() > _DOMINANT_SHARE * counts.sum():
+        share = counts.max() / counts.sum()
+        found.append(f"unit {names[counts.argmax()]} has {share:.0%} of all spikes")
+    return found
