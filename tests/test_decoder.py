@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numpy_filters import forward_backward
 from scipy import signal
 from support import approx, foraging, spikes_from
 
@@ -138,20 +139,39 @@ def test_half_a_track_and_long_rests_in_training():
 
 
 @pytest.mark.slow
-def test_on_a_circular_track_the_arena_is_the_one_that_decodes_better():
-    rng, time = np.random.default_rng(0), np.arange(3601) / 30
-    angles = 0.6 * time + np.sin(time), np.arange(10) * np.pi / 5
-    position, centers = (np.c_[np.cos(angle), np.sin(angle)] for angle in angles)
-    rates = 8 * np.exp(-(((position[1:, None] - centers) / 0.3) ** 2).sum(-1) / 2)
-    decoder, _ = decode(
-        *spikes_from(rng.poisson(rates / 30), 1 / 30, rng), time, position, arena=None
-    )
-    scores = {tried.settings.arena: tried.crps for tried in decoder.candidates}
-    assert set(scores) == {"mask", "box"}
-    assert decoder.settings.arena == min(scores, key=scores.get)
-    middle_and_track = np.array([[0.0, 1.0], [0.0, 0.0]])
-    inside = decoder.model.dynamics.arena.contains(middle_and_track).tolist()
-    assert inside == [decoder.settings.arena == "box", True]
+def test_on_a_circular_track_the_mask_keeps_to_the_track_and_nears_the_exact_filter():
+    rng, time = np.random.default_rng(0), np.arange(9001) / 30
+    step = 0.06  # radians a bin
+
+    def on_the_circle(angles):
+        return np.c_[np.cos(angles), np.sin(angles)]
+
+    def expected(places):
+        offsets = places[:, None] - on_the_circle(np.arange(10) * np.pi / 5)
+        return 8 / 30 * np.exp(-((offsets / 0.3) ** 2).sum(-1) / 2)
+
+    position = on_the_circle(np.cumsum(rng.normal(0, step, len(time))))
+    counts = rng.poisson(expected(position[1:]))
+    angles = np.arange(200) * np.pi / 100
+    nodes, moves = on_the_circle(angles), np.exp(np.cos(angles[:, None] - angles) / step**2 - 300)
+    terms = counts[5400:] @ np.log(expected(nodes)).T - expected(nodes).sum(axis=1)
+    exact = forward_backward(np.full(200, 1 / 200), moves / moves[0].sum(), terms)[0] @ nodes
+
+    distances, off_the_track = {}, {}
+    for arena in ("mask", "box"):
+        arrays = *spikes_from(counts, 1 / 30, rng), time, position
+        # The decoder shares a step's variance out between the two axes, so the scale undoes that.
+        walk = {"motion": "random_walk", "motion_scale": 2**0.5, "smoothing": 0.03}
+        decoder, result = decode(*arrays, arena=arena, **walk)
+        distances[arena] = np.mean((result.estimate()[0] - exact) ** 2)
+        silence = np.zeros((60, 10))
+        found = decoder.model.filter(decoder.params, silence, keep_particles=True)
+        radii = np.linalg.norm(found.particles[-1], axis=1)
+        off_the_track[arena] = found.weights[-1] @ (np.abs(radii - 1) > 0.15)
+    # The squared distance from the exact mean is what a filter adds to the optimal MSE.
+    assert distances["mask"] < 0.25 * np.mean((exact - position[5401:]) ** 2)
+    assert distances["mask"] < distances["box"]
+    assert off_the_track["mask"] == 0 < 0.3 < off_the_track["box"]
 
 
 def test_angles_in_degrees_through_the_command(tmp_path, capsys):

@@ -186,8 +186,8 @@ def test_a_sorting_gives_seconds_labels_and_one_segment():
 # Tables
 
 
-def load_tables(folder, spikes=SPIKES, behaviour=None, **options):
-    (folder / "spikes.csv").write_text(spikes)
+def load_tables(folder, table=SPIKES, behaviour=None, **options):
+    (folder / "spikes.csv").write_text(table)
     (folder / "path.csv").write_text(behaviour or "")
     return sd.load_recording(folder / "spikes.csv", behaviour and folder / "path.csv", **options)
 
@@ -251,7 +251,7 @@ def test_frames_are_timed_by_a_rate_or_a_file(tmp_path):
         assert found.time == approx([0.1, 0.4, 0.9])
     with pytest.raises(ValueError, match="every frame"):
         load_tables(tmp_path, behaviour=table, frame_times=[0.1, 0.4])
-    with pytest.raises(ValueError, match="animal .* does not apply"):
+    with pytest.raises(ValueError, match=r"animal .* does not apply"):
         load_tables(tmp_path, behaviour=table, animal="rat")
 
 
@@ -434,7 +434,7 @@ def test_matlab_files_of_either_generation(save, tmp_path):
     assert_same_bins(sd.load_recording(path), clean)
     path = str(tmp_path / "named.mat")
     save(path, {"S": cell(list(TRAINS.values())), "video": {"stamps": TIME, "xy": POSITION.T}})
-    with pytest.raises(ValueError, match="--spikes.*S, video"):
+    with pytest.raises(ValueError, match=r"--spikes.*video\.xy"):
         sd.load_recording(path)
     found = sd.load_recording(path, spikes="S", series="video.xy", frame_times="video.stamps")
     assert_same_bins(found, clean)

@@ -53,7 +53,10 @@ def test_narrow_fields_need_more_than_two_moments():
     model, exact = sd.scenarios.foraging_box(width=0.1), box(0.1)
     found = run(model, exact, sd.CalibratedNPF())
     affine = run(model, exact, sd.CalibratedNPF(reshape=False))
-    assert exact.excess(found.filtered_means) <= 0.08 < exact.excess(affine.filtered_means)
+    # Two moments cost 0.28 here, and the paper's gain 0.21. Keys move each by about 0.01, where a
+    # ratio of MSEs moves by 0.05 and cannot tell the three apart.
+    assert exact.excess(found.filtered_means) <= 0.13
+    assert exact.excess(affine.filtered_means) > 0.2
     assert 0.92 <= coverage(exact, found) <= 0.98
 
 

@@ -174,7 +174,7 @@ class SNPF(_NeuralParticleFilter):
             return self.replace(gain=_starting_gain(system))
         if np.shape(self.gain) != shape:
             raise ValueError(
-                f"gain has shape {np.shape(self.gain)}; give it shape (state_dim, neurons) = {shape}"
+                f"gain has shape {np.shape(self.gain)}; give it (state_dim, neurons) = {shape}"
             )
         return self
 

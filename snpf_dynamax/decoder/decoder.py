@@ -1,12 +1,13 @@
 """From a recording to a fitted model to a decoded path."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.random as jr
 import numpy as np
 from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.types import Key, Params
 from snpf_dynamax.decoder import storage
 from snpf_dynamax.decoder.fitted import Fitted
@@ -16,7 +17,7 @@ from snpf_dynamax.decoder.prediction import predict
 from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.result import Decoded, Score
 from snpf_dynamax.decoder.search import Candidate, Selector
-from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.training import Training
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.recordings.recording import Recording
@@ -40,12 +41,19 @@ class Decoder:
         bin_width: Seconds. By default 1/30, or the tracking's interval if that is longer.
         circular: Whether the behaviour is one angle.
         degrees: Whether that angle is in degrees, not radians.
-        seed: The seed of all particle noise.
+        period: After how much the behaviour wraps, as a belt does; 0 for never. By default, as
+            the recording says.
+        min_speed: Fit the rates only where the behaviour changes this much in a second.
+        seed: The seed of all random draws.
         progress: Show a bar if the work is long.
         **settings: Any of :class:`Settings`, to fix by hand.
 
     Example:
-        ``Decoder().fit(train).predict(test)``, after ``train, test = load_recording(path).split()``
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> decoder.predict(test).score().rmse < 10  # centimetres
+        True
     """
 
     def __init__(
@@ -58,18 +66,25 @@ class Decoder:
         min_speed: float | None = None,
         seed: int = 0,
         progress: bool = True,
-        **settings: Any,
+        **settings: Setting | Arena,
     ) -> None:
-        self._arena = settings.get("arena") if isinstance(settings.get("arena"), Arena) else None
+        arena = settings.get("arena")
+        self._arena = arena if isinstance(arena, Arena) else None
         if self._arena:
             settings["arena"] = "given"
-        self._fixed = Settings(**settings)
+        self._fixed = Settings(**settings)  # type: ignore[arg-type]
         self._period = _stated_period(circular, degrees, period)
         if min_speed is not None and not 0 <= min_speed < np.inf:
             raise ValueError(f"min_speed is {min_speed}; give a speed of 0 or more")
         self._min_speed = min_speed or 0.0
         self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
         self._fitted: Fitted | None = None
+
+    def __repr__(self) -> str:
+        if self._fitted is None:
+            return describe("Decoder", {"fitted": False, **self._fixed.chosen()})
+        sizes = {"units": len(self.unit_names), "bin_width": self.bin_width}
+        return describe("Decoder", sizes | self.settings.chosen())
 
     @property
     def _fit(self) -> Fitted:
@@ -112,7 +127,21 @@ class Decoder:
         return self.model.initialize()[0]
 
     def fit(self, recording: Recording) -> Self:
-        """Choose the settings and fit the model, on all of ``recording``."""
+        """Choose the settings and fit the model.
+
+        Args:
+            recording: Spikes and behaviour, all of which is fitted on.
+
+        Returns:
+            This decoder.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> len(decoder.unit_names), round(decoder.bin_width, 3)
+            (20, 0.033)
+        """
         period = recording.period if self._period is None else self._period
         width = self._bin_width if self._bin_width is not None else usual_bin_width(recording)
         training, behaviour = prepare(recording, width, period, self._min_speed)
@@ -145,27 +174,98 @@ class Decoder:
             )
 
     def predict(self, recording: Recording, smooth: bool = False) -> Decoded:
-        """Decode every whole bin of ``recording``. Its behaviour is only copied, for scoring.
+        """Decode every bin in which anything was observed.
 
-        Units are matched by name. One that the recording lacks is missing, not silent.
+        Args:
+            recording: Its behaviour is only copied, for scoring. Units are matched by name, and
+                one that it lacks is missing, not silent.
+            smooth: Also estimate each bin from all the spikes, later ones too.
+
+        Returns:
+            The estimates, in the behaviour's units.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> decoder.predict(test).estimate()[0].shape
+            (1440, 1)
         """
         return predict(self._fit, recording, smooth, self._key, self.progress)
 
     def score(self, recording: Recording, smooth: bool = False) -> Score:
-        """Decode ``recording``, and compare with its behaviour."""
+        """Decode a recording, and compare with its behaviour.
+
+        Args:
+            recording: Spikes and behaviour.
+            smooth: Score the smoothed estimate, and not the causal one.
+
+        Returns:
+            The errors and the coverage, beside the errors of guessing.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> decoder.score(test).median_error < 5  # centimetres
+            True
+        """
         return self.predict(recording, smooth).score(smooth)
 
     def stream(self, start: float = 0.0) -> DecoderStream:
-        """A live decoder whose first bin begins at ``start`` seconds."""
+        """Start decoding live.
+
+        Args:
+            start: When the first bin begins, in seconds.
+
+        Returns:
+            A decoder that takes counts as they arrive.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> decoder.stream(start=72.0)
+            DecoderStream(num_bins=0, time=72)
+        """
         return DecoderStream(self._fit, self._key, start)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted decoder as an ``.npz``, atomically and without pickle."""
+        """Write the fitted decoder, atomically and without pickle.
+
+        Args:
+            path: The ``.npz`` file to write.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.save(f"{folder}/decoder.npz")
+        """
         storage.save(path, self._fit, self.seed)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what ``save`` wrote. Fitting it again chooses every setting anew."""
+        """Read what ``save`` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The fitted decoder. Fitting it again chooses every setting anew.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.save(f"{folder}/decoder.npz")
+            ...     sd.Decoder.load(f"{folder}/decoder.npz").settings == decoder.settings
+            True
+        """
         fitted, seed = storage.load(path)
         decoder = cls(fitted.bin_width, seed=seed)
         decoder._period, decoder._fitted = fitted.behaviour.period, fitted

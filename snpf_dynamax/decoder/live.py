@@ -13,7 +13,18 @@ from snpf_dynamax.inference.data import Counts
 
 
 class DecoderStream:
-    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``."""
+    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> stream = decoder.stream(start=test.start)
+        >>> for counts in test.counts(decoder.bin_width)[:3].toarray():
+        ...     latest = stream.update(counts)
+        >>> stream
+        DecoderStream(num_bins=3, time=72.1)
+    """
 
     def __init__(self, fit: Fitted, key: Key, start: float) -> None:
         self._fit, self._given_start, model = fit, float(start), fit.standard_model
@@ -26,7 +37,21 @@ class DecoderStream:
         return describe("DecoderStream", {"num_bins": bins, "time": now})
 
     def update(self, counts: Counts) -> Decoded:
-        """Decode the next ``(bins, units)`` counts, ordered as ``unit_names``. NaN is missing."""
+        """Decode the next bins.
+
+        Args:
+            counts: ``(bins, units)`` or ``(units,)``, ordered as ``unit_names``. NaN is missing.
+
+        Returns:
+            The estimates for these bins.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> decoder.stream().update(test.counts(decoder.bin_width)[:30])
+            Decoded(bins=30, start=0.03333, end=1, columns=['x'], smoothed=False)
+        """
         before = self._stream.num_bins
         posterior = self._stream.update(counts)
         numbers = np.arange(before + 1, self._stream.num_bins + 1)
@@ -34,11 +59,40 @@ class DecoderStream:
         return self._fit.decoded(ends, posterior)
 
     def save(self, path: PathLike) -> None:
-        """Write the stream's state."""
+        """Write the stream's state and its clock, atomically.
+
+        Args:
+            path: The ``.npz`` file to write.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.stream().save(f"{folder}/state.npz")
+        """
         self._stream.save(path)
 
     def load(self, path: PathLike) -> Self:
-        """Resume from a state that a stream of the same decoder saved."""
+        """Resume from a state that a stream of the same decoder saved.
+
+        Args:
+            path: The file.
+
+        Returns:
+            This stream. It keeps the saved clock, unless it was given a ``start`` of its own.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.stream(start=72.0).save(f"{folder}/state.npz")
+            ...     decoder.stream().load(f"{folder}/state.npz")
+            DecoderStream(num_bins=0, time=72)
+        """
         self._stream.load(path)
         if self._given_start:
             self._stream.start_time = self._given_start

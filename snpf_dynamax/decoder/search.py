@@ -5,9 +5,10 @@ then settles the rest, one setting at a time. All those candidates have one set 
 they share one compilation.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,31 +21,46 @@ from snpf_dynamax.core.types import Key
 from snpf_dynamax.decoder.designs import Design, Inertia, LinearDesign, MapDesign, Walls
 from snpf_dynamax.decoder.encoders import linear, maps
 from snpf_dynamax.decoder.motion import free
-from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.training import Training
 
-_SEARCH_PARTICLES = 400
+Value = TypeVar("Value")
+
+_SEARCH_PARTICLES = 400  # enough to rank candidates, at a quarter of the cost
 _PARTICLE_BACKENDS = ("bpf", "calibrated", "ekspf")
 # With velocity in the maps the posterior has more peaks, so scores are noisier and both are larger.
 _FINAL_PARTICLES = {False: 1500, True: 3000}
 _SEARCH_BINS = {False: 2560, True: 4096}  # of each held-out block
 _WARM_UP = 2.0  # seconds in which a filter that starts from nothing is not scored
-_TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))
-_JUMP_RATE = 0.003
-_WANTED_COVERAGE = 0.93
+_TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))  # 1 to 0.016
+_JUMP_RATE = 0.003  # a second; some particle then jumps every few bins
+_WANTED_COVERAGE = 0.93  # below it, a gap from 0.95 is more than a block's noise
 _MARGIN = 0.015  # a change may be chance unless it gains this share
 _STANDARD_ERRORS = 1.5  # and this many standard errors of its gain over the stretches
-_STRETCHES = 16
-_VELOCITY_GAIN = 1.03
+_STRETCHES = 16  # each then lasts many times as long as an error does
+_VELOCITY_GAIN = 1.03  # less does not repay the particles that two more axes need
 _RIVAL_GAIN = 0.75  # an encoder that explains this share of the best one's gain is decoded too
 
 
 class Candidate(NamedTuple):
-    """Settings, and how they did on the held-out blocks, in the behaviour's units."""
+    """Settings, and how they did on the held-out blocks, in the behaviour's units.
+
+    Attributes:
+        settings: What was tried.
+        crps: The continuous ranked probability score: an error that also rewards honest error bars.
+        rmse: The root of the mean squared distance.
+        coverage: The share of bins and coordinates within 1.96 posterior standard deviations.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> min(tried.rmse for tried in decoder.candidates) < 10  # centimetres
+        True
+    """
 
     settings: Settings
     crps: float
-    """The continuous ranked probability score: an error that also rewards honest error bars."""
     rmse: float
     coverage: float
 
@@ -71,9 +87,11 @@ class Selector:
     def _maps(self) -> maps.MapFitter:
         return maps.MapFitter(self.training)
 
-    def _fit_encoder(self, smoothing: Any, use_velocity: Any, lag: Any) -> tuple[float, NDArray]:
+    def _fit_encoder(
+        self, smoothing: float | None, use_velocity: bool | None, lag: int | None
+    ) -> tuple[float, NDArray]:
         if lag is None:
-            expected = self._maps.held_out_counts(smoothing, use_velocity)
+            expected = self._maps.held_out_counts(cast(float, smoothing), bool(use_velocity))
         else:
             expected = self._linear(lag).held_out_counts()
         return self.training.gain(expected), self.training.trust(expected)
@@ -81,13 +99,13 @@ class Selector:
     def _gain(self, settings: Settings) -> float:
         return self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[0]
 
-    def _options(self, name: str, values: Any) -> list:
+    def _options(self, name: str, values: Iterable[Value]) -> list[Value]:
         given = getattr(self.fixed, name)
         return list(values) if given is None else [given]
 
-    def _start(self, **defaults: Any) -> Settings:
-        shared: dict[str, Any] = {"motion_scale": 1.0, "tempering": 0.35, "dispersion": True}
-        return Settings(**shared | defaults | self.fixed.chosen())
+    def _start(self, **defaults: Setting) -> Settings:
+        shared: dict[str, Setting] = {"motion_scale": 1.0, "tempering": 0.35, "dispersion": True}
+        return Settings(**shared | defaults | self.fixed.chosen())  # type: ignore[arg-type]
 
     def _map_start(self) -> Settings | None:
         fixed, training = self.fixed, self.training
@@ -155,7 +173,8 @@ class Selector:
         covariance = np.cov(fitter.states[fitter.known].T) + 1e-4 * np.diag(fitter.scale**2)
         return LinearDesign(weights, biases, motion, fitter.mean, covariance, tempering)
 
-    def _map_design(self, settings: Any, fold: int | None, tempering: NDArray) -> Design:
+    def _map_design(self, settings: Settings, fold: int | None, tempering: NDArray) -> Design:
+        assert settings.motion_scale is not None and settings.jump_rate is not None
         training, fitter, searching = self.training, self._maps, fold is not None
         rates = self._rates(fold, settings.smoothing, settings.use_velocity)
         if settings.use_velocity or (searching and self._velocity_axes):
@@ -170,7 +189,8 @@ class Selector:
             sigma, inertia = sigma * training.dt, None
         elif searching or settings.occupancy:
             # In this potential, the motion spends its time where the animal did.
-            depth = settings.occupancy * (settings.motion == "smooth") * np.mean(smooth.speed**2)
+            pull = (settings.occupancy or 0.0) if settings.motion == "smooth" else 0.0
+            depth = pull * np.mean(smooth.speed**2)
             inertia = replace(smooth, potential=-depth * memory * fitter.log_occupancy(fold))
         walls = None
         if not training.circular:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+
+Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
 BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid")
@@ -35,6 +36,11 @@ class Settings:
         backend: ``"calibrated"``, ``"ekspf"``, ``"bpf"``, ``"adf"`` or ``"grid"``. By default the
             BPF for maps and the ADF for log-linear rates.
         num_particles: For a particle backend.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> print(sd.Settings(encoder="rate_maps", tempering=0.5))
+        encoder=rate_maps, tempering=0.5
     """
 
     encoder: str | None = None
@@ -69,8 +75,17 @@ class Settings:
             if hasattr(value, "item"):  # a NumPy number could not be saved as JSON
                 object.__setattr__(self, name, value.item())
 
-    def chosen(self) -> dict[str, Any]:
-        """The settings that are not ``None``."""
+    def chosen(self) -> dict[str, Setting]:
+        """The settings that have a value.
+
+        Returns:
+            Each by name, as ``Decoder`` takes them.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.Settings(lag=2).chosen()
+            {'lag': 2}
+        """
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 

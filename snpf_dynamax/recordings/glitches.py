@@ -52,14 +52,14 @@ def on_the_path(time: Times, position: Path, circular: bool) -> Bool[np.ndarray,
     """False for samples that leave the path with a jump, and soon jump back."""
     steps = _distances(np.diff(position, axis=0), circular)
     jumps = np.flatnonzero(steps > _JUMP_STEPS * _fast_step(steps))
-    left, returned = jumps[:-1], jumps[1:] + 1
-    excursions = np.minimum(steps[left], steps[returned - 1])
-    comes_back = _distances(position[returned] - position[left], circular) < excursions / 2
-    is_brief = time[returned - 1] - time[left + 1] <= _LONGEST_EXCURSION
     kept = np.ones(len(position), bool)
-    for before, after in zip(
-        left[comes_back & is_brief], returned[comes_back & is_brief], strict=True
-    ):
-        if kept[before]:  # otherwise this is the true path between two excursions
-            kept[before + 1 : after] = False
+    for left in jumps:
+        if not kept[left]:  # a jump within an excursion, or the one that ends it
+            continue
+        last = np.searchsorted(time, time[left + 1] + _LONGEST_EXCURSION, side="right")
+        later = jumps[np.searchsorted(jumps, left + 1) : np.searchsorted(jumps, last)]
+        from_the_start = _distances(position[later + 1] - position[left], circular)
+        returns = later[from_the_start < np.minimum(steps[left], steps[later]) / 2]
+        if len(returns):
+            kept[left + 1 : returns[0] + 1] = False
     return kept

@@ -81,8 +81,11 @@ class Recording:
     ) -> None:
         notes = Notes()
         tracking = _tracking(time, position, position_names, position_units, period)
-        spikes = Spikes.labelled(spike_times, spike_units).with_epochs(epochs, unit_epochs, notes)
-        self._assemble(spikes, tracking, notes)
+        spikes, tracked = (
+            Spikes.labelled(spike_times, spike_units),
+            tracking.time if tracking else None,
+        )
+        self._assemble(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
 
     @classmethod
     def _of(cls, spikes: Spikes, tracking: Tracking | None, notes: Notes) -> Self:
@@ -184,9 +187,9 @@ class Recording:
             >>> sd.Recording.from_trains({"a": [0.5, 2.0], "b": []}).unit_names.tolist()
             ['a', 'b']
         """
-        notes = Notes()
-        spikes = Spikes.from_trains(trains).with_epochs(epochs, unit_epochs, notes)
-        return cls._of(spikes, _tracking(time, position), notes)
+        notes, tracking = Notes(), _tracking(time, position)
+        spikes, tracked = Spikes.from_trains(trains), tracking.time if tracking else None
+        return cls._of(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
 
     @classmethod
     def from_counts(

@@ -91,8 +91,12 @@ class Spikes:
         epochs: ArrayLike | None,
         unit_epochs: Mapping[UnitName, ArrayLike] | None,
         notes: Notes,
+        tracked: Times | None = None,
     ) -> Self:
-        """With the epochs that a user gave: for all units, for some, or neither."""
+        """With the epochs that a user gave: for all units, for some, or neither.
+
+        A unit with none was observed throughout, which includes the ``tracked`` times.
+        """
         if epochs is None and not unit_epochs:
             return self
         own = {
@@ -106,7 +110,8 @@ class Spikes:
         if self.observed is not None:
             before = [self.observed.of_unit(column) for column in range(len(self.names))]
         elif epochs is None:
-            before = [self.whole_span(*own.values())] * len(self.names)
+            others = [] if tracked is None else [tracked]
+            before = [self.whole_span(*own.values(), *others)] * len(self.names)
         else:
             before = [shared] * len(self.names)
         schedules = [

@@ -132,7 +132,8 @@ def _chosen_columns(table: TextTable, used: set[str], request: Request) -> list[
     ]
     if not 0 < len(rest) <= _MAX_UNNAMED_COLUMNS:
         raise ChoiceError(
-            f"{table.path} has several columns, {listed(table.columns)}; choose with series (--series)"
+            f"{table.path} has several columns, {listed(table.columns)}; "
+            "choose with series (--series)"
         )
     return rest
 
