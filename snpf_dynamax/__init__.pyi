@@ -6,6 +6,7 @@ from . import scenarios as scenarios
 from .backends.adf import ADF as ADF
 from .backends.bpf import BPF as BPF
 from .backends.calibrated.npf import CalibratedNPF as CalibratedNPF
+from .backends.graph import GraphFilter as GraphFilter
 from .backends.grid.grid_filter import GridFilter as GridFilter
 from .backends.snpf import EKSPF as EKSPF
 from .backends.snpf import SNPF as SNPF
@@ -22,6 +23,7 @@ from .decoder.live import DecoderStream as DecoderStream
 from .decoder.result import Decoded as Decoded
 from .decoder.result import Score as Score
 from .decoder.settings import Settings as Settings
+from .decoder.track import Track as Track
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .inference.forecast import Forecast as Forecast
@@ -46,10 +48,14 @@ from .models.dynamics.diffusions import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .models.dynamics.smooth_motion import IntegratedBrownianMotion as IntegratedBrownianMotion
 from .models.dynamics.wrappers import Jumping as Jumping
 from .models.dynamics.wrappers import Reflected as Reflected
+from .models.graphs.nodes import Nodes as Nodes
+from .models.graphs.rates import NodeRates as NodeRates
+from .models.graphs.walk import GraphWalk as GraphWalk
 from .models.initial import GaussianInitial as GaussianInitial
 from .models.initial import UniformInitial as UniformInitial
 from .models.intensities.base import CustomIntensity as CustomIntensity
 from .models.intensities.base import Intensity as Intensity
+from .models.intensities.gains import DriftingGains as DriftingGains
 from .models.intensities.history import SpikeHistory as SpikeHistory
 from .models.intensities.interpolation import Table as Table
 from .models.intensities.log_linear import LogLinear as LogLinear

@@ -56,7 +56,11 @@ class _RunOptions(TypedDict, total=False):
     progress: bool
 
 
-class _FilterOptions(_RunOptions, total=False):
+class _SmootherOptions(_RunOptions, total=False):
+    keep_mass: bool
+
+
+class _FilterOptions(_SmootherOptions, total=False):
     keep_particles: bool
     keep_rates: bool
 
@@ -353,6 +357,7 @@ class PointProcessSSM(SSM):
         exposure: PerBin = None,
         keep_particles: bool = False,
         keep_rates: bool = False,
+        keep_mass: bool = False,
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Posterior | list[Posterior]:
@@ -369,6 +374,7 @@ class PointProcessSSM(SSM):
             exposure: The share of each bin that was observed, shaped like ``mask``.
             keep_particles: Return the particles and their weights, up to 4 GiB.
             keep_rates: Return ``predicted_rates``.
+            keep_mass: Return each node's probability. It needs ``GraphFilter``.
             mesh: Devices over which to split the trials of a batch, or one trial's particles.
             progress: Show a bar if the work is long.
 
@@ -385,7 +391,7 @@ class PointProcessSSM(SSM):
             1.6
         """
         system, backend = self._set_up(params, backend)
-        keep = Keep.posterior(particles=keep_particles, rates=keep_rates)
+        keep = Keep.posterior(particles=keep_particles, rates=keep_rates, mass=keep_mass)
         data = Data(emissions, inputs, mask, exposure)
         return batches.posteriors(system, backend, keep, data, typed_key(key), mesh, progress)
 
@@ -395,7 +401,7 @@ class PointProcessSSM(SSM):
         params: Params,
         emissions: Sequence[Matrix],
         inputs: PerBin = None,
-        **options: Unpack[_RunOptions],
+        **options: Unpack[_SmootherOptions],
     ) -> list[Posterior]: ...
 
     @overload
@@ -404,7 +410,7 @@ class PointProcessSSM(SSM):
         params: Params,
         emissions: Counts,
         inputs: PerBin = None,
-        **options: Unpack[_RunOptions],
+        **options: Unpack[_SmootherOptions],
     ) -> Posterior: ...
 
     def smoother(
@@ -417,18 +423,19 @@ class PointProcessSSM(SSM):
         key: Key | None = None,
         mask: PerBin = None,
         exposure: PerBin = None,
+        keep_mass: bool = False,
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Posterior | list[Posterior]:
         """The posterior over each state, given all the counts.
 
-        The grid's smoother is exact. The others run a Gaussian backward pass, and store no
-        particles. Smoothed means are inside the walls.
+        The grid's and the graph's smoothers are exact. The others run a Gaussian backward pass, and
+        store no particles. Smoothed means are inside the walls.
 
         Args:
             params: The model's params.
             emissions: As in ``filter``.
-            inputs, backend, key, mask, exposure, mesh, progress: Likewise.
+            inputs, backend, key, mask, exposure, keep_mass, mesh, progress: Likewise.
 
         Returns:
             What ``filter`` does, with the smoothed fields filled in.
@@ -442,7 +449,8 @@ class PointProcessSSM(SSM):
             0.0 1.6
         """
         system, backend = self._set_up(params, backend)
-        keep, data = Keep.posterior(smoothed=True), Data(emissions, inputs, mask, exposure)
+        keep = Keep.posterior(smoothed=True, mass=keep_mass)
+        data = Data(emissions, inputs, mask, exposure)
         return batches.posteriors(system, backend, keep, data, typed_key(key), mesh, progress)
 
     def marginal_log_prob(

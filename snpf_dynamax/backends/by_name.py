@@ -3,6 +3,7 @@
 from snpf_dynamax.backends.adf import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
+from snpf_dynamax.backends.graph import GraphFilter
 from snpf_dynamax.backends.grid.grid_filter import GridFilter
 from snpf_dynamax.backends.peers.conditional_moments import ConditionalMoments
 from snpf_dynamax.backends.peers.smc import CuthbertPF, TFPParticleFilter
@@ -22,6 +23,8 @@ def make_backend(name: str, num_particles: int = 1000, grid_points: int | None =
     """The backend of this name. Each uses the size that applies to it."""
     if name == "adf":
         return ADF()
+    if name == "graph":
+        return GraphFilter()
     if name == "grid":
         return GridFilter(grid_points)
     if name == "dynamax":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -11,7 +12,16 @@ from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import Module
 from snpf_dynamax.core.system import System
-from snpf_dynamax.core.types import Covariance, Key, Particles, PerParticle, Scalar, State
+from snpf_dynamax.core.types import (
+    Covariance,
+    Inputs,
+    Key,
+    Particles,
+    PerNeuron,
+    PerParticle,
+    Scalar,
+    State,
+)
 
 
 class Gaussian(NamedTuple):
@@ -73,6 +83,8 @@ class Estimate(NamedTuple):
         particles: The state after them.
         link: What ``Backend.smooth`` needs: a :class:`Link`, unless that method is overridden.
         diagnostics: Numbers for ``Backend.review`` and ``Posterior.diagnostics``, by name.
+        mass: Each node's probability, from a backend that holds the posterior whole. Its
+            ``smooth`` must carry the smoothed mass.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -87,6 +99,7 @@ class Estimate(NamedTuple):
     particles: Cloud | None = None
     link: PyTree = None
     diagnostics: dict[str, Array] | None = None
+    mass: PerParticle | None = None
 
 
 Smoothed = tuple[State, Covariance, Covariance]
@@ -243,6 +256,11 @@ class Backend(Module, ABC):
         cross = link.gain @ next_covariance
         covariance = link.residual + cross @ link.gain.T
         return Gaussian(mean, covariance), (mean, covariance, cross)
+
+    def _mean_rates(self, system: System, cloud: Cloud, inputs: Inputs) -> PerNeuron:
+        """Each neuron's rate, averaged over one of this backend's own clouds."""
+        rates = jnp.exp(system.log_rates(cloud.points, inputs))
+        return rates.mean(axis=1) if cloud.weights is None else rates @ cloud.weights
 
     def _state_frame(self) -> np.ndarray:
         """Numbers without which the carried state has no meaning, such as a grid's corners."""

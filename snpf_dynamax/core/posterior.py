@@ -36,6 +36,8 @@ class Posterior(NamedTuple):
         particles: ``(bins, particles, dim)``.
         weights: ``(bins, particles)``.
         predicted_rates: ``(bins, neurons)`` spikes per second, expected from the earlier bins.
+        filtered_mass: ``(bins, nodes)`` probabilities, from ``GraphFilter``.
+        smoothed_mass: The same, given all the bins.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -56,6 +58,8 @@ class Posterior(NamedTuple):
     particles: Float[Array, "bins particles dim"] | None = None
     weights: Float[Array, "bins particles"] | None = None
     predicted_rates: Float[Array, "bins neurons"] | None = None
+    filtered_mass: Float[Array, "bins nodes"] | None = None
+    smoothed_mass: Float[Array, "bins nodes"] | None = None
 
     @property
     def effective_sample_size(self) -> Float[Array, " bins"] | None:

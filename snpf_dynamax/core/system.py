@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from snpf_dynamax.core.graph import Graph
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.types import (
     Covariance,
@@ -238,6 +239,17 @@ class GridView(GaussianView, Geometry, Protocol):
         """
 
 
+class GraphView(Protocol):
+    """The prior as a chain on nodes."""
+
+    def graph(self) -> Graph | None:
+        """The nodes and the moves among them.
+
+        Returns:
+            The chain, with its chances for one bin, or ``None`` if the state is continuous.
+        """
+
+
 class Localizable(Sizes, Geometry, Protocol):
     """Which parts of the state and of the population belong together."""
 
@@ -252,7 +264,7 @@ class Localizable(Sizes, Geometry, Protocol):
         """
 
 
-class System(Sampler, Emitter, GridView, Localizable, Protocol):
+class System(Sampler, Emitter, GridView, GraphView, Localizable, Protocol):
     """A model at fixed params, as every method of a :class:`Backend` receives it.
 
     Ensembles are ``(dim, particles)``.

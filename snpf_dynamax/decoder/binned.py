@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, stats
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection
@@ -69,6 +69,21 @@ class Binned:
 
     def mean_rates(self) -> Float[np.ndarray, " units"]:
         return self.spikes.sum(axis=0) / np.maximum(self.seconds(), self.exposure.width)
+
+    def log_likelihoods(self, rates: NDArray, tempering: NDArray) -> Float[np.ndarray, " bins"]:
+        """Each bin's tempered log probability, if every unit kept a constant rate."""
+        exposure, rates, fired = self.exposure, np.maximum(rates, 1e-3), self.spikes.tocoo()
+        totals = np.zeros(len(self.time))
+        for number in np.unique(exposure.schedule_of):
+            units = exposure.schedule_of == number
+            seconds = exposure.width * exposure.of_spans(exposure.schedules[number])
+            own = units[fired.col] & (seconds[fired.row] > 0)
+            bins, columns = fired.row[own], fired.col[own]
+            expected = seconds[bins] * rates[columns]
+            surprise = stats.poisson.logpmf(fired.data[own], expected) + expected
+            totals += np.bincount(bins, tempering[columns] * surprise, len(totals))
+            totals -= seconds * (tempering * rates)[units].sum()
+        return totals
 
     def for_units(self, own_names: NDArray, names: NDArray) -> Self:
         """With the units ``names``, in that order. One that is not here was never observed."""

@@ -9,15 +9,20 @@ from numpy.typing import NDArray
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.types import Key, Params
-from snpf_dynamax.decoder import storage
-from snpf_dynamax.decoder.fitted import Fitted
+from snpf_dynamax.decoder import storage, verdict
+from snpf_dynamax.decoder.designs import Walls
+from snpf_dynamax.decoder.fitted import Fitted, Member
+from snpf_dynamax.decoder.frame import Frame
 from snpf_dynamax.decoder.live import DecoderStream
 from snpf_dynamax.decoder.motion.free import rasterize
+from snpf_dynamax.decoder.passes import Wanted
 from snpf_dynamax.decoder.prediction import predict
 from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.result import Decoded, Score
-from snpf_dynamax.decoder.search import Candidate, Selector
+from snpf_dynamax.decoder.search.choice import choose
+from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Setting, Settings
+from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.training import Training
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.recordings.recording import Recording
@@ -35,7 +40,7 @@ def _stated_period(circular: bool, degrees: bool, period: float | None) -> float
 
 
 class Decoder:
-    """Decodes behaviour from spikes, with settings that it chooses from the training data.
+    """Decodes behaviour from spikes, with models that it chooses from the training data.
 
     Args:
         bin_width: Seconds. By default 1/30, or the tracking's interval if that is longer.
@@ -46,7 +51,8 @@ class Decoder:
         min_speed: Fit the rates only where the behaviour changes this much in a second.
         seed: The seed of all random draws.
         progress: Show a bar if the work is long.
-        **settings: Any of :class:`Settings`, to fix by hand.
+        **settings: Any of :class:`Settings`, to fix by hand. ``arena`` may be an ``Arena`` or a
+            ``Track``.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -66,10 +72,10 @@ class Decoder:
         min_speed: float | None = None,
         seed: int = 0,
         progress: bool = True,
-        **settings: Setting | Arena,
+        **settings: Setting | Arena | Track,
     ) -> None:
         arena = settings.get("arena")
-        self._arena = arena if isinstance(arena, Arena) else None
+        self._arena = arena if isinstance(arena, Arena | Track) else None
         if self._arena:
             settings["arena"] = "given"
         self._fixed = Settings(**settings)  # type: ignore[arg-type]
@@ -98,8 +104,18 @@ class Decoder:
 
     @property
     def settings(self) -> Settings:
-        """The settings in use."""
-        return self._fit.settings
+        """The settings of ``model``."""
+        return self._fit.members[0].settings
+
+    @property
+    def averaged(self) -> list[Settings]:
+        """The settings of each model whose posterior is averaged. The first did best alone."""
+        return [member.settings for member in self._fit.members]
+
+    @property
+    def held_out(self) -> Score | None:
+        """The causal score on held-out blocks of the training data. Files of 0.1.0 have none."""
+        return self._fit.held_out
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -118,8 +134,8 @@ class Decoder:
 
     @property
     def model(self) -> PointProcessSSM:
-        """The fitted model, in the behaviour's units (radians for an angle)."""
-        return self._fit.model
+        """The best single model, in the behaviour's units (radians for an angle)."""
+        return self._fit.members[0].model
 
     @property
     def params(self) -> Params:
@@ -127,7 +143,7 @@ class Decoder:
         return self.model.initialize()[0]
 
     def fit(self, recording: Recording) -> Self:
-        """Choose the settings and fit the model.
+        """Choose and fit the models, and calibrate them. It warns if they decode poorly.
 
         Args:
             recording: Spikes and behaviour, all of which is fitted on.
@@ -147,17 +163,34 @@ class Decoder:
         training, behaviour = prepare(recording, width, period, self._min_speed)
         self._check_settings(training)
         frame = behaviour.frame
-        given = None if self._arena is None else rasterize(self._arena, frame)
-        selector = Selector(training, self._fixed, given, self._key)
-        settings = selector.choose(self.progress)
-        candidates = [
-            found._replace(crps=found.crps * frame.scale, rmse=found.rmse * frame.scale)
-            for found in selector.tried.values()
-        ]
-        design, units = selector.design(settings), recording.unit_names
-        rates = training.binned.mean_rates()
-        self._fitted = Fitted(design, behaviour, units, float(width), settings, candidates, rates)
+        choice = choose(training, self._fixed, self._given(frame), self._key, self.progress)
+        (errors, variances), scale = choice.misses, frame.scale
+        held_out = Score._of(scale * errors, scale**2 * variances, scale * choice.guesses)
+        self._fitted = Fitted(
+            members=[
+                Member(design, settings, behaviour, float(width))
+                for design, settings in zip(choice.designs, choice.settings, strict=True)
+            ],
+            behaviour=behaviour,
+            unit_names=recording.unit_names,
+            bin_width=float(width),
+            candidates=[
+                found._replace(crps=scale * found.crps, rmse=scale * found.rmse)
+                for found in choice.candidates
+            ],
+            mean_rates=training.binned.mean_rates(),
+            held_out=held_out,
+            calibration=choice.calibration,
+            track=self._arena if isinstance(self._arena, Track) else None,
+        )
+        verdict.warn_if_useless(held_out)
         return self
+
+    def _given(self, frame: Frame) -> Walls | Track | None:
+        """The user's arena, in standard units."""
+        if isinstance(self._arena, Track):
+            return Track(frame.inward(self._arena.points), self._arena.edges)
+        return None if self._arena is None else rasterize(self._arena, frame)
 
     def _check_settings(self, training: Training) -> None:
         dim = training.dim
@@ -173,13 +206,16 @@ class Decoder:
                 f"the arena does not suit {dim} columns of this behaviour; leave it unset"
             )
 
-    def predict(self, recording: Recording, smooth: bool = False) -> Decoded:
-        """Decode every bin in which anything was observed.
+    def predict(
+        self, recording: Recording, smooth: bool = False, *, keep_posterior: bool = False
+    ) -> Decoded:
+        """Decode every bin in which anything was observed. It warns if the spikes fit poorly.
 
         Args:
             recording: Its behaviour is only copied, for scoring. Units are matched by name, and
                 one that it lacks is missing, not silent.
             smooth: Also estimate each bin from all the spikes, later ones too.
+            keep_posterior: Keep each bin's mass over places, up to 1 GiB.
 
         Returns:
             The estimates, in the behaviour's units.
@@ -191,7 +227,9 @@ class Decoder:
             >>> decoder.predict(test).estimate()[0].shape
             (1440, 1)
         """
-        return predict(self._fit, recording, smooth, self._key, self.progress)
+        return predict(
+            self._fit, recording, Wanted(smooth, keep_posterior, self.progress), self._key
+        )
 
     def score(self, recording: Recording, smooth: bool = False) -> Score:
         """Decode a recording, and compare with its behaviour.

@@ -6,22 +6,36 @@ Saved decoders hold these fields by name; see ``storage``.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
+from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.decoder.frame import STANDARD, Frame
+from snpf_dynamax.decoder.places import Places
+from snpf_dynamax.decoder.track import Points, Track
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.models.arenas.mask import Mask
-from snpf_dynamax.models.arenas.shapes import Ring
+from snpf_dynamax.models.arenas.shapes import Box, Ring
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.dynamics.diffusions import BrownianMotion, LinearDynamics
 from snpf_dynamax.models.dynamics.smooth_motion import IntegratedBrownianMotion
 from snpf_dynamax.models.dynamics.wrappers import Jumping, Reflected
+from snpf_dynamax.models.graphs.nodes import Nodes
+from snpf_dynamax.models.graphs.rates import NodeRates
+from snpf_dynamax.models.graphs.walk import GraphWalk
 from snpf_dynamax.models.initial import GaussianInitial, UniformInitial
+from snpf_dynamax.models.intensities.gains import DriftingGains
 from snpf_dynamax.models.intensities.interpolation import Table
 from snpf_dynamax.models.intensities.log_linear import LogLinear
 from snpf_dynamax.models.intensities.rate_maps import RateMaps
 from snpf_dynamax.ssm import PointProcessSSM
+
+# Seconds. A unit's gain must outlast a lap or two, or it would take a visit to the field for drift.
+# The shared one follows bursts.
+DRIFT_MEMORY, SHARED_MEMORY = 60.0, 0.5
+_PRIOR_DEVIATIONS = 3.0  # of a Gaussian start, which hold nearly all of it
+_PADDING = 0.01  # of the extent, so that no node lies on the box around them
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,15 @@ class Walls:
     cells: Bool[np.ndarray, "..."]
     low: Float[np.ndarray, " dim"]
     high: Float[np.ndarray, " dim"]
+
+    def middles(self) -> Points:
+        """Of the open cells."""
+        return (
+            self.low + (np.argwhere(self.cells) + 0.5) * (self.high - self.low) / self.cells.shape
+        )
+
+    def arena(self, frame: Frame) -> Mask:
+        return Mask(self.cells, frame.outward(self.low), frame.outward(self.high))
 
 
 @dataclass(frozen=True)
@@ -61,9 +84,7 @@ class MapDesign:
     def build(self, dt: float, backend: Backend, frame: Frame = STANDARD) -> PointProcessSSM:
         """The model, in the units of ``frame``."""
         low, high = frame.outward(self.low), frame.outward(self.high)
-        arena: Arena = Ring()
-        if (walls := self.walls) is not None:
-            arena = Mask(walls.cells, frame.outward(walls.low), frame.outward(walls.high))
+        arena: Arena = Ring() if self.walls is None else self.walls.arena(frame)
         sigma = frame.scale * self.sigma
         motion: Dynamics = BrownianMotion(sigma)
         start = UniformInitial()
@@ -81,6 +102,13 @@ class MapDesign:
             motion = Jumping(motion, self.jump_rate, targets)
         maps = RateMaps(self.rates, low, high, periodic=arena.periodic)
         return PointProcessSSM(motion, maps, dt, start, tempering=self.tempering, backend=backend)
+
+    def positions(self, dim: int) -> Points:
+        """Some points that span the places that the state can reach."""
+        return np.zeros((1, 1)) if self.walls is None else self.walls.middles()
+
+    def prior_variances(self, dim: int) -> Float[np.ndarray, " dim"]:
+        return np.full(1, np.pi**2 / 3) if self.walls is None else self.positions(dim).var(axis=0)
 
 
 @dataclass(frozen=True)
@@ -116,5 +144,77 @@ class LinearDesign:
             backend=backend,
         )
 
+    def positions(self, dim: int) -> Points:
+        offsets = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 33)] * dim), (dim, -1)).T
+        return self.mean[:dim] + _PRIOR_DEVIATIONS * self.prior_variances(dim) ** 0.5 * offsets
 
-Design = MapDesign | LinearDesign
+    def prior_variances(self, dim: int) -> Float[np.ndarray, " dim"]:
+        return np.diag(self.covariance)[:dim]
+
+
+@dataclass(frozen=True)
+class GraphDesign:
+    """Learned states of position and velocity, with their moves, their rates and drifting gains."""
+
+    nodes: Float[np.ndarray, "nodes 2*dim"]
+    scales: Float[np.ndarray, " 2*dim"]
+    circular: bool
+    edges: Int[np.ndarray, "2 moves"]
+    chances: Float[np.ndarray, " moves"]
+    step: float
+    occupancy: Float[np.ndarray, " nodes"]
+    jump_rate: float
+    rates: Float[np.ndarray, "units nodes"]
+    tempering: Float[np.ndarray, " units"]
+    drift: Float[np.ndarray, " units"]
+    shared: float
+    shared_weights: Float[np.ndarray, " units"]
+    walls: Walls | None = None
+    drift_memory: float = DRIFT_MEMORY
+    shared_memory: float = SHARED_MEMORY
+
+    def build(self, dt: float, backend: Backend, frame: Frame = STANDARD) -> PointProcessSSM:
+        """The model, in the units of ``frame``."""
+        nodes = Nodes(frame.outward(self.nodes), frame.scale * self.scales, self.circular)
+        places = self.positions(nodes.dim // 2)
+        corners = places.min(axis=0) - _PADDING, places.max(axis=0) + _PADDING
+        motion = GraphWalk(
+            nodes,
+            sparse.csr_array((self.chances, tuple(self.edges)), (nodes.count, nodes.count)),
+            self.step,
+            restart_rate=self.jump_rate,
+            occupancy=self.occupancy,
+            arena=Box(*map(frame.outward, corners))
+            if self.walls is None
+            else self.walls.arena(frame),
+        )
+        rates = DriftingGains(
+            NodeRates(nodes, self.rates),
+            drift=self.drift,
+            drift_memory=self.drift_memory,
+            shared=self.shared,
+            shared_memory=self.shared_memory,
+            shared_weights=self.shared_weights,
+        )
+        return PointProcessSSM(motion, rates, dt, tempering=self.tempering, backend=backend)
+
+    def positions(self, dim: int) -> Points:
+        return self.nodes[:, :dim]
+
+    def prior_variances(self, dim: int) -> Float[np.ndarray, " dim"]:
+        places = self.positions(dim)
+        if self.circular:
+            offsets = short_way(places - np.angle(self.occupancy @ np.exp(1j * places)))
+        else:
+            offsets = places - self.occupancy @ places
+        return self.occupancy @ offsets**2
+
+
+Design = MapDesign | LinearDesign | GraphDesign
+
+
+def places_of(designs: list[Design], dim: int, circular: bool, track: Track | None) -> Places:
+    """Around the learned states if there are any, as a Gaussian reaches where no animal goes."""
+    graphs: list[Design] = [design for design in designs if isinstance(design, GraphDesign)]
+    positions = np.vstack([design.positions(dim) for design in graphs or designs])
+    return Places.around(positions, circular, track)

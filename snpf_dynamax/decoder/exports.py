@@ -30,6 +30,9 @@ class Exportable(Protocol):
 
     def _series(self) -> list[Series]: ...
 
+    def _along_the_track(self) -> list[Series]:
+        """Series with one value for each bin."""
+
     def _columns(self) -> list[tuple[str, str]]:
         """Each column's name and unit."""
 
@@ -41,6 +44,7 @@ def to_pandas(result: Exportable, named: bool) -> "pandas.DataFrame":
         for kind, values in result._series()
         for name, column in zip(names, values.T, strict=False)
     }
+    columns |= dict(result._along_the_track())
     pandas = require("pandas")
     return pandas.DataFrame(columns, index=pandas.Index(result.time, name="time"))
 
@@ -53,6 +57,9 @@ def to_csv(result: Exportable, path: PathLike) -> None:
             heading = f"{kind}_{name} ({unit})" if unit else f"{kind}_{name}"
             headings.append(" ".join(heading.split()))
             columns.append(column)
+    for kind, values in result._along_the_track():
+        headings.append(kind)
+        columns.append(values)
     # Excel takes a file for UTF-8 only if it has the mark, which other programs may not expect.
     encoding = "ascii" if "".join(headings).isascii() else "utf-8-sig"
     with atomic_path(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
@@ -64,9 +71,11 @@ def to_csv(result: Exportable, path: PathLike) -> None:
 def to_xarray(result: Exportable) -> "xarray.Dataset":
     names, units = zip(*result._columns(), strict=True)
     shared_unit = {"units": units[0]} if len(set(units)) == 1 and units[0] else {}
-    variables = {
+    variables: dict[str, tuple] = {
         kind: (("time", "column"), values, shared_unit) for kind, values in result._series()
     }
+    for kind, values in result._along_the_track():
+        variables[kind] = "time", values, shared_unit
     coordinates = {
         "time": ("time", result.time, {"units": "s", "long_name": "end of the bin"}),
         "column": list(names),

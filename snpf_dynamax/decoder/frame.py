@@ -25,5 +25,9 @@ class Frame:
         standard = np.asarray(states, float)
         return self.origin(standard.shape[-1]) + self.scale * standard
 
+    def inward(self, positions: ArrayLike) -> Float[np.ndarray, "... dim"]:
+        """Positions in standard units."""
+        return (np.asarray(positions, float) - self.offset) / self.scale
+
 
 STANDARD = Frame(np.zeros(0), 1.0)

@@ -10,6 +10,7 @@ from snpf_dynamax.core.types import Key
 from snpf_dynamax.decoder.fitted import Fitted
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.inference.data import Counts
+from snpf_dynamax.inference.stream import load_together, save_together
 
 
 class DecoderStream:
@@ -27,8 +28,10 @@ class DecoderStream:
     """
 
     def __init__(self, fit: Fitted, key: Key, start: float) -> None:
-        self._fit, self._given_start, model = fit, float(start), fit.standard_model
-        self._stream = model.stream(model.initialize()[0], key=key)
+        self._fit, self._given_start = fit, float(start)
+        models = [member.standard_model for member in fit.members]
+        self._streams = [model.stream(model.initialize()[0], key=key) for model in models]
+        self._stream = self._streams[0]  # keeps the clock
         self._stream.start_time = self._given_start
 
     def __repr__(self) -> str:
@@ -53,10 +56,10 @@ class DecoderStream:
             Decoded(bins=30, start=0.03333, end=1, columns=['x'], smoothed=False)
         """
         before = self._stream.num_bins
-        posterior = self._stream.update(counts)
+        posteriors = [stream.update(counts) for stream in self._streams]
         numbers = np.arange(before + 1, self._stream.num_bins + 1)
         ends = self._stream.start_time + numbers * self._fit.bin_width
-        return self._fit.decoded(ends, posterior)
+        return self._fit.decoded(ends, posteriors)
 
     def save(self, path: PathLike) -> None:
         """Write the stream's state and its clock, atomically.
@@ -72,7 +75,7 @@ class DecoderStream:
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     decoder.stream().save(f"{folder}/state.npz")
         """
-        self._stream.save(path)
+        save_together(path, self._streams)
 
     def load(self, path: PathLike) -> Self:
         """Resume from a state that a stream of the same decoder saved.
@@ -93,7 +96,7 @@ class DecoderStream:
             ...     decoder.stream().load(f"{folder}/state.npz")
             DecoderStream(num_bins=0, time=72)
         """
-        self._stream.load(path)
+        load_together(path, self._streams)
         if self._given_start:
             self._stream.start_time = self._given_start
         return self

@@ -2,41 +2,55 @@
 
 import warnings
 from dataclasses import replace
-from typing import cast
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.exposure import ObservedCounts
+from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.core.types import Key
+from snpf_dynamax.decoder import verdict
 from snpf_dynamax.decoder.binned import Binned
-from snpf_dynamax.decoder.fitted import Fitted
+from snpf_dynamax.decoder.fitted import Fitted, Member
+from snpf_dynamax.decoder.passes import Wanted, run
+from snpf_dynamax.decoder.places import Belief, Mass
 from snpf_dynamax.decoder.result import Decoded
-from snpf_dynamax.decoder.two_filters import smooth_both_ways
 from snpf_dynamax.recordings.recording import Recording
 
+MAX_MASS_BYTES = 2**30  # working copies take about three times as much
 
-def predict(fit: Fitted, recording: Recording, smooth: bool, key: Key, progress: bool) -> Decoded:
+
+def predict(fit: Fitted, recording: Recording, wanted: Wanted, key: Key) -> Decoded:
     """An estimate for each observed bin. The filter steps through the gaps between them."""
     tracked = _tracked(fit, recording)
     binned = Binned.of(recording, fit.bin_width)
     is_observed, stretches = binned.is_observed, binned.stretches()
+    if wanted.mass:
+        _check_mass_size(fit, sum(part.stop - part.start for part in stretches), wanted.smooth)
     binned = binned.for_units(recording.unit_names, fit.unit_names)
     if fit.mean_rates is not None:
         binned = binned.without_lost_units(fit.mean_rates, fit.unit_names)
 
-    def of_observed_bins(stretch: slice) -> Posterior:
-        found = _run(fit, binned.select(stretch).counts, smooth, key, progress)
+    def of_observed_bins(member: Member, stretch: slice) -> Posterior:
+        found = run(member, binned.select(stretch).counts, wanted, key)
         by_bin = found._replace(marginal_loglik=None, smoothed_cross_covariances=None)  # type: ignore[arg-type]
         return jax.tree.map(lambda values: np.asarray(values)[is_observed[stretch]], by_bin)
 
-    posterior = jax.tree.map(
-        lambda *parts: np.concatenate(parts), *map(of_observed_bins, stretches)
-    )
-    decoded = fit.decoded(binned.time[is_observed], posterior)
+    posteriors, totals = [], [0.0, 0.0]
+    for member in fit.members:
+        parts = [of_observed_bins(member, stretch) for stretch in stretches]
+        posterior = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        if wanted.mass:
+            for kind, mass in enumerate(_on_places(fit, member, posterior)):
+                totals[kind] += mass / len(fit.members)
+        posteriors.append(posterior._replace(filtered_mass=None, smoothed_mass=None))
+    _check_fit(fit, binned.select(np.flatnonzero(is_observed)), posteriors)
+
+    decoded = fit.decoded(binned.time[is_observed], posteriors)
+    if wanted.mass:
+        decoded = fit.with_mass(decoded, totals[0], totals[1] if wanted.smooth else None)
     first_and_last = spans.runs(is_observed) - [0, 1]
     epochs = binned.time[first_and_last] - [fit.bin_width, 0]
     return replace(
@@ -44,12 +58,49 @@ def predict(fit: Fitted, recording: Recording, smooth: bool, key: Key, progress:
     )
 
 
-def _run(fit: Fitted, counts: ObservedCounts, smooth: bool, key: Key, progress: bool) -> Posterior:
-    model = fit.standard_model
-    if smooth and fit.settings.encoder == "rate_maps" and fit.settings.backend != "grid":
-        return smooth_both_ways(model, counts, len(fit.behaviour.mean), key, progress)
-    run = model.smoother if smooth else model.filter
-    return cast(Posterior, run(model.initialize()[0], counts, key=key, progress=progress))
+def _check_mass_size(fit: Fitted, bins: int, smooth: bool) -> None:
+    states = [len(member.states) for member in fit.members if member.states is not None]
+    size = 4 * bins * max([len(fit.places.points), *states]) * (1 + smooth)
+    if size > MAX_MASS_BYTES:
+        raise ValueError(
+            f"the whole posterior of {bins:,} bins takes {size / 2**30:.1f} GiB, past the limit of "
+            f"{MAX_MASS_BYTES / 2**30:g} GiB; decode a part at a time, with recording.between"
+        )
+
+
+def _on_places(fit: Fitted, member: Member, posterior: Posterior) -> list[Mass]:
+    """The causal mass, and any smoothed mass."""
+    kinds = [
+        (posterior.filtered_means, posterior.filtered_covariances, posterior.filtered_mass),
+        (posterior.smoothed_means, posterior.smoothed_covariances, posterior.smoothed_mass),
+    ]
+    dim, found = len(fit.behaviour.mean), []
+    for means, covariances, mass in kinds:
+        if means is not None:
+            variances = variances_of(np.asarray(covariances))[:, :dim]
+            belief = Belief(np.asarray(means)[:, :dim], variances, member.states, mass)  # type: ignore[arg-type]
+            found.append(fit.places.mass(belief))
+    return found
+
+
+def _check_fit(fit: Fitted, binned: Binned, posteriors: list[Posterior]) -> None:
+    usual = fit.calibration and fit.calibration.information
+    for member, posterior in zip(fit.members, posteriors, strict=True):
+        if usual is not None and "information" in posterior.diagnostics:
+            information = np.asarray(posterior.diagnostics["information"])
+            spikes = binned.spikes @ member.design.tempering
+            return verdict.warn_of_misfit(
+                binned.time, fit.bin_width, information, spikes, float(usual)
+            )
+    # With nothing to compare with, the first model must at least beat constant rates.
+    if fit.mean_rates is not None:
+        tempering = fit.members[0].design.tempering
+        unaware = binned.log_likelihoods(fit.mean_rates, tempering)
+        information = np.asarray(posteriors[0].log_evidences) - unaware
+        verdict.warn_of_misfit(
+            binned.time, fit.bin_width, information, binned.spikes @ tempering, 0
+        )
+    return None
 
 
 def _tracked(fit: Fitted, recording: Recording) -> NDArray | None:

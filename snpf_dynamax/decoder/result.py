@@ -15,7 +15,10 @@ from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.records import from_arrays, to_arrays
 from snpf_dynamax.decoder import exports
+from snpf_dynamax.decoder.calibration import LEVELS
 from snpf_dynamax.decoder.exports import Series
+from snpf_dynamax.decoder.places import densest
+from snpf_dynamax.decoder.track import Track
 
 if TYPE_CHECKING:
     import pandas
@@ -53,6 +56,15 @@ class Score(NamedTuple):
     def __repr__(self) -> str:
         return describe("Score", self._asdict())
 
+    @classmethod
+    def _of(cls, errors: NDArray, variances: NDArray, guesses: NDArray) -> "Score":
+        def median_and_rmse(errors: NDArray) -> tuple[float, float]:
+            distances = np.linalg.norm(errors, axis=1)
+            return float(np.median(distances)), float(np.sqrt(np.mean(distances**2)))
+
+        coverage = share_inside(errors, variances)
+        return cls(*median_and_rmse(errors), coverage, *median_and_rmse(guesses))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Decoded:
@@ -73,6 +85,12 @@ class Decoded:
         epochs: ``(n, 2)`` seconds that the bins cover.
         position_names: The behaviour's own name for each column.
         position_units: Each column's unit, or an empty string.
+        nodes: With ``keep_posterior``, ``(nodes, columns)`` evenly spaced places.
+        node_size: The length, area or volume that each stands for.
+        filtered_mass: ``(bins, nodes)`` probabilities, as the models give them.
+        smoothed_mass: Likewise, from all the spikes.
+        region_shares: The calibration that ``highest_density`` uses.
+        track: The decoder's ``Track``, if it has one.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -93,6 +111,12 @@ class Decoded:
     epochs: NDArray | None = None
     position_names: NDArray | None = None
     position_units: NDArray | None = None
+    nodes: NDArray | None = None
+    node_size: float = 0.0
+    filtered_mass: NDArray | None = None
+    smoothed_mass: NDArray | None = None
+    region_shares: NDArray | None = None
+    track: Track | None = None
 
     def __repr__(self) -> str:
         shown = {
@@ -116,6 +140,20 @@ class Decoded:
         for kind in kinds:
             means, covariances = self.estimate(smoothed=kind == "smoothed")
             found += [Series(kind, means), Series(f"{kind}_sd", np.sqrt(variances_of(covariances)))]
+            if self.nodes is not None:
+                found.append(Series(f"{kind}_mode", self.mode(kind == "smoothed")))
+        return found
+
+    def _along_the_track(self) -> list[Series]:
+        if self.track is None:
+            return []
+        found, is_tracked = [], self.tracked is not None and np.isfinite(self.tracked).any()
+        if self.tracked is not None:
+            found.append(Series("tracked_linearized", self.track.linearize(self.tracked)))
+        for kind in ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]:
+            found.append(Series(f"{kind}_linearized", self.linearized(kind == "smoothed")))
+            if is_tracked:
+                found.append(Series(f"{kind}_track_error", self.track_errors(kind == "smoothed")))
         return found
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
@@ -184,13 +222,121 @@ class Decoded:
         """
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
         known = np.isfinite(errors).all(axis=1)
+        variances = variances_of(self.estimate(smoothed)[1])
+        return Score._of(errors[known], variances[known], guesses[known])
 
-        def median_and_rmse(errors: NDArray) -> tuple[float, float]:
-            distances = np.linalg.norm(errors[known], axis=1)
-            return float(np.median(distances)), float(np.sqrt(np.mean(distances**2)))
+    def _mass(self, smoothed: bool) -> tuple[NDArray, NDArray]:
+        self.estimate(smoothed)
+        mass = self.smoothed_mass if smoothed else self.filtered_mass
+        if mass is None or self.nodes is None:
+            raise ValueError("this result has no whole posterior; pass keep_posterior=True")
+        return self.nodes, mass
 
-        coverage = share_inside(errors[known], variances_of(self.estimate(smoothed)[1])[known])
-        return Score(*median_and_rmse(errors), coverage, *median_and_rmse(guesses))
+    def mode(self, smoothed: bool = False) -> NDArray:
+        """The most probable place. Unlike the mean, it never lies between two arms of a maze.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            ``(bins, columns)`` rows of ``nodes``.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
+            >>> bool(abs(result.mode() - result.tracked).mean() < 10)  # centimetres
+            True
+        """
+        nodes, mass = self._mass(smoothed)
+        return nodes[mass.argmax(axis=1)]
+
+    def highest_density(self, level: float = 0.95, smoothed: bool = False) -> NDArray:
+        """The smallest region that holds the truth as often as ``level`` says. It may be in pieces.
+
+        Args:
+            level: A probability. The mass that it takes was measured on held-out blocks.
+            smoothed: As for ``estimate``.
+
+        Returns:
+            ``(bins, nodes)``: True for each place in the region.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
+            >>> bool(result.highest_density(0.5).sum() < result.highest_density(0.95).sum())
+            True
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level}; give a probability between 0 and 1")
+        if self.region_shares is not None:
+            level = float(np.interp(level, LEVELS, self.region_shares[int(smoothed)]))
+        return densest(self._mass(smoothed)[1], level)
+
+    def region_size(self, level: float = 0.95, smoothed: bool = False) -> NDArray:
+        """The length, area or volume of ``highest_density``.
+
+        Args:
+            level: As for ``highest_density``.
+            smoothed: As for ``estimate``.
+
+        Returns:
+            One size for each bin, in the behaviour's units. On a ``Track`` it is a length.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
+            >>> bool(10 < result.region_size().mean() < 40)  # centimetres
+            True
+        """
+        return self.highest_density(level, smoothed).sum(axis=1) * self.node_size
+
+    def _on_the_track(self, smoothed: bool) -> tuple[Track, NDArray]:
+        if self.track is None:
+            raise ValueError("this result has no track; fit with Decoder(arena=Track(...))")
+        return self.track, self.estimate(smoothed)[0] if self.nodes is None else self.mode(smoothed)
+
+    def linearized(self, smoothed: bool = False) -> NDArray:
+        """The estimate along the decoder's ``Track``: the mode if it was kept, or else the mean.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            One position for each bin, as ``Track.linearize`` gives it.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> track = sd.Track([[200.0], [0.0]], edges=[[0, 1]])
+            >>> result = sd.Decoder(arena=track, progress=False).fit(train).predict(test)
+            >>> bool(abs(result.linearized() - (200 - result.tracked[:, 0])).mean() < 10)
+            True
+        """
+        track, places = self._on_the_track(smoothed)
+        return track.linearize(places)
+
+    def track_errors(self, smoothed: bool = False) -> NDArray:
+        """The distance along the track, from the place of ``linearized`` to the tracked one.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            One distance for each bin, with NaN where nothing was tracked.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> track = sd.Track([[200.0], [0.0]], edges=[[0, 1]])
+            >>> result = sd.Decoder(arena=track, progress=False).fit(train).predict(test)
+            >>> bool(result.track_errors().mean() < 10)  # centimetres
+            True
+        """
+        track, places = self._on_the_track(smoothed)
+        return track.distance(places, places - self._from_tracked(places))
 
     def to_pandas(self, named: bool = False) -> "pandas.DataFrame":
         """Convert to a data frame that is indexed by time.

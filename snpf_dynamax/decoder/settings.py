@@ -6,14 +6,20 @@ from numbers import Integral, Real
 Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
-BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid")
+BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid", "graph")
+_LEARNED_MOTIONS = ("learned", "free", "rehearsed")
+_CAUTIONS = 3
+_FEWEST_STATES, _MOST_STATES = 10, 5000  # the kernel among them takes the square
 _CHOICES = {
-    "encoder": ("rate_maps", "log_linear"),
-    "motion": ("smooth", "random_walk", "linear"),
+    "encoder": ("states", "rate_maps", "log_linear"),
+    "motion": (*_LEARNED_MOTIONS, "smooth", "random_walk", "linear"),
     "arena": ("mask", "box", "given", "ring"),
     "backend": BACKENDS,
     "use_velocity": (True, False),
     "dispersion": (True, False),
+    "caution": tuple(range(_CAUTIONS)),
+    "drift": (True, False),
+    "shared_gain": (True, False),
 }
 
 
@@ -22,20 +28,27 @@ class Settings:
     """What a decoder chooses. ``None`` is left to cross-validation or, once fitted, is unused.
 
     Attributes:
-        encoder: ``"rate_maps"``, or ``"log_linear"`` in position, velocity and acceleration.
+        encoder: Rates at learned ``"states"``, ``"rate_maps"`` on a grid, or ``"log_linear"`` in
+            position, velocity and acceleration.
         smoothing: The maps' kernel width, as a share of the path's extent.
         use_velocity: Whether the maps depend on running direction and speed.
         lag: For the log-linear encoder, the most bins by which spikes may lead the movement.
-        motion: ``"smooth"`` or ``"random_walk"`` with maps; ``"linear"`` with the other encoder.
+        motion: ``"learned"``, ``"free"`` or ``"rehearsed"`` with states; ``"smooth"`` or
+            ``"random_walk"`` with maps; ``"linear"`` with log-linear rates.
         motion_scale: The motion's noise, as a multiple of what the tracking shows.
         occupancy: How strongly smooth motion is drawn to much-visited places: 1 fully, 0 not.
-        arena: ``"mask"`` (the visited places), ``"box"``, or an ``Arena``, reported as ``"given"``.
+        arena: For maps, ``"mask"`` (the visited places) or ``"box"``. An ``Arena`` or a ``Track``
+            is reported as ``"given"``.
         tempering: The power on the likelihood of a unit of median dispersion.
         dispersion: Whether units that are more dispersed, or less stably tuned, count for less.
         jump_rate: Restarts per second, by which a lost filter finds the animal again.
-        backend: ``"calibrated"``, ``"ekspf"``, ``"bpf"``, ``"adf"`` or ``"grid"``. By default the
-            BPF for maps and the ADF for log-linear rates.
+        backend: ``"calibrated"``, ``"ekspf"``, ``"bpf"``, ``"adf"``, ``"grid"`` or ``"graph"``. By
+            default the graph filter for states, the BPF for maps, and the ADF otherwise.
         num_particles: For a particle backend.
+        num_states: How many states to learn, from 10 to 5000.
+        caution: With states, 0 to 2: how hard slow changes and unstable tuning count against a unit.
+        drift: With states, whether each unit's gain follows its recent spikes.
+        shared_gain: With states, whether a quick gain follows the whole population's.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -56,6 +69,10 @@ class Settings:
     jump_rate: float | None = None
     backend: str | None = None
     num_particles: int | None = None
+    num_states: int | None = None
+    caution: int | None = None
+    drift: bool | None = None
+    shared_gain: bool | None = None
 
     def __post_init__(self) -> None:
         for name, value in self.chosen().items():
@@ -63,6 +80,9 @@ class Settings:
                 valid, wanted = value in _CHOICES[name], f"one of {_CHOICES[name]}"
             elif name == "lag":
                 valid, wanted = value in range(MAX_LAG + 1), f"0 to {MAX_LAG} bins"
+            elif name == "num_states":
+                valid = value in range(_FEWEST_STATES, _MOST_STATES + 1)
+                wanted = f"{_FEWEST_STATES} to {_MOST_STATES}"
             else:
                 kind = Integral if name == "num_particles" else Real
                 valid = isinstance(value, kind) and 0 <= float(value) < float("inf")
@@ -74,6 +94,29 @@ class Settings:
                 raise ValueError(f"{name} is {value!r}; give {wanted}")
             if hasattr(value, "item"):  # a NumPy number could not be saved as JSON
                 object.__setattr__(self, name, value.item())
+        if self._needs_learned_states() and self._rules_out_learned_states():
+            raise ValueError(f"some of these settings are for learned states, and some not: {self}")
+
+    def _needs_learned_states(self) -> bool:
+        own = self.num_states, self.caution, self.drift, self.shared_gain
+        is_named = self.encoder == "states" or self.backend == "graph"
+        return is_named or self.motion in _LEARNED_MOTIONS or any(x is not None for x in own)
+
+    def _rules_out_learned_states(self) -> bool:
+        others = self.smoothing, self.use_velocity, self.lag, self.motion_scale, self.occupancy
+        return (
+            any(value is not None for value in others)
+            or self.encoder not in (None, "states")
+            or self.motion not in (None, *_LEARNED_MOTIONS)
+            or self.arena in ("mask", "box")
+            or self.backend == "grid"
+        )
+
+    def _needs_continuous_states(self) -> bool:
+        """Particles and Gaussians suit those, unless learned states are asked for as well."""
+        names_a_filter = self.backend is not None or self.num_particles is not None
+        is_implied = names_a_filter and not self._needs_learned_states()
+        return self._rules_out_learned_states() or is_implied
 
     def chosen(self) -> dict[str, Setting]:
         """The settings that have a value.

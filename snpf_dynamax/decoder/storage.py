@@ -6,13 +6,20 @@ import numpy as np
 
 from snpf_dynamax.core.archives import Archive, Format
 from snpf_dynamax.core.files import PathLike
-from snpf_dynamax.core.records import from_arrays, to_arrays
-from snpf_dynamax.decoder.designs import Design, LinearDesign, MapDesign
-from snpf_dynamax.decoder.fitted import Behaviour, Fitted
-from snpf_dynamax.decoder.search import Candidate
+from snpf_dynamax.core.records import Record, from_arrays, to_arrays
+from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.designs import Design, GraphDesign, LinearDesign, MapDesign
+from snpf_dynamax.decoder.fitted import Behaviour, Fitted, Member
+from snpf_dynamax.decoder.result import Score
+from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.track import Track
 
-_DESIGNS: dict[str, type[Design]] = {"maps": MapDesign, "linear": LinearDesign}
+_DESIGNS: dict[str, type[Design]] = {
+    "maps": MapDesign,
+    "linear": LinearDesign,
+    "graph": GraphDesign,
+}
 
 # What version 1 called each array of a design, and its name now.
 _VERSION_1_NAMES = {
@@ -47,7 +54,7 @@ _VERSION_1_NAMES = {
 def _from_version_1(archive: Archive) -> Archive:
     kind = "maps" if "plan_rates" in archive.arrays else "linear"
     arrays = {
-        f"design.{new}": archive.arrays[old]
+        f"member0.{new}": archive.arrays[old]
         for old, new in _VERSION_1_NAMES[kind].items()
         if old in archive.arrays
     }
@@ -59,44 +66,66 @@ def _from_version_1(archive: Archive) -> Archive:
         "behaviour.period": np.asarray(archive.value("period")),
         "behaviour.low": np.asarray(-archive.value("period") / 2 * archive.value("signed_angles")),
     }
-    return replace(archive, arrays=arrays, metadata=archive.metadata | {"design": kind})
+    added = {"members": [(kind, archive.value("settings"))], "held_out": None}
+    return replace(archive, arrays=arrays, metadata=archive.metadata | added)
 
 
 _FORMAT = Format("decoder", version=2, migrations={1: _from_version_1})
 
 
 def save(path: PathLike, fitted: Fitted, seed: int) -> None:
-    arrays = to_arrays(fitted.design, "design.") | to_arrays(fitted.behaviour, "behaviour.")
-    (kind,) = [name for name, design in _DESIGNS.items() if isinstance(fitted.design, design)]
+    kind_of = {design: name for name, design in _DESIGNS.items()}
+    records = {f"member{number}": each.design for number, each in enumerate(fitted.members)}
+    others = {
+        "behaviour": fitted.behaviour,
+        "calibration": fitted.calibration,
+        "track": fitted.track,
+    }
+    arrays = {"units": fitted.unit_names}
+    for name, record in (records | others).items():
+        if record is not None:
+            arrays |= to_arrays(record, f"{name}.")
+    if fitted.mean_rates is not None:
+        arrays["mean_rates"] = fitted.mean_rates
     metadata = {
-        "design": kind,
-        "settings": fitted.settings.chosen(),
+        "members": [(kind_of[type(x.design)], x.settings.chosen()) for x in fitted.members],
         "candidates": [(found.settings.chosen(), *found[1:]) for found in fitted.candidates],
+        "held_out": fitted.held_out,
         "bin_width": fitted.bin_width,
         "seed": seed,
     }
-    if fitted.mean_rates is not None:
-        arrays["mean_rates"] = fitted.mean_rates
-    _FORMAT.write(path, arrays | {"units": fitted.unit_names}, metadata)
+    _FORMAT.write(path, arrays, metadata)
+
+
+def _if_saved(kind: type[Record], archive: Archive, prefix: str) -> Record | None:
+    is_saved = any(name.startswith(prefix) for name in archive.arrays)
+    return from_arrays(kind, archive, prefix) if is_saved else None
 
 
 def load(path: PathLike) -> tuple[Fitted, int]:
     """The fit, and the seed that was saved with it."""
     archive = _FORMAT.read(path)
     try:
+        behaviour, width = from_arrays(Behaviour, archive, "behaviour."), archive.value("bin_width")
+        members, held_out = [], archive.value("held_out")
+        for number, (kind, settings) in enumerate(archive.value("members")):
+            design = from_arrays(_DESIGNS[kind], archive, f"member{number}.")
+            members.append(Member(design, Settings(**settings), behaviour, width))
+            members[-1].standard_model  # noqa: B018 (a damaged file should fail here, not in use)
         fitted = Fitted(
-            design=from_arrays(_DESIGNS[archive.value("design")], archive, "design."),
-            behaviour=from_arrays(Behaviour, archive, "behaviour."),
+            members=members,
+            behaviour=behaviour,
             unit_names=archive.array("units"),
-            mean_rates=archive.arrays.get("mean_rates"),
-            bin_width=archive.value("bin_width"),
-            settings=Settings(**archive.value("settings")),
+            bin_width=width,
             candidates=[
                 Candidate(Settings(**settings), *scores)
                 for settings, *scores in archive.value("candidates")
             ],
+            mean_rates=archive.arrays.get("mean_rates"),
+            held_out=held_out and Score(*held_out),
+            calibration=_if_saved(Calibration, archive, "calibration."),
+            track=_if_saved(Track, archive, "track."),
         )
-        fitted.standard_model  # noqa: B018 (a damaged file should fail here, not in use)
     except (KeyError, TypeError) as error:
         raise archive.damaged(repr(error)) from error
     return fitted, archive.value("seed")

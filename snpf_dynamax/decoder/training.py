@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.decoder.binned import Binned
 from snpf_dynamax.decoder.frame import Frame
 
@@ -79,6 +80,17 @@ class Training:
         """Consecutive blocks that hold equal shares of the tracked bins."""
         parts = np.array_split(np.flatnonzero(self.known), NUM_FOLDS)
         return [slice(part[0], part[-1] + 1) for part in parts]
+
+    @cached_property
+    def fold_of_bin(self) -> NDArray:
+        starts = [block.start for block in self.held_out[1:]]
+        return np.searchsorted(starts, np.arange(len(self.path)), side="right")
+
+    def guess(self, path: NDArray) -> NDArray:
+        """The errors of always guessing the mean."""
+        if not self.circular:
+            return self.path[self.tracked].mean(axis=0) - path
+        return short_way(np.angle(np.exp(1j * self.path[self.tracked]).mean()) - path)
 
     def rows(self, fold: int | None) -> NDArray:
         """The tracked bins outside a fold's block; all of them for ``None``."""

@@ -75,7 +75,7 @@ def run(
     if not (concrete or keep.moments):
         keep = replace(keep, diagnostics=False)  # nobody could look at them
     in_turn = mesh is None and (concrete or len(trials) == 1)
-    if keep.particles or keep.rates or keep.smoothed or not in_turn:
+    if keep.particles or keep.rates or keep.mass or keep.smoothed or not in_turn:
         at_once = 1 if in_turn else len(trials)
         filtering.check_output_size(system, backend, keep, max(trials, key=len), keys[0], at_once)
 

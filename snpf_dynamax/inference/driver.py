@@ -15,7 +15,6 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
-from snpf_dynamax.backends.particles.statistics import average
 from snpf_dynamax.core.backend import Backend, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
 from snpf_dynamax.core.observation import Bin
@@ -66,9 +65,13 @@ def step(
     outputs = _kept(system, backend, keep, estimate._replace(log_evidence=log_evidence))
     if keep.rates:
         cloud = _offered(backend, estimate.predicted, "predicted rates")
-        rates = average(jnp.exp(system.log_rates(cloud.points, bin.inputs)), cloud.weights)
+        rates = backend._mean_rates(system, cloud, bin.inputs)
         outputs = outputs._replace(predicted_rates=rates * system.history_gain(carry.history))
-    history = system.remember(carry.history, bin.counts)
+    expected = None
+    if system.adapts:
+        cloud = _offered(backend, estimate.particles or estimate.predicted, "expected counts")
+        expected = backend._mean_rates(system, cloud, bin.inputs) * bin.seconds
+    history = system.remember(carry.history, bin.counts, expected)
     return Carry(state, history, carry.index + 1, carry.key), outputs
 
 
@@ -89,6 +92,8 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
         if weights is None:
             weights = jnp.full(points.shape[1], 1 / points.shape[1], points.dtype)
         outputs = outputs._replace(particles=points.T, weights=weights)
+    if keep.mass:
+        outputs = outputs._replace(mass=_offered(backend, estimate.mass, "mass on nodes"))
     if keep.smoothed:
         outputs = outputs._replace(link=_offered(backend, estimate.link, "link for smoothing"))
     return outputs

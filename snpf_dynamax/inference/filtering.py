@@ -47,7 +47,7 @@ def run_in_chunks(
             bar.update(size)
     assert outputs is not None
     if keep.smoothed:
-        outputs = outputs._replace(link=None, smoothed=smooth(system, backend, outputs, total))
+        outputs = smooth(system, backend, keep, outputs, total)
         check_finite(outputs.smoothed)
     return outputs
 
@@ -78,7 +78,7 @@ def run_traced(
         if not keep.smoothed:
             return outputs
         prepared = backend.prepare(system, window.inputs is not None)
-        return outputs._replace(link=None, smoothed=smooth(system, prepared, outputs, length))
+        return smooth(system, prepared, keep, outputs, length)
 
     return with_fast_paths(run)(system, backend, window, length, key)
 
@@ -93,6 +93,6 @@ def check_output_size(
     if size > MAX_OUTPUT_BYTES:
         raise ValueError(
             f"storing the posterior of {len(trial):,} bins takes {size / 2**30:.1f} GiB, past the "
-            f"limit of {MAX_OUTPUT_BYTES / 2**30:g} GiB; turn off keep_particles or keep_rates, "
+            f"limit of {MAX_OUTPUT_BYTES / 2**30:g} GiB; turn off the keep_ options, "
             "use fewer particles or grid nodes, or split the recording"
         )

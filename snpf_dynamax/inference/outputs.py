@@ -20,14 +20,26 @@ class Keep:
     particles: bool = False
     rates: bool = False
     smoothed: bool = False
+    mass: bool = False
+    cross_covariances: bool = True
+    """Of the smoother. On a graph they cost more than all the rest."""
 
     @classmethod
     def posterior(
-        cls, particles: bool = False, rates: bool = False, smoothed: bool = False
+        cls,
+        particles: bool = False,
+        rates: bool = False,
+        smoothed: bool = False,
+        mass: bool = False,
     ) -> "Keep":
         """What every ``Posterior`` has, and more if asked."""
         return cls(
-            diagnostics=True, moments=True, particles=particles, rates=rates, smoothed=smoothed
+            diagnostics=True,
+            moments=True,
+            particles=particles,
+            rates=rates,
+            smoothed=smoothed,
+            mass=mass,
         )
 
 
@@ -49,6 +61,8 @@ class Outputs(NamedTuple):
     link: PyTree = None
     """For the backward pass, which replaces it with ``smoothed``."""
     smoothed: SmoothedMoments | None = None
+    mass: Float[Array, "... nodes"] | None = None
+    smoothed_mass: Float[Array, "... nodes"] | None = None
 
     def to_posterior(self) -> Posterior:
         assert self.filtered is not None
@@ -65,6 +79,8 @@ class Outputs(NamedTuple):
             particles=self.particles,
             weights=self.weights,
             predicted_rates=self.predicted_rates,
+            filtered_mass=self.mass,
+            smoothed_mass=self.smoothed_mass,
         )
 
 

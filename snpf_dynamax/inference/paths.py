@@ -77,7 +77,7 @@ def simulate(
     def fire(history: PyTree, step: tuple[Key, PerNeuron]) -> tuple[PyTree, Array]:
         key, expected = step
         counts = _draw_counts(key, expected * system.history_gain(history))
-        return system.remember(history, counts.astype(system.dtype)), counts
+        return system.remember(history, counts.astype(system.dtype), expected), counts
 
     noise = jr.normal(state_key, (num_bins, system.noise_dim, 1), system.dtype)
     _, states = lax.scan(move, state, (first_index + jnp.arange(num_bins), noise, inputs))
@@ -91,16 +91,24 @@ def _draw_counts(key: Key, expected: PerNeuron) -> Int[Array, " neurons"]:
     return jr.poisson(key, jnp.minimum(expected, _MAX_EXPECTED_COUNT), dtype=jnp.int32)
 
 
-def observe_all(system: BoundModel, window: Window) -> Observation:
-    """Every bin of a trial as backends see it, with a leading axis of bins."""
+def observe_all(
+    system: BoundModel, window: Window, states: Float[Array, "bins dim ..."] | None = None
+) -> Observation:
+    """Every bin of a trial as backends see it. Gains that adapt need the ``states`` too."""
     bins, history = window.to_bins(system), system.initial_history()
     if history is None:
         return jax.vmap(partial(system.observe, None))(bins)
+    if system.adapts and states is None:
+        raise ValueError("DriftingGains need a filter to follow them; use filter or smoother")
 
-    def observe(history: PyTree, bin: Bin) -> tuple[PyTree, Observation]:
-        return system.remember(history, bin.counts), system.observe(history, bin)
+    def observe(history: PyTree, step: tuple[Bin, Array | None]) -> tuple[PyTree, Observation]:
+        (bin, points), expected = step, None
+        if points is not None:
+            log_rates = system.log_rates(points.reshape(system.state_dim, -1), bin.inputs)
+            expected = jnp.exp(log_rates).mean(axis=1) * bin.seconds
+        return system.remember(history, bin.counts, expected), system.observe(history, bin)
 
-    return lax.scan(observe, history, bins)[1]
+    return lax.scan(observe, history, (bins, states if system.adapts else None))[1]
 
 
 def emission_log_prob(
@@ -113,7 +121,7 @@ def emission_log_prob(
         points = points.reshape(system.state_dim, -1)
         return system.log_likelihood(points, observation).mean() + observation.log_constant
 
-    steps = states, observe_all(system, window)
+    steps = states, observe_all(system, window, states)
     return lax.map(jax.checkpoint(score), steps, batch_size=_SCORED_AT_ONCE)
 
 

@@ -1,6 +1,6 @@
 """Filtering bins as they arrive."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import fsum
 from typing import Self
@@ -188,8 +188,7 @@ class Stream:
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     stream.save(f"{folder}/state.npz")
         """
-        clock = Clock(self.num_bins, self.marginal_loglik, self.start_time)
-        stream_file.save(path, self._owner, Snapshot(self._carry, self._last), clock)
+        save_together(path, [self])
 
     def load(self, path: PathLike) -> Self:
         """Resume from a state that a stream of the same model, params and backend saved.
@@ -210,6 +209,22 @@ class Stream:
             ...     new.load(f"{folder}/state.npz").num_bins
             5
         """
-        (self._carry, self._last), clock = stream_file.load(path, self._owner, self._fresh)
-        self.num_bins, self.marginal_loglik, self.start_time = clock
+        load_together(path, [self])
         return self
+
+
+def save_together(path: PathLike, streams: Sequence[Stream]) -> None:
+    """Write the states of several streams to one file."""
+    states = []
+    for stream in streams:
+        clock = Clock(stream.num_bins, stream.marginal_loglik, stream.start_time)
+        states.append((stream._owner, Snapshot(stream._carry, stream._last), clock))
+    stream_file.save(path, states)
+
+
+def load_together(path: PathLike, streams: Sequence[Stream]) -> None:
+    """Undo ``save_together``. If the file does not suit them all, none changes."""
+    found = stream_file.load(path, [(stream._owner, stream._fresh) for stream in streams])
+    for stream, (snapshot, clock) in zip(streams, found, strict=True):
+        stream._carry, stream._last = snapshot
+        stream.num_bins, stream.marginal_loglik, stream.start_time = clock

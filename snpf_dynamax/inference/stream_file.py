@@ -1,10 +1,11 @@
 """A stream's state in a file.
 
 Each array is saved under its path in the state, such as ``carry.state.particles``. A field that a
-later release adds is not among an old file's names, and keeps its starting value.
+later release adds is not among an old file's names, and keeps its starting value. A file may hold
+several streams, and each name starts with its stream's number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -67,8 +68,23 @@ class Owner(NamedTuple):
     """The names of the leaves that it learns."""
 
 
-def save(path: PathLike, owner: Owner, snapshot: Snapshot, clock: Clock) -> None:
-    """Write a stream's state, with what identifies its owner."""
+def save(path: PathLike, streams: list[tuple[Owner, Snapshot, Clock]]) -> None:
+    """Write each stream's state, with what identifies its owner."""
+    arrays, metadata = zip(*(_contents(*stream) for stream in streams), strict=True)
+    _FORMAT.write(path, _numbered(arrays), {"streams": metadata})
+
+
+def _numbered(streams: Iterable[dict[str, PyTree]]) -> dict[str, PyTree]:
+    return {
+        f"{number}.{name}": values
+        for number, arrays in enumerate(streams)
+        for name, values in arrays.items()
+    }
+
+
+def _contents(
+    owner: Owner, snapshot: Snapshot, clock: Clock
+) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
     state = leaves_by_name(snapshot)
     probes = fingerprint.draw_probes(owner.system, snapshot.last)
     identity = {
@@ -82,13 +98,23 @@ def save(path: PathLike, owner: Owner, snapshot: Snapshot, clock: Clock) -> None
         "learned": owner.learned,
         "names": list(state),
     }
-    _FORMAT.write(path, state | identity, metadata)
+    return state | identity, metadata
 
 
-def load(path: PathLike, owner: Owner, fresh: Snapshot) -> tuple[Snapshot, Clock]:
-    """Read a state of any version into the layout of ``fresh``, if it belongs to ``owner``."""
-    migrations = {1: partial(_from_version_1, owner, fresh)}
-    archive = replace(_FORMAT, migrations=migrations).read(path)
+def load(path: PathLike, streams: list[tuple[Owner, Snapshot]]) -> list[tuple[Snapshot, Clock]]:
+    """Read states of any version into the layouts of fresh ones, if they belong to the owners."""
+    archive = replace(_FORMAT, migrations={1: partial(_from_version_1, *streams[0])}).read(path)
+    if len(archive.value("streams")) != len(streams):
+        raise _foreign(archive, "another number of models")
+    found = []
+    for number, metadata in enumerate(archive.value("streams")):
+        prefix = f"{number}."
+        arrays = {name.removeprefix(prefix): values for name, values in archive.arrays.items()}
+        found.append(_state(replace(archive, arrays=arrays, metadata=metadata), *streams[number]))
+    return found
+
+
+def _state(archive: Archive, owner: Owner, fresh: Snapshot) -> tuple[Snapshot, Clock]:
     if archive.value("of") != fingerprint.digest(owner.system, owner.backend):
         raise _foreign(archive, "other params, another backend or another dtype")
     if tuple(archive.value("learned")) != owner.learned:
@@ -141,7 +167,9 @@ def _from_version_1(owner: Owner, fresh: Snapshot, archive: Archive) -> Archive:
         raise _foreign(archive, "other params, another backend or other learning")
     arrays = {name: archive.array(f"leaf_{number}") for number, name in enumerate(names)}
     added = {"names": names, "learned": owner.learned, "start_time": 0.0, "unprobed": True}
-    return replace(archive, arrays=arrays, metadata=archive.metadata | added)
+    return replace(
+        archive, arrays=_numbered([arrays]), metadata={"streams": [archive.metadata | added]}
+    )
 
 
 def _version_1_paths(tree: PyTree) -> Iterator[tuple[str, ...]]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.graph import Graph
 from snpf_dynamax.core.observation import Bin, Observation
 from snpf_dynamax.core.pytrees import Module
 from snpf_dynamax.core.system import Expansion
@@ -141,6 +142,9 @@ class BoundModel(Module):
     def jumps(self) -> tuple[Scalar, Particles] | None:
         return self.dynamics.jumps(self.dt)
 
+    def graph(self) -> Graph | None:
+        return self.dynamics._graph(self.params.dynamics, self.dt)
+
     def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
         """The log density of a step's noisy part."""
         params = self.params.dynamics
@@ -162,9 +166,17 @@ class BoundModel(Module):
     def initial_history(self) -> History:
         return self.intensity.initial_history(self.params.emissions)
 
-    def remember(self, history: History, counts: PerNeuron) -> History:
+    @property
+    def adapts(self) -> bool:
+        """Whether ``remember`` needs the expected counts."""
+        return self.intensity._adapts
+
+    def remember(self, history: History, counts: PerNeuron, expected: PerNeuron | None) -> History:
         """The summary of past spikes after one more bin."""
-        return self.intensity.update_history(self.params.emissions, history, counts, self.dt)
+        params = self.params.emissions
+        if expected is None:
+            return self.intensity.update_history(params, history, counts, self.dt)
+        return self.intensity._adapt_history(params, history, counts, expected, self.dt)
 
     def observe(self, history: History, bin: Bin) -> Observation:
         """A bin as backends see it."""

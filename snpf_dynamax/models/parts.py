@@ -42,6 +42,7 @@ class Parts:
         check_positive("tempering", tempering)
         check_shape("tempering", tempering, (), (intensity.num_neurons,))
         dynamics = dynamics.with_default_dim(intensity.dim)
+        dynamics._check_bin_width(dt)
         if (intensity.dim or 0) > dynamics.state_dim:
             raise ValueError(
                 f"the intensity reads {intensity.dim} coordinates and the state has "

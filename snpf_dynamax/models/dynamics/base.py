@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from snpf_dynamax.core.graph import Graph
 from snpf_dynamax.core.tfp import tfd
 from snpf_dynamax.core.types import Inputs, Noise, Params, Particles, Scalar, Scale, State
 from snpf_dynamax.models.arenas.base import Arena
@@ -105,6 +106,13 @@ class Dynamics(Component, ABC):
     def with_default_dim(self, dim: int | None) -> Self:
         """A copy that has dimension ``dim``, unless it was given one."""
         return self if self.dim is not None else self.replace(dim=dim)
+
+    def _check_bin_width(self, dt: float) -> None:
+        """Refuse bins that these dynamics cannot step across."""
+
+    def _graph(self, params: Params, dt: Scalar) -> Graph | None:
+        """The chain, if the state moves among nodes."""
+        return None
 
     def default_initial(self) -> Initial:
         """The start of a model that names none.

@@ -46,6 +46,8 @@ class Intensity(Component, ABC):
         Sigmoids(slopes=[-2, 2])
     """
 
+    _adapts = False  # whether the history needs the expected counts too, at a cost
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         offers = {"neuron_log_rates", "summed_rate_table", "expand", "bearing"}
@@ -231,6 +233,12 @@ class Intensity(Component, ABC):
             [[1.0]]
         """
         return None
+
+    def _adapt_history(
+        self, params: Params, history: History, counts: PerNeuron, expected: PerNeuron, dt: Scalar
+    ) -> History:
+        """``update_history``, given the counts that were expected at a gain of one."""
+        return self.update_history(params, history, counts, dt)
 
     def log_history_gain(self, params: Params, history: History) -> PerNeuron | None:
         """What past spikes add to each log rate.

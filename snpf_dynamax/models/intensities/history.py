@@ -55,6 +55,8 @@ class SpikeHistory(Intensity):
         neurons, traces = intensity.num_neurons, int(np.size(time_constants))
         if "coupling" in intensity.initialize()[0]._fields:
             raise ValueError("intensity already has a coupling; give one several time_constants")
+        if intensity._adapts:
+            raise ValueError("SpikeHistory cannot wrap DriftingGains; use one or the other")
         shapes: list[tuple[int, ...]] = [(neurons, neurons, traces)]
         if traces == 1:
             shapes.append((neurons, neurons))

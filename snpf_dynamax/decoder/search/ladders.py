@@ -1,4 +1,4 @@
-"""Choosing settings by blocked cross-validation, within the training data alone.
+"""Choosing the settings of a model with continuous states: rate maps, or log-linear rates.
 
 Held-out spike likelihood, which is cheap, settles the encoder's shape. Decoding the held-out blocks
 then settles the rest, one setting at a time. All those candidates have one set of array shapes, so
@@ -8,11 +8,10 @@ they share one compilation.
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import NamedTuple, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from snpf_dynamax.backends.by_name import make_backend
 from snpf_dynamax.core.angles import short_way
@@ -21,6 +20,7 @@ from snpf_dynamax.core.types import Key
 from snpf_dynamax.decoder.designs import Design, Inertia, LinearDesign, MapDesign, Walls
 from snpf_dynamax.decoder.encoders import linear, maps
 from snpf_dynamax.decoder.motion import free
+from snpf_dynamax.decoder.search.validation import WARM_UP, Candidate, Columns, Misses, crps
 from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.training import Training
 
@@ -31,42 +31,13 @@ _PARTICLE_BACKENDS = ("bpf", "calibrated", "ekspf")
 # With velocity in the maps the posterior has more peaks, so scores are noisier and both are larger.
 _FINAL_PARTICLES = {False: 1500, True: 3000}
 _SEARCH_BINS = {False: 2560, True: 4096}  # of each held-out block
-_WARM_UP = 2.0  # seconds in which a filter that starts from nothing is not scored
 _TEMPERINGS = tuple(float(f"{2 ** (-step / 2):.2g}") for step in range(13))  # 1 to 0.016
 _JUMP_RATE = 0.003  # a second; some particle then jumps every few bins
-_WANTED_COVERAGE = 0.93  # below it, a gap from 0.95 is more than a block's noise
 _MARGIN = 0.015  # a change may be chance unless it gains this share
 _STANDARD_ERRORS = 1.5  # and this many standard errors of its gain over the stretches
 _STRETCHES = 16  # each then lasts many times as long as an error does
 _VELOCITY_GAIN = 1.03  # less does not repay the particles that two more axes need
 _RIVAL_GAIN = 0.75  # an encoder that explains this share of the best one's gain is decoded too
-
-
-class Candidate(NamedTuple):
-    """Settings, and how they did on the held-out blocks, in the behaviour's units.
-
-    Attributes:
-        settings: What was tried.
-        crps: The continuous ranked probability score: an error that also rewards honest error bars.
-        rmse: The root of the mean squared distance.
-        coverage: The share of bins and coordinates within 1.96 posterior standard deviations.
-
-    Example:
-        >>> import snpf_dynamax as sd
-        >>> train, test = sd.scenarios.track_recording().split()
-        >>> decoder = sd.Decoder(progress=False).fit(train)
-        >>> min(tried.rmse for tried in decoder.candidates) < 10  # centimetres
-        True
-    """
-
-    settings: Settings
-    crps: float
-    rmse: float
-    coverage: float
-
-    @property
-    def cost(self) -> float:
-        return self.crps * (1 + 2 * max(_WANTED_COVERAGE - self.coverage, 0))
 
 
 class Selector:
@@ -82,6 +53,7 @@ class Selector:
         self._rates = cache(lambda *arguments: self._maps.rates(*arguments))
         self._velocity_axes = False
         self._by_stretch: dict[Settings, NDArray] = {}
+        self._held_out: dict[Settings, tuple[Misses, Columns]] = {}
 
     @cached_property
     def _maps(self) -> maps.MapFitter:
@@ -157,6 +129,11 @@ class Selector:
         best = max(map(self._gain, options), default=0)
         return next((s for s in options if self._gain(s) >= best - 0.005 * abs(best)), None)
 
+    @property
+    def can_be_linear(self) -> bool:
+        """Whether the tracking has runs long enough for a state with lags."""
+        return self._linear_start(None) is not None
+
     def design(self, settings: Settings, fold: int | None = None) -> Design:
         """A model fitted outside ``fold``, or to all the training data."""
         trust = self._encoder_fit(settings.smoothing, settings.use_velocity, settings.lag)[1]
@@ -210,7 +187,7 @@ class Selector:
     def _score(self, settings: Settings) -> Candidate:
         if settings in self.tried:
             return self.tried[settings]
-        training, errors, spreads = self.training, [], []
+        training, errors, variances, paths = self.training, [], [], []
         limit = _SEARCH_BINS[self._velocity_axes]
         name = settings.backend if settings.backend in _PARTICLE_BACKENDS else "bpf"
         backend = make_backend(
@@ -221,20 +198,17 @@ class Selector:
             counts, path = training.binned.counts[block][:limit], training.path[block][:limit]
             found = model.filter(model.initialize()[0], counts, key=self.key, progress=False)
             scored = training.known[block][:limit].copy()
-            scored[: min(round(_WARM_UP / training.dt), scored.sum() // 4)] = False
+            scored[: min(round(WARM_UP / training.dt), scored.sum() // 4)] = False
             errors.append((np.asarray(found.filtered_means)[:, : training.dim] - path)[scored])
-            variances = np.einsum("tii->ti", found.filtered_covariances)[scored, : training.dim]
-            spreads.append(np.sqrt(variances + 1e-12))
-        error, spread = np.concatenate(errors), np.concatenate(spreads)
-        error = short_way(error) if training.circular else error
-        z = error / spread
-        crps = (
-            error * special.erf(z / 2**0.5)
-            + spread * (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
-        )
-        scores = crps.mean(), np.sqrt((error**2).sum(axis=1).mean()), np.mean(np.abs(z) < 1.96)
-        self.tried[settings] = Candidate(settings, *map(float, scores))
-        stretches = np.array_split(crps, _STRETCHES)
+            variances.append(
+                np.einsum("tii->ti", found.filtered_covariances)[scored, : training.dim]
+            )
+            paths.append(path[scored])
+        error = np.concatenate(errors)
+        misses = Misses(short_way(error) if training.circular else error, np.concatenate(variances))
+        self.tried[settings] = Candidate._of(settings, *misses)
+        self._held_out[settings] = misses, np.concatenate(paths)
+        stretches = np.array_split(crps(*misses), _STRETCHES)
         self._by_stretch[settings] = np.array([stretch.mean() for stretch in stretches])
         self._bar.update()
         return self.tried[settings]
@@ -285,6 +259,7 @@ class Selector:
             best_gain = max(map(self._gain, starts))
             rivals = [s for s in starts if self._gain(s) >= min(_RIVAL_GAIN * best_gain, best_gain)]
             best = min(map(self._tune, rivals), key=lambda candidate: candidate.cost).settings
+        self.best_held_out = self._held_out[best]
         backend = best.backend or ("bpf" if best.encoder == "rate_maps" else "adf")
         particles = best.num_particles
         if particles is None and backend in _PARTICLE_BACKENDS:

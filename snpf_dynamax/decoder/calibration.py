@@ -1,0 +1,79 @@
+"""Making intervals and regions hold the truth as often as they say, on held-out blocks."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from snpf_dynamax.core.error_bars import share_inside, variances_of
+from snpf_dynamax.decoder.places import Columns, Mass
+
+LEVELS = np.linspace(0, 1, 201)
+"""The stated probabilities of regions, at which ``Correction.shares`` is tabulated."""
+
+_LEVEL, _DEVIATIONS = 0.95, 1.96
+_DISCOUNTS = np.geomspace(0.5, 200, 100)
+_FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the spikes told is divided by ``discount``, and the prior is left as it is.
+
+    Attributes:
+        prior: Each coordinate's variance with no spikes.
+        discount: On the precision that was gained.
+        floor: A variance that no number of spikes removes, as the rates themselves are in error.
+        shares: The mass that a region must hold, to hold the truth as often as each of ``LEVELS``.
+    """
+
+    prior: Float[np.ndarray, " dim"]
+    discount: float
+    floor: float
+    shares: Float[np.ndarray, " levels"] | None = None
+
+    @classmethod
+    def fitted(cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"]) -> Self:
+        """Of the corrections that reach 95% coverage, the one with the best interval score."""
+
+        def least_that_covers(floor: float) -> Self:
+            options = [cls(prior, float(discount), floor) for discount in _DISCOUNTS]
+            covers = (x for x in options if share_inside(errors, x.variances(variances)) >= _LEVEL)
+            return next(covers, options[-1])
+
+        def interval_score(correction: Self) -> float:
+            widths = _DEVIATIONS * np.sqrt(correction.variances(variances))
+            return float(np.mean(widths + np.maximum(np.abs(errors) - widths, 0) / (1 - _LEVEL)))
+
+        floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
+        return min(map(least_that_covers, floors.tolist()), key=interval_score)
+
+    def with_regions(self, mass: Mass, true_places: Int[np.ndarray, " bins"]) -> Self:
+        at_the_truth = np.take_along_axis(mass, true_places[:, None], axis=1)
+        needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
+        return replace(self, shares=np.quantile(np.minimum(needed, 1), LEVELS))
+
+    def variances(self, raw: Columns) -> Columns:
+        left = np.minimum(raw / self.prior, 1)
+        return raw * self.discount / (1 + (self.discount - 1) * left) + self.floor * (1 - left)
+
+    def covariances(self, raw: Float[np.ndarray, "bins state state"]) -> np.ndarray:
+        """With the leading coordinates stretched. Correlations stay as they were."""
+        dim, fixed = len(self.prior), np.array(raw, float)
+        diagonal = np.arange(dim)
+        before = np.maximum(variances_of(fixed)[:, :dim], 1e-20)
+        after = self.variances(before)
+        stretch = np.ones(fixed.shape[:2])
+        stretch[:, :dim] = np.sqrt(np.maximum(after - self.floor, 0) / before)
+        fixed *= stretch[:, :, None] * stretch[:, None]
+        fixed[:, diagonal, diagonal] = after
+        return fixed
+
+
+@dataclass(frozen=True)
+class Calibration:
+    causal: Correction
+    smoothed: Correction
+    information: Float[np.ndarray, ""] | None = None
+    """What the first graph model gained from each tempered spike in the held-out blocks."""

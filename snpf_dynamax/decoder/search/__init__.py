@@ -1,0 +1,1 @@
+"""Choosing models and settings, within the training data alone."""

@@ -1,0 +1,218 @@
+"""Whole models that compete for a place in the decoder."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from snpf_dynamax.backends.adf import ADF
+from snpf_dynamax.core.angles import short_way
+from snpf_dynamax.core.error_bars import variances_of
+from snpf_dynamax.decoder.designs import Design, GraphDesign, Walls
+from snpf_dynamax.decoder.encoders.node_rates import CAUTIONS, NodeEncoder, PerUnit
+from snpf_dynamax.decoder.motion.states import LearnedStates
+from snpf_dynamax.decoder.places import Belief
+from snpf_dynamax.decoder.search import trials
+from snpf_dynamax.decoder.search.ladders import Selector
+from snpf_dynamax.decoder.search.validation import Columns, Misses, Validation
+from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.training import Training
+
+# Powers on a Poisson unit's likelihood. Recordings' best ones lay from 0.15 to 1.2.
+_STRENGTHS = (0.12, 0.22, 0.4, 0.7, 1.2)
+_DRIFT_SPIKES = 3.0  # a unit's gain moves once it has had about so many independent spikes
+_NEGLIGIBLE = 1e-4  # a chance of a move; dropping those keeps the moves of long steps sparse
+
+
+class Rehearsal(NamedTuple):
+    """A model's posteriors in the scored steps."""
+
+    causal: Belief
+    smoothed: Belief
+    information: float | None = None
+    """Nats for each tempered spike, as ``GraphFilter`` reports them."""
+
+
+class Family(Protocol):
+    """Models that differ only in their settings."""
+
+    def design(self, settings: Settings) -> Design:
+        """Fitted to all the training data."""
+
+    def rehearse(self, settings: Settings) -> Rehearsal:
+        """Each span decoded by a model that never saw its block."""
+
+
+class Contender(NamedTuple):
+    family: Family
+    settings: Settings
+    misses: Misses
+
+
+@dataclass(frozen=True)
+class LogLinearFamily:
+    selector: Selector
+    validation: Validation
+
+    def design(self, settings: Settings) -> Design:
+        return self.selector.design(settings)
+
+    def rehearse(self, settings: Settings) -> Rehearsal:
+        training, found = self.selector.training, []
+        for span in self.validation.spans:
+            model = self.selector.design(settings, span.fold).build(training.dt, ADF())
+            counts = training.binned.counts[span.bins]
+            posterior = model.smoother(model.initialize()[0], counts, progress=False)
+            moments = [posterior.filtered_means, variances_of(posterior.filtered_covariances)]
+            moments += [posterior.smoothed_means, variances_of(posterior.smoothed_covariances)]
+            found.append(np.stack(moments, axis=1)[span.middles, :, : training.dim])
+        scored = self.validation.scored(found).swapaxes(0, 1).astype(float)
+        return Rehearsal(Belief(*scored[:2]), Belief(*scored[2:]))
+
+    def contender(self) -> Contender:
+        settings = self.selector.choose(progress=False)
+        causal = self.rehearse(settings).causal
+        return Contender(
+            self, settings, Misses(self.validation.errors(causal.means), causal.variances)
+        )
+
+
+class GraphFamily:
+    """One set of learned states with its rates. What ``base`` sets is never changed."""
+
+    def __init__(
+        self,
+        training: Training,
+        validation: Validation,
+        states: LearnedStates,
+        base: Settings,
+        walls: Walls | None,
+    ) -> None:
+        self._validation, self._states, self._base, self._walls = validation, states, base, walls
+        self._positions = states.nodes[:, : training.dim]
+        self.encoder = NodeEncoder(training, states)
+        self._trust = cache(lambda caution: self.encoder.trust(CAUTIONS[caution]))
+        self._shared = self.encoder.shared_variance()
+
+    def _relative_tempering(self, settings: Settings) -> PerUnit:
+        if not settings.dispersion:
+            return np.ones_like(self.encoder.dispersion)
+        return self._trust(settings.caution) * np.median(self.encoder.dispersion)
+
+    def _likelihoods(self, rows: list[Settings]) -> trials.Likelihoods:
+        weights = 1 / self.encoder.dispersion
+        return trials.Likelihoods(
+            np.array([row.tempering * self._relative_tempering(row) for row in rows]),
+            np.array([bool(row.drift) * weights / _DRIFT_SPIKES for row in rows]),
+            np.array([[bool(row.shared_gain) * self._shared] for row in rows]),
+            np.array([weights for _ in rows]),
+        )
+
+    def _settings(self, strength: float, caution: int, drift: bool, shared_gain: bool) -> Settings:
+        """With the tempering at which the units together tell ``strength`` of their worth."""
+        wanted = Settings(dispersion=True, caution=caution, drift=drift, shared_gain=shared_gain)
+        settings = replace(wanted, **self._base.chosen())  # type: ignore[arg-type]
+        worth = self.encoder.promised @ (1 / self.encoder.dispersion)
+        tempering = strength * worth / (self.encoder.promised @ self._relative_tempering(settings))
+        return replace(settings, tempering=self._base.tempering or float(f"{tempering:.2g}"))
+
+    def first_round(self) -> dict[float, Contender]:
+        """Each strength of the likelihood, with the other settings at their safest."""
+        rows = [self._settings(strength, 1, True, True) for strength in _STRENGTHS]
+        tried = {contender.settings: contender for contender in self._try(rows)}
+        return {strength: tried[row] for strength, row in zip(_STRENGTHS, rows, strict=True)}
+
+    def second_round(self, strength: float) -> list[Contender]:
+        """The other settings, at one strength."""
+        options = product(range(len(CAUTIONS)), (True, False), (True, False))
+        rows = [self._settings(strength, *option) for option in options]
+        return self._try([row for row in rows if row != self._settings(strength, 1, True, True)])
+
+    @cached_property
+    def _chains(self) -> list[trials.Chain]:
+        chains, step = [], self._validation.step
+        restart = -np.expm1(-(self._base.jump_rate or 0) * step)
+        for span in self._validation.spans:
+            one_move, occupancy = self._states.moves(span.fold)
+            moves = one_move
+            for _ in range(round(step / self._states.step) - 1):
+                moves = moves @ one_move
+                moves = sparse.csr_array(moves * (moves > _NEGLIGIBLE))
+            moves = sparse.diags_array(1 / moves.sum(axis=1)) @ moves
+            rates = self.encoder.fold_rates[span.fold]
+            chains.append(trials.Chain(sparse.csr_array(moves), occupancy, restart, rates, step))
+        return chains
+
+    @cached_property
+    def _summaries(self) -> Float[np.ndarray, "nodes columns"]:
+        """Functions of the state whose means give the posterior's mean and variance."""
+        places = self._positions
+        columns = (
+            [np.cos(places), np.sin(places)] if self._validation.circular else [places, places**2]
+        )
+        return np.hstack(columns).astype(np.float32)
+
+    def _moments(self, summaries: Columns) -> tuple[Columns, Columns]:
+        first, second = np.split(summaries.astype(float), 2, axis=-1)
+        if self._validation.circular:
+            # This is the variance of a narrow posterior, which is all that ranking needs.
+            return np.arctan2(second, first), np.maximum(2 - 2 * np.hypot(first, second), 1e-9)
+        return first, np.maximum(second - first**2, 1e-9)
+
+    def _try(self, rows: list[Settings]) -> list[Contender]:
+        rows, by_span = list(dict.fromkeys(rows)), []
+        if not rows:
+            return []
+        for chain, span in zip(self._chains, self._validation.spans, strict=True):
+            steps = trials.forward(chain, self._likelihoods(rows), span)
+            by_span.append(np.array([step.mass @ self._summaries for step in steps]))
+        means, variances = self._moments(self._validation.scored(by_span).swapaxes(0, 1))
+        errors = map(self._validation.errors, means)
+        found = zip(rows, map(Misses, errors, variances), strict=True)
+        return [Contender(self, settings, misses) for settings, misses in found]
+
+    def _belief(self, by_span: list[np.ndarray]) -> Belief:
+        mass = self._validation.scored(by_span)
+        means, variances = self._moments(mass @ self._summaries)
+        if self._validation.circular:
+            offsets = short_way(self._positions.T - means)
+            variances = np.sum(mass * offsets**2, axis=1, keepdims=True)
+        return Belief(means, variances, self._positions, mass)
+
+    def rehearse(self, settings: Settings) -> Rehearsal:
+        likelihoods, filtered, smoothed = self._likelihoods([settings]), [], []
+        information = spikes = 0.0
+        for chain, span in zip(self._chains, self._validation.spans, strict=True):
+            masses, informations = zip(*trials.forward(chain, likelihoods, span), strict=True)
+            filtered.append(np.concatenate(masses))
+            smoothed.append(trials.backward(chain, filtered[-1]))
+            information += np.sum(informations, dtype=float)
+            spikes += span.counts.sum(axis=0) @ likelihoods.tempering[0]
+        return Rehearsal(
+            self._belief(filtered), self._belief(smoothed), information / max(spikes, 1)
+        )
+
+    def design(self, settings: Settings) -> GraphDesign:
+        moves, occupancy = self._states.moves(None)
+        tempering, drift, shared, weights = (row[0] for row in self._likelihoods([settings]))
+        entries = moves.tocoo()
+        return GraphDesign(
+            nodes=self._states.nodes,
+            scales=self._states.scales,
+            circular=self._validation.circular,
+            edges=np.array(entries.coords),
+            chances=entries.data,
+            step=self._states.step,
+            occupancy=occupancy,
+            jump_rate=settings.jump_rate or 0.0,
+            rates=self.encoder.rates,
+            tempering=tempering,
+            drift=drift,
+            shared=float(shared[0]),
+            shared_weights=weights,
+            walls=self._walls,
+        )

@@ -1,0 +1,185 @@
+"""Motion from node to node."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.graph import Graph, Mass, Rows
+from snpf_dynamax.core.tfp import tfd
+from snpf_dynamax.core.types import (
+    Covariance,
+    Inputs,
+    Noise,
+    Params,
+    Particles,
+    PerParticle,
+    Scalar,
+    Scale,
+    State,
+)
+from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.models.arenas.shapes import Ring
+from snpf_dynamax.models.arguments import as_floats, check_positive, check_shape
+from snpf_dynamax.models.component import Parameter
+from snpf_dynamax.models.dynamics.base import Dynamics
+from snpf_dynamax.models.graphs.nodes import Nodes
+from snpf_dynamax.models.initial import Initial
+
+_SAME_STEP = 1.001  # so that a bin of 1/30 s may take steps of 0.0333
+
+
+def _on_nodes(nodes: Nodes, mass: Mass) -> tfd.Distribution:
+    points = tfd.VectorDeterministic(jnp.asarray(nodes.points, mass.dtype).T)
+    return tfd.MixtureSameFamily(tfd.Categorical(probs=mass), points)
+
+
+class NodeStart(Initial):
+    """A state in bin 0 that is one of the nodes."""
+
+    def __init__(self, nodes: Nodes, occupancy: ArrayLike) -> None:
+        super().__init__(occupancy=Parameter(occupancy, positive=True, trainable=False))
+        self.nodes = nodes
+
+    def _mass(self, params: Params) -> Mass:
+        return params.occupancy / params.occupancy.sum()
+
+    def distribution(
+        self, params: Params, arena: Arena | None, has_velocity: bool
+    ) -> tfd.Distribution:
+        return _on_nodes(self.nodes, self._mass(params))
+
+    def moments(self, params: Params, arena: Arena | None) -> tuple[State, Covariance]:
+        mass, points = self._mass(params), jnp.asarray(self.nodes.points)
+        offsets = points - (points @ mass)[:, None]
+        return points @ mass, (offsets * mass) @ offsets.T
+
+    def log_weights(
+        self, params: Params, arena: Arena | None, nodes: Particles, spacing: State
+    ) -> PerParticle:
+        return jnp.log(params.occupancy)[self.nodes.nearest(nodes)]
+
+
+class GraphWalk(Dynamics):
+    """A Markov chain on nodes. ``GraphFilter`` is exact for it, and other backends work too.
+
+    Args:
+        nodes: The states.
+        moves: A ``(nodes, nodes)`` array or SciPy sparse matrix. Row ``i`` has the weights of the
+            moves from node ``i``, to itself too. Each row is scaled to sum to one.
+        step: The seconds that a move takes. A shorter bin has that share of the chance of one.
+        restart_rate: How often in a second the state starts afresh, from ``occupancy``.
+        occupancy: Each node's weight at the start and at a restart. By default, all are equal.
+        arena: Walls around the nodes, for the backends whose particles leave them.
+
+    Example:
+        A lap of three places, run one way:
+
+        >>> import jax.random as jr, numpy as np, snpf_dynamax as sd
+        >>> nodes = sd.Nodes([[0.0], [10.0], [20.0]])
+        >>> lap = sd.GraphWalk(nodes, np.roll(np.eye(3), 1, axis=1), 0.1, occupancy=[1, 0, 0])
+        >>> model = sd.PointProcessSSM(lap, sd.NodeRates(nodes, 20 * np.eye(3)), dt=0.1)
+        >>> model.sample(model.initialize()[0], jr.key(0), 4)[0].ravel().tolist()
+        [0.0, 10.0, 20.0, 0.0]
+    """
+
+    extra_noise_dim = 1
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        moves: ArrayLike | sparse.sparray,
+        step: float,
+        *,
+        restart_rate: float = 0.0,
+        occupancy: ArrayLike | None = None,
+        arena: Arena | None = None,
+    ) -> None:
+        check_shape("moves", moves, (nodes.count, nodes.count))
+        check_shape("occupancy", occupancy, (nodes.count,))
+        check_positive("step", step)
+        rate = Parameter(restart_rate, positive=True, trainable=False)
+        super().__init__(nodes.dim, restart_rate=rate)
+        chances = sparse.csr_array(moves, dtype=float)
+        totals = as_floats("moves", chances.sum(axis=1))
+        if chances.min() < 0 or totals.min() == 0:
+            raise ValueError("moves must not be negative, and each row needs one, if only to stay")
+        weights = np.ones(nodes.count) if occupancy is None else as_floats("occupancy", occupancy)
+        if weights.min() < 0 or weights.sum() == 0:
+            raise ValueError("occupancy must not be negative, or all zero")
+        chances = sparse.csr_array(sparse.diags_array(1 / totals) @ chances)
+        self.nodes, self.step, self.occupancy = nodes, float(step), weights / weights.sum()
+        self.outgoing, self.incoming = Rows.of(chances), Rows.of(chances.T.tocsr())
+        self.arena = Ring() if nodes.periodic else arena
+
+    def _shown(self) -> dict[str, object]:
+        return {"nodes": self.nodes, "step": self.step, **self._values}
+
+    def _check_bin_width(self, dt: float) -> None:
+        if dt > _SAME_STEP * self.step:
+            raise ValueError(
+                f"dt is {dt:g} and a move takes {self.step:g} s; give the moves of a whole bin"
+            )
+
+    def default_initial(self) -> Initial:
+        return NodeStart(self.nodes, self.occupancy)
+
+    def blocks(self) -> np.ndarray:
+        return np.arange(self.state_dim)[None]
+
+    def _graph(self, params: Params, dt: Scalar) -> Graph:
+        outgoing, incoming = (
+            Rows(jnp.asarray(rows.columns), jnp.asarray(rows.values, dt.dtype))
+            for rows in (self.outgoing, self.incoming)
+        )
+        points, occupancy = (jnp.asarray(x, dt.dtype) for x in (self.nodes.points, self.occupancy))
+        restart = -jnp.expm1(-params.restart_rate * dt)
+        return Graph(points, outgoing, incoming, occupancy, restart, jnp.minimum(dt / self.step, 1))
+
+    def _steps_from(self, state: State) -> tuple[Float[Array, "dim moves"], Float[Array, " moves"]]:
+        """Each move's displacement and chance."""
+        node, points = self.nodes.nearest(state[:, None])[0], jnp.asarray(self.nodes.points)
+        targets, chances = (jnp.asarray(rows)[:, node] for rows in self.outgoing)
+        steps = points[:, targets] - points[:, node, None]
+        return wrap_leading(steps) if self.nodes.periodic else steps, chances
+
+    def drift(self, params: Params, state: State, inputs: Inputs) -> State:
+        steps, chances = self._steps_from(state)
+        return steps @ chances / self.step
+
+    def diffusion(self, params: Params, state: State, inputs: Inputs) -> Scale:
+        steps, chances = self._steps_from(state)
+        return jnp.sqrt((steps - (steps @ chances)[:, None]) ** 2 @ chances / self.step)
+
+    def move(
+        self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
+    ) -> Particles:
+        graph, here = self._graph(params, dt), self.nodes.nearest(states)
+        draws = ndtr(noise[0])
+        targets, chances = (rows[:, here] for rows in graph.outgoing)
+        passed = (graph.pace * chances.cumsum(axis=0) <= draws).sum(axis=0)
+        # Rounding can leave the chances a little short of one, and the padding must not take that.
+        slot = jnp.minimum(passed, (chances > 0).sum(axis=0) - 1)
+        moved = jnp.take_along_axis(targets, slot[None], axis=0)[0]
+        moved = jnp.where(draws <= graph.pace, moved, here)
+        totals = graph.occupancy.cumsum()
+        afresh = jnp.searchsorted(totals, jnp.maximum(draws, 1e-30) * totals[-1])
+        return graph.nodes[:, jnp.where(noise[-1] < ndtri(graph.restart), afresh, moved)]
+
+    def _next_mass(self, params: Params, state: State, dt: Scalar) -> Mass:
+        is_here = jnp.arange(self.nodes.count) == self.nodes.nearest(state[:, None])
+        return self._graph(params, dt).push(is_here.astype(dt.dtype))
+
+    def transition(
+        self, params: Params, state: State, inputs: Inputs, dt: Scalar
+    ) -> tfd.Distribution:
+        return _on_nodes(self.nodes, self._next_mass(params, state, dt))
+
+    def fitting_log_prob(
+        self, params: Params, state: State, following: State, inputs: Inputs, dt: Scalar
+    ) -> Scalar:
+        chance = self._next_mass(params, state, dt)[self.nodes.nearest(following[:, None])[0]]
+        return jnp.log(chance + 1e-30)  # a tracked path may make a move that the graph lacks

@@ -1,0 +1,124 @@
+"""Rates whose gains follow the spikes: slowly for each neuron, and quickly for all together."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from snpf_dynamax.core.types import (
+    History,
+    Inputs,
+    LogRates,
+    Params,
+    Particles,
+    PerNeuron,
+    Props,
+    Scalar,
+    State,
+)
+from snpf_dynamax.models.arguments import check_positive, check_shape
+from snpf_dynamax.models.component import Parameter, record_of
+from snpf_dynamax.models.intensities.base import Intensity
+
+Tallies = Float[Array, "2 neurons+1"]
+"""Recent spikes as seen and as expected: each neuron's, and then the population's."""
+
+
+class DriftingGains(Intensity):
+    """``intensity``, times gains that the spikes reveal as they come.
+
+    A gain with a gamma prior of mean one and variance ``v`` has the posterior mean
+    ``(1 + v seen) / (1 + v expected)``. Here both counts fade with time, and the expected spikes
+    come from the filter's own posterior. Each neuron has a slow gain, for drift. On top of those
+    all share a quick one, for bursts and changes of brain state.
+
+    Args:
+        intensity: The rates at a gain of one. Its leaves stay in ``params.emissions``.
+        drift: The prior variance of each neuron's gain: a number, or one for each. 0 turns it off.
+        drift_memory: The seconds over which those gains forget.
+        shared: The prior variance of the shared gain.
+        shared_memory: The seconds over which it forgets.
+        shared_weights: What each neuron's spikes count for in it, such as 1 / Fano factor.
+
+    Example:
+        A neuron fires at four times its rate, and the filter comes to expect that.
+
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> rates = sd.DriftingGains(sd.LogLinear([[0.0]], np.log([5.0])), drift=1.0)
+        >>> model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(), rates, dt=0.1)
+        >>> counts, params = np.full((100, 1), 2), model.initialize()[0]
+        >>> found = model.filter(params, counts, backend=sd.ADF(), keep_rates=True)
+        >>> found.predicted_rates[[0, -1], 0].round().tolist()
+        [5.0, 20.0]
+
+    References:
+        Harvey and Fernandes (1989), Time series models for count or qualitative observations.
+    """
+
+    _adapts = True
+
+    def __init__(
+        self,
+        intensity: Intensity,
+        drift: ArrayLike = 0.3,
+        drift_memory: float = 60.0,
+        shared: float = 0.0,
+        shared_memory: float = 0.5,
+        shared_weights: ArrayLike = 1.0,
+    ) -> None:
+        if intensity.initial_history(intensity.initialize()[0]) is not None:
+            raise ValueError("intensity already depends on past spikes; give one that does not")
+        check_shape("drift", drift, (), (intensity.num_neurons,))
+        check_shape("shared_weights", shared_weights, (), (intensity.num_neurons,))
+        check_positive("drift_memory", drift_memory)
+        check_positive("shared_memory", shared_memory)
+
+        def frozen(value: ArrayLike) -> Parameter:
+            return Parameter(value, positive=True, trainable=False)
+
+        super().__init__(
+            intensity.num_neurons,
+            intensity.dim,
+            drift=frozen(drift),
+            drift_memory=frozen(drift_memory),
+            shared=frozen(shared),
+            shared_memory=frozen(shared_memory),
+            shared_weights=frozen(shared_weights),
+        )
+        self.inner, self.input_dim = intensity, intensity.input_dim
+
+    def _shown(self) -> dict[str, object]:
+        return super()._shown() | {"intensity": self.inner}
+
+    def initialize(self) -> tuple[Params, Props]:
+        inner_params, inner_props = self.inner.initialize()
+        own_params, own_props = super().initialize()
+        params = record_of(inner_params._asdict() | own_params._asdict())
+        return params, record_of(inner_props._asdict() | own_props._asdict())
+
+    def log_rate(self, params: Params, state: State, inputs: Inputs) -> PerNeuron:
+        return self.inner.log_rate(params, state, inputs)
+
+    def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:
+        return self.inner.log_rates(params, states, inputs)
+
+    def initial_history(self, params: Params) -> Tallies:
+        return jnp.zeros((2, self.num_neurons + 1), params.drift.dtype)
+
+    def _gains(self, params: Params, history: History) -> tuple[PerNeuron, Scalar]:
+        seen, expected = jnp.asarray(history)
+        own = (1 + params.drift * seen[:-1]) / (1 + params.drift * expected[:-1])
+        return own, (1 + params.shared * seen[-1]) / (1 + params.shared * expected[-1])
+
+    def _adapt_history(
+        self, params: Params, history: History, counts: PerNeuron, expected: PerNeuron, dt: Scalar
+    ) -> Tallies:
+        own, _ = self._gains(params, history)
+        pooled = (params.shared_weights * jnp.stack([counts, own * expected])).sum(axis=1)
+        is_own = np.arange(self.num_neurons + 1) < self.num_neurons
+        kept = jnp.exp(-dt / jnp.where(is_own, params.drift_memory, params.shared_memory))
+        return kept * history + jnp.column_stack([jnp.stack([counts, expected]), pooled])
+
+    def log_history_gain(self, params: Params, history: History) -> PerNeuron:
+        own, shared = self._gains(params, history)
+        return jnp.log(own * shared)
