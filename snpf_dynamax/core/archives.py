@@ -4,9 +4,9 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core.files import PathLike, atomic_path, read_npz
@@ -19,7 +19,7 @@ class Archive:
     path: Path
     version: int
     arrays: dict[str, NDArray]
-    metadata: dict[str, PyTree]
+    metadata: dict[str, Any]
 
     def array(self, name: str) -> NDArray:
         """The array of this name. Without it the file is damaged."""
@@ -27,7 +27,7 @@ class Archive:
             raise self.damaged(f"it lacks its array {name!r}")
         return self.arrays[name]
 
-    def value(self, name: str) -> PyTree:
+    def value(self, name: str) -> Any:
         """The entry of the metadata of this name. Without it the file is damaged."""
         if name not in self.metadata:
             raise self.damaged(f"it lacks its entry {name!r}")

@@ -12,8 +12,12 @@ from snpf_dynamax.decoder.places import Columns, Mass
 LEVELS = np.linspace(0, 1, 201)
 """The stated probabilities of regions, at which ``Correction.shares`` is tabulated."""
 
+# The least discounts. Held-out blocks lie among the fitted ones, and miss the slow errors of new
+# data, which a smoother cannot average away. With less, those were covered under 90% of the time.
+LEAST_CAUSAL, LEAST_SMOOTHED = 0.85, 1.5
+
 _LEVEL, _DEVIATIONS = 0.95, 1.96
-_DISCOUNTS = np.geomspace(0.5, 200, 100)
+_DISCOUNTS = np.geomspace(1, 200, 100)  # times the least
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
 
 
@@ -34,11 +38,13 @@ class Correction:
     shares: Float[np.ndarray, " levels"] | None = None
 
     @classmethod
-    def fitted(cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"]) -> Self:
+    def fitted(
+        cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"], least: float
+    ) -> Self:
         """Of the corrections that reach 95% coverage, the one with the best interval score."""
 
         def least_that_covers(floor: float) -> Self:
-            options = [cls(prior, float(discount), floor) for discount in _DISCOUNTS]
+            options = [cls(prior, float(discount), floor) for discount in least * _DISCOUNTS]
             covers = (x for x in options if share_inside(errors, x.variances(variances)) >= _LEVEL)
             return next(covers, options[-1])
 

@@ -30,14 +30,6 @@ class Belief(NamedTuple):
     mass: Float[np.ndarray, "bins states"] | None = None
 
 
-def mean_of(means: list[np.ndarray], circular: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The average of several models' means, and how far each lies from it."""
-    offsets = np.array(means, float) - means[0]
-    if circular:
-        offsets[..., 0] = short_way(offsets[..., 0])
-    return means[0] + offsets.mean(axis=0), offsets - offsets.mean(axis=0)
-
-
 @dataclass(frozen=True)
 class Places:
     """Points that each stand for the same length, area or volume, in standard units."""
@@ -67,14 +59,11 @@ class Places:
         """Of each place, where one standard unit is ``scale`` long."""
         return (scale * self.spacing) ** (1 if self.on_a_track else self.points.shape[1])
 
-    def _squared_offsets(self, positions: Points, variances: Points | float = 1.0) -> Mass:
-        offsets = self.points - positions[:, None]
-        offsets = short_way(offsets) if self.circular else offsets
-        return np.sum(offsets**2 / np.broadcast_to(variances, positions.shape)[:, None], axis=-1)
-
     def _gaussians(self, means: Points, variances: Points | float) -> Mass:
-        exponents = -self._squared_offsets(means, variances + (_BLUR * self.spacing) ** 2) / 2
-        mass = special.softmax(exponents, axis=1)
+        offsets = self.points - means[:, None]
+        offsets = short_way(offsets) if self.circular else offsets
+        blurred = np.broadcast_to(variances + (_BLUR * self.spacing) ** 2, means.shape)
+        mass = special.softmax(-np.sum(offsets**2 / blurred[:, None], axis=-1) / 2, axis=1)
         return np.where(mass > 1e-8, mass, 0).astype(np.float32)  # subnormal products are slow
 
     def mass(self, belief: Belief) -> Mass:
@@ -87,10 +76,9 @@ class Places:
         return np.concatenate(parts)
 
     def nearest(self, positions: Points) -> Int[np.ndarray, " count"]:
-        parts = [
-            self._squared_offsets(positions[rows]).argmin(1) for rows in _chunks(len(positions))
-        ]
-        return np.concatenate(parts)
+        if self.circular:
+            return np.round(positions[:, 0] / self.spacing).astype(int) % len(self.points)
+        return spatial.KDTree(self.points).query(positions)[1]
 
 
 def _chunks(count: int) -> list[slice]:

@@ -17,6 +17,7 @@ from snpf_dynamax.decoder.fitted import Fitted, Member
 from snpf_dynamax.decoder.passes import Wanted, run
 from snpf_dynamax.decoder.places import Belief, Mass
 from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.team import shares
 from snpf_dynamax.recordings.recording import Recording
 
 MAX_MASS_BYTES = 2**30  # working copies take about three times as much
@@ -39,12 +40,12 @@ def predict(fit: Fitted, recording: Recording, wanted: Wanted, key: Key) -> Deco
         return jax.tree.map(lambda values: np.asarray(values)[is_observed[stretch]], by_bin)
 
     posteriors, totals = [], [0.0, 0.0]
-    for member in fit.members:
+    for member, share in zip(fit.members, shares(len(fit.members)).tolist(), strict=True):
         parts = [of_observed_bins(member, stretch) for stretch in stretches]
         posterior = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
         if wanted.mass:
             for kind, mass in enumerate(_on_places(fit, member, posterior)):
-                totals[kind] += mass / len(fit.members)
+                totals[kind] += share * mass
         posteriors.append(posterior._replace(filtered_mass=None, smoothed_mass=None))
     _check_fit(fit, binned.select(np.flatnonzero(is_observed)), posteriors)
 

@@ -7,8 +7,7 @@ Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
 BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid", "graph")
-_LEARNED_MOTIONS = ("learned", "free", "rehearsed")
-_CAUTIONS = 3
+_LEARNED_MOTIONS = ("learned", "rehearsed")
 _FEWEST_STATES, _MOST_STATES = 10, 5000  # the kernel among them takes the square
 _CHOICES = {
     "encoder": ("states", "rate_maps", "log_linear"),
@@ -17,7 +16,6 @@ _CHOICES = {
     "backend": BACKENDS,
     "use_velocity": (True, False),
     "dispersion": (True, False),
-    "caution": tuple(range(_CAUTIONS)),
     "drift": (True, False),
     "shared_gain": (True, False),
 }
@@ -33,8 +31,8 @@ class Settings:
         smoothing: The maps' kernel width, as a share of the path's extent.
         use_velocity: Whether the maps depend on running direction and speed.
         lag: For the log-linear encoder, the most bins by which spikes may lead the movement.
-        motion: ``"learned"``, ``"free"`` or ``"rehearsed"`` with states; ``"smooth"`` or
-            ``"random_walk"`` with maps; ``"linear"`` with log-linear rates.
+        motion: ``"learned"`` or ``"rehearsed"`` with states; ``"smooth"`` or ``"random_walk"``
+            with maps; ``"linear"`` with log-linear rates.
         motion_scale: The motion's noise, as a multiple of what the tracking shows.
         occupancy: How strongly smooth motion is drawn to much-visited places: 1 fully, 0 not.
         arena: For maps, ``"mask"`` (the visited places) or ``"box"``. An ``Arena`` or a ``Track``
@@ -46,7 +44,6 @@ class Settings:
             default the graph filter for states, the BPF for maps, and the ADF otherwise.
         num_particles: For a particle backend.
         num_states: How many states to learn, from 10 to 5000.
-        caution: With states, 0 to 2: how hard slow changes and unstable tuning count against a unit.
         drift: With states, whether each unit's gain follows its recent spikes.
         shared_gain: With states, whether a quick gain follows the whole population's.
 
@@ -70,7 +67,6 @@ class Settings:
     backend: str | None = None
     num_particles: int | None = None
     num_states: int | None = None
-    caution: int | None = None
     drift: bool | None = None
     shared_gain: bool | None = None
 
@@ -98,7 +94,7 @@ class Settings:
             raise ValueError(f"some of these settings are for learned states, and some not: {self}")
 
     def _needs_learned_states(self) -> bool:
-        own = self.num_states, self.caution, self.drift, self.shared_gain
+        own = self.num_states, self.drift, self.shared_gain
         is_named = self.encoder == "states" or self.backend == "graph"
         return is_named or self.motion in _LEARNED_MOTIONS or any(x is not None for x in own)
 

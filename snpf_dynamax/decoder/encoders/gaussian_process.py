@@ -12,7 +12,11 @@ from snpf_dynamax.core import poisson
 Features = Float[np.ndarray, "nodes rank"]
 AtNodes = Float[np.ndarray, " nodes"]
 
-_RANK, _SPARE_RANK = 110, 20  # more changed no score; the spare ones sharpen the random sketch
+_STATES_PER_FEATURE, _LEAST_RANK, _MOST_RANK = 8, 48, 160  # twice the rank changed no score
+_SPARE_RANK = 20  # sharpens the random sketch
+# Prior variances of the log rate's parts. With half as much, weak fields are smoothed away. Speed
+# alone gets little, because a whole population's tuning to it did not last.
+_IN_PLACE, _IN_SPEED, _IN_VELOCITY, _IN_BOTH = 1.5, 0.05, 0.4, 0.8
 _WIDER = 2.5  # a second kernel in position, for the broad slopes under narrow fields
 _VELOCITY_WIDTH, _SPEED_WIDTH = 1.0, 0.3  # of the usual speed: a direction; rest against walking
 _LEVEL_DEVIATION = 3.0  # of the mean log rate, which is then all but free
@@ -44,14 +48,16 @@ def smooth_features(
     in_place = kernel(place, width) + kernel(place, _WIDER * width)
     in_velocity = kernel(motion, _VELOCITY_WIDTH)
     in_speed = kernel(np.linalg.norm(motion, axis=1, keepdims=True), _SPEED_WIDTH)
-    covariance = (in_place + in_speed) / 2 + in_velocity * (1 + in_place) / 4
+    covariance = _IN_PLACE * in_place + _IN_SPEED * in_speed
+    covariance += in_velocity * (_IN_VELOCITY + _IN_BOTH * in_place)
 
     # Halko, Martinsson and Tropp's (2011) sketch of the leading eigenvectors.
-    probes = np.random.default_rng(0).standard_normal((len(place), _RANK + _SPARE_RANK), np.float32)
+    rank = int(np.clip(len(place) // _STATES_PER_FEATURE, _LEAST_RANK, _MOST_RANK))
+    probes = np.random.default_rng(0).standard_normal((len(place), rank + _SPARE_RANK), np.float32)
     basis = linalg.qr(covariance @ probes, mode="economic")[0]
     basis = linalg.qr(covariance @ basis, mode="economic")[0]
     variances, axes = np.linalg.eigh(basis.T @ covariance @ basis)
-    return with_level((basis @ axes * np.sqrt(np.maximum(variances, 0)))[:, -_RANK:])
+    return with_level((basis @ axes * np.sqrt(np.maximum(variances, 0)))[:, -rank:])
 
 
 def with_level(features: Features) -> Features:

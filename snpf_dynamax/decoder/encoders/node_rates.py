@@ -1,13 +1,13 @@
 """Each unit's rate at learned states, and how far each unit can be trusted."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.decoder.designs import DRIFT_MEMORY
 from snpf_dynamax.decoder.encoders import gaussian_process as gp
 from snpf_dynamax.decoder.encoders.tallies import Table, Tallies
 from snpf_dynamax.decoder.motion.states import LearnedStates
@@ -15,25 +15,17 @@ from snpf_dynamax.decoder.training import NUM_FOLDS, Training
 
 PerUnit = Float[np.ndarray, " units"]
 
-_WIDTHS = (0.04, 0.09, 0.2)  # of the extent: a small field, a usual one, and an interneuron's
+_WIDTHS = (0.06, 0.16)  # of the extent: a usual field, and an interneuron's
+_NARROW_WIDTH, _MANY_STATES = 0.025, 700  # with fewer, such a field falls between the states
 _FIRST_DISPERSION = 2.0  # a usual one, for the fit that measures each unit's own
 _FIT_WINDOW = 0.5  # seconds; bursts and rate fluctuations act over about this long
 _PRIOR_SPIKES = 3.0  # of Poisson behaviour, which steady a nearly silent unit's dispersion
 _LEAST_DISPERSION = 0.5  # regular firing is worth more than Poisson's, but not without limit
 _LEAST_SLOPE = 0.1  # an unlucky block must not silence a unit
-_LEAST_SHARED_VARIANCE = 1e-3  # a gain that varies by 3% is as good as none
-
-
-class Caution(NamedTuple):
-    """How hard a unit's irregularity counts against it."""
-
-    window: float
-    """The seconds over which its dispersion is measured."""
-    power: float
-    """On the share of its tuning that held up in other blocks."""
-
-
-CAUTIONS = (Caution(0.15, 0), Caution(0.5, 2), Caution(2.0, 3))
+_LEAST_GAIN_VARIANCE = 1e-3  # a gain that varies by 3% is as good as none
+_STABILITY_POWER = 3  # a unit whose tuning changed within training is apt to change more after it
+_MOST_DRIFT = 2.0  # a variance; one unit that comes and goes must not set the population's
+_DRIFT_SPIKES = 10.0  # independent ones in a window, below which a unit's own drift cannot be told
 
 
 class NodeEncoder:
@@ -49,20 +41,21 @@ class NodeEncoder:
         shape = NUM_FOLDS, states.count, -1
         self._spikes = self._tallies.spikes(*by_cell).reshape(shape).mT
         self._seconds = self._tallies.seconds(*by_cell).reshape(shape).mT
-        bases = [gp.smooth_features(states.place, states.motion, width) for width in _WIDTHS]
+        widths = (_NARROW_WIDTH, *_WIDTHS) if states.count > _MANY_STATES else _WIDTHS
+        bases = [gp.smooth_features(states.place, states.motion, width) for width in widths]
 
         spikes, seconds = self._spikes.sum(axis=0), self._seconds.sum(axis=0)
-        middle = bases[len(bases) // 2]
+        usual = bases[-2]
         firsts = [
-            gp.regress(middle, fired / _FIRST_DISPERSION, time / _FIRST_DISPERSION)
+            gp.regress(usual, fired / _FIRST_DISPERSION, time / _FIRST_DISPERSION)
             for fired, time in zip(spikes, seconds, strict=True)
         ]
-        self.rates: Table = np.exp([fit.log_rates(middle) for fit in firsts])
-        self.dispersion = self._dispersion(_FIT_WINDOW)
+        self.rates: Table = np.exp([fit.log_rates(usual) for fit in firsts])
+        self.dispersion = self._dispersion()
         self._best: list[tuple[gp.Features, gp.Fit]] = []
         for unit, first in enumerate(firsts):
             data = spikes[unit] / self.dispersion[unit], seconds[unit] / self.dispersion[unit]
-            fits = [gp.regress(basis, *data, first if basis is middle else None) for basis in bases]
+            fits = [gp.regress(basis, *data, first if basis is usual else None) for basis in bases]
             shares = special.softmax([fit.log_evidence for fit in fits])
             log_rates = [fit.log_rates(basis) for fit, basis in zip(fits, bases, strict=True)]
             self.rates[unit] = np.exp(shares @ log_rates)
@@ -84,9 +77,9 @@ class NodeEncoder:
         rates = [self._without_each_fold(unit, *best) for unit, best in enumerate(self._best)]
         return np.stack(rates, axis=1)
 
-    def _dispersion(self, seconds: float) -> PerUnit:
+    def _dispersion(self) -> PerUnit:
         """Each unit's squared error about its expected counts, as a multiple of Poisson's."""
-        windows = self._tallies.windows(seconds)
+        windows = self._tallies.windows(_FIT_WINDOW)
         expected = self._tallies.expected(*windows, self._states.of_bin, self.rates)
         squares = ((self._tallies.spikes(*windows) - expected) ** 2).sum(axis=0)
         ratios = (squares + _PRIOR_SPIKES) / (expected.sum(axis=0) + _PRIOR_SPIKES)
@@ -103,13 +96,31 @@ class NodeEncoder:
         """What each unit would tell of the state, in nats, if its fitted rates were true."""
         return np.maximum(self._gains(self._seconds * self.fold_rates, self.fold_rates), 1e-6)
 
-    def trust(self, caution: Caution) -> PerUnit:
+    @cached_property
+    def trust(self) -> PerUnit:
         """What each unit's likelihood counts for, where a Poisson unit of usual stability has 1."""
         # For small modulations, this is the slope of the true log rate on the fitted one.
         slope = (1 + self._gains(self._spikes, self.fold_rates) / self.promised) / 2
-        stability = np.clip(slope, _LEAST_SLOPE, 1) ** caution.power
-        dispersion = self._dispersion(caution.window)
-        return stability / np.average(stability, weights=self.promised / dispersion) / dispersion
+        stability = np.clip(slope, _LEAST_SLOPE, 1) ** _STABILITY_POWER
+        return stability / np.average(stability, weights=self.worth) / self.dispersion
+
+    @property
+    def worth(self) -> PerUnit:
+        """The ``promised`` nats, less what dispersion takes of them."""
+        return self.promised / self.dispersion
+
+    def drift_variances(self) -> PerUnit:
+        """Of each unit's slow gain, from how its held-out counts stray over long windows."""
+        windows = self._tallies.windows(DRIFT_MEMORY)
+        expected = self._tallies.expected(*windows, self._cells, np.hstack(self.fold_rates))
+        squares = (self._tallies.spikes(*windows) - expected) ** 2
+        excess = (squares - self.dispersion * expected).sum(axis=0)
+        weights = (expected**2).sum(axis=0) + 1e-9
+        own = np.clip(excess / weights, 0, _MOST_DRIFT)
+        pooled = np.average(own, weights=self.worth)
+        # A dozen windows say little of one unit, so the population counts for half or more.
+        share = weights / (weights + (_DRIFT_SPIKES * self.dispersion) ** 2) / 2
+        return np.maximum(share * own + (1 - share) * pooled, _LEAST_GAIN_VARIANCE)
 
     def shared_variance(self) -> float:
         """Of a gain that all units share, from the products of different units' residuals."""
@@ -122,7 +133,7 @@ class NodeEncoder:
 
         residuals = self._tallies.spikes(*windows) - expected
         variance = over_pairs(residuals) / max(over_pairs(expected), 1)
-        return float(np.clip(variance, _LEAST_SHARED_VARIANCE, 1))
+        return float(np.clip(variance, _LEAST_GAIN_VARIANCE, 1))
 
     def log_linear_share(self) -> float:
         """How much of what the rates explain of held-out spikes, log-linear rates explain too."""

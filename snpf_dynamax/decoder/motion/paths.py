@@ -18,7 +18,7 @@ from snpf_dynamax.decoder.training import Training
 NO_FOLD = -1
 
 _SHORTEST_STEP = 1 / 30  # seconds; in less, an animal seldom reaches another state
-_SAMPLES = 200_000  # a few hundred for each state, which shows its usual moves
+_SAMPLES_PER_STATE = 220  # enough to show its usual moves
 _FEWEST_COPIES, _MOST_COPIES = 4, 48  # of a long path, and of a short one
 _SHIFT_SECONDS, _SWERVE_SECONDS = 2.0, 0.7  # how long a copy's errors of place and velocity last
 _PIECE_SECONDS = 2.0  # about as long as a run keeps its direction
@@ -41,11 +41,12 @@ class Style(NamedTuple):
     """If not 0, the velocity so many seconds later counts too."""
     is_reversible: bool = True
     free_share: float = 0.0
+    """Of the made-up paths, those that are set down anywhere and in any direction."""
 
 
 STYLES = {
-    "learned": Style(0.2, 0.025, 0.25, 0.05),
-    "free": Style(0.2, 0.025, 0.25, 0.05, free_share=0.75),
+    # An animal that roams has not yet crossed every place in every direction.
+    "learned": Style(0.25, 0.018, 0.15, 0.05, free_share=0.5),
     # Trained movements repeat closely, and the spikes that drive them come first.
     "rehearsed": Style(0.02, 0.01, 0.1, 0.15, lead=0.2, is_reversible=False),
 }
@@ -138,12 +139,18 @@ def usual_speed(path: Paths) -> float:
 
 
 def made_up_paths(
-    training: Training, tracked: Paths, style: Style, ground: Ground, rng: np.random.Generator
+    training: Training,
+    tracked: Paths,
+    style: Style,
+    ground: Ground,
+    states: int,
+    rng: np.random.Generator,
 ) -> Paths:
     """Noisy copies of the ``tracked`` path, and its movements set down anywhere on the ground."""
     stride = step_bins(training.dt)
     path, step = tracked.rows(np.s_[::stride]), stride * training.dt
-    copies = int(np.clip(_SAMPLES / path.is_real.sum(), _FEWEST_COPIES, _MOST_COPIES))
+    wanted = _SAMPLES_PER_STATE * states / path.is_real.sum()
+    copies = int(np.clip(wanted, _FEWEST_COPIES, _MOST_COPIES))
     free_copies = round(copies * max(style.free_share, _FREE_SHARE_IF_GIVEN * ground.is_given))
     parts = [
         _reversed(path) if style.is_reversible and number % 2 else path

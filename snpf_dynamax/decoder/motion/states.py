@@ -26,6 +26,7 @@ class LearnedStates:
             velocities in units of the usual speed.
         step: The seconds that a move takes.
         of_bin: The state nearest to each training bin.
+        coarseness: The root of the mean squared distance from a bin to that state.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class LearnedStates:
         tracked = paths.tracked_path(training, style)
         self._style, self._circular = style, training.circular
         self._speed = paths.usual_speed(tracked)
-        made_up = paths.made_up_paths(training, tracked, style, ground, rng)
+        made_up = paths.made_up_paths(training, tracked, style, ground, count, rng)
         points = self._embed(made_up)
         centres = _cluster(points, count, rng)
         used, self._visits = np.unique(
@@ -45,13 +46,14 @@ class LearnedStates:
         width = 2 if training.circular else training.dim
         self.count, self.step = len(centres), paths.step_bins(training.dt) * training.dt
         self.place, self.motion = centres[:, :width], centres[:, width:] / style.speed_weight
-        self.of_bin = spatial.KDTree(centres).query(self._embed(tracked))[1]
+        gaps, self.of_bin = spatial.KDTree(centres).query(self._embed(tracked))
         position = _means(points[:, :width], self._visits, self.count)
         if training.circular:
             position = np.arctan2(position[:, 1:], position[:, :1]) % (2 * np.pi)
         velocity = _means(made_up.velocity, self._visits, self.count)
         self.nodes = np.hstack([ground.confine(position), velocity])
         extent = 2.0 if training.circular else 1.0
+        self.coarseness = extent * float(np.sqrt(np.mean(gaps[training.known] ** 2)))
         self.scales = np.repeat([extent, self._speed / style.speed_weight], training.dim)
 
     def _embed(self, path: Paths) -> Points:

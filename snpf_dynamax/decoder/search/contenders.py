@@ -1,8 +1,7 @@
 """Whole models that compete for a place in the decoder."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import product
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +12,7 @@ from snpf_dynamax.backends.adf import ADF
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.decoder.designs import Design, GraphDesign, Walls
-from snpf_dynamax.decoder.encoders.node_rates import CAUTIONS, NodeEncoder, PerUnit
+from snpf_dynamax.decoder.encoders.node_rates import NodeEncoder, PerUnit
 from snpf_dynamax.decoder.motion.states import LearnedStates
 from snpf_dynamax.decoder.places import Belief
 from snpf_dynamax.decoder.search import trials
@@ -22,9 +21,8 @@ from snpf_dynamax.decoder.search.validation import Columns, Misses, Validation
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.training import Training
 
-# Powers on a Poisson unit's likelihood. Recordings' best ones lay from 0.15 to 1.2.
-_STRENGTHS = (0.12, 0.22, 0.4, 0.7, 1.2)
-_DRIFT_SPIKES = 3.0  # a unit's gain moves once it has had about so many independent spikes
+# Powers on a Poisson unit's likelihood. Recordings' best ones lay from 0.12 to 1.
+_STRENGTHS = (0.12, 0.2, 0.35, 0.6, 1.0)
 _NEGLIGIBLE = 1e-4  # a chance of a move; dropping those keeps the moves of long steps sparse
 
 
@@ -40,6 +38,9 @@ class Rehearsal(NamedTuple):
 class Family(Protocol):
     """Models that differ only in their settings."""
 
+    def contenders(self) -> list["Contender"]:
+        """Its models, from the one that trusts the spikes least to the one that does most."""
+
     def design(self, settings: Settings) -> Design:
         """Fitted to all the training data."""
 
@@ -51,6 +52,12 @@ class Contender(NamedTuple):
     family: Family
     settings: Settings
     misses: Misses
+
+    @property
+    def cost(self) -> float:
+        """The RMSE hangs on a few excursions, so the mean distance steadies it."""
+        distances = np.linalg.norm(self.misses.errors, axis=1)
+        return float(np.sqrt(np.sqrt(np.mean(distances**2)) * distances.mean()))
 
 
 @dataclass(frozen=True)
@@ -73,12 +80,11 @@ class LogLinearFamily:
         scored = self.validation.scored(found).swapaxes(0, 1).astype(float)
         return Rehearsal(Belief(*scored[:2]), Belief(*scored[2:]))
 
-    def contender(self) -> Contender:
+    def contenders(self) -> list[Contender]:
         settings = self.selector.choose(progress=False)
         causal = self.rehearse(settings).causal
-        return Contender(
-            self, settings, Misses(self.validation.errors(causal.means), causal.variances)
-        )
+        misses = Misses(self.validation.errors(causal.means), causal.variances)
+        return [Contender(self, settings, misses)]
 
 
 class GraphFamily:
@@ -92,54 +98,39 @@ class GraphFamily:
         base: Settings,
         walls: Walls | None,
     ) -> None:
-        self._validation, self._states, self._base, self._walls = validation, states, base, walls
+        self._validation, self.states, self._base, self._walls = validation, states, base, walls
         self._positions = states.nodes[:, : training.dim]
         self.encoder = NodeEncoder(training, states)
-        self._trust = cache(lambda caution: self.encoder.trust(CAUTIONS[caution]))
-        self._shared = self.encoder.shared_variance()
+        self._shared, self._drift = self.encoder.shared_variance(), self.encoder.drift_variances()
 
-    def _relative_tempering(self, settings: Settings) -> PerUnit:
-        if not settings.dispersion:
+    def _relative_tempering(self) -> PerUnit:
+        if not self._base.dispersion:
             return np.ones_like(self.encoder.dispersion)
-        return self._trust(settings.caution) * np.median(self.encoder.dispersion)
+        return self.encoder.trust * np.median(self.encoder.dispersion)
 
     def _likelihoods(self, rows: list[Settings]) -> trials.Likelihoods:
         weights = 1 / self.encoder.dispersion
         return trials.Likelihoods(
-            np.array([row.tempering * self._relative_tempering(row) for row in rows]),
-            np.array([bool(row.drift) * weights / _DRIFT_SPIKES for row in rows]),
-            np.array([[bool(row.shared_gain) * self._shared] for row in rows]),
-            np.array([weights for _ in rows]),
+            np.outer([row.tempering or 1.0 for row in rows], self._relative_tempering()),
+            bool(self._base.drift) * self._drift * weights,
+            bool(self._base.shared_gain) * self._shared,
+            weights,
         )
 
-    def _settings(self, strength: float, caution: int, drift: bool, shared_gain: bool) -> Settings:
+    def _settings(self, strength: float) -> Settings:
         """With the tempering at which the units together tell ``strength`` of their worth."""
-        wanted = Settings(dispersion=True, caution=caution, drift=drift, shared_gain=shared_gain)
-        settings = replace(wanted, **self._base.chosen())  # type: ignore[arg-type]
-        worth = self.encoder.promised @ (1 / self.encoder.dispersion)
-        tempering = strength * worth / (self.encoder.promised @ self._relative_tempering(settings))
-        return replace(settings, tempering=self._base.tempering or float(f"{tempering:.2g}"))
-
-    def first_round(self) -> dict[float, Contender]:
-        """Each strength of the likelihood, with the other settings at their safest."""
-        rows = [self._settings(strength, 1, True, True) for strength in _STRENGTHS]
-        tried = {contender.settings: contender for contender in self._try(rows)}
-        return {strength: tried[row] for strength, row in zip(_STRENGTHS, rows, strict=True)}
-
-    def second_round(self, strength: float) -> list[Contender]:
-        """The other settings, at one strength."""
-        options = product(range(len(CAUTIONS)), (True, False), (True, False))
-        rows = [self._settings(strength, *option) for option in options]
-        return self._try([row for row in rows if row != self._settings(strength, 1, True, True)])
+        told = self.encoder.promised @ self._relative_tempering()
+        tempering = float(f"{strength * self.encoder.worth.sum() / told:.2g}")
+        return replace(self._base, tempering=self._base.tempering or tempering)
 
     @cached_property
     def _chains(self) -> list[trials.Chain]:
         chains, step = [], self._validation.step
         restart = -np.expm1(-(self._base.jump_rate or 0) * step)
         for span in self._validation.spans:
-            one_move, occupancy = self._states.moves(span.fold)
+            one_move, occupancy = self.states.moves(span.fold)
             moves = one_move
-            for _ in range(round(step / self._states.step) - 1):
+            for _ in range(round(step / self.states.step) - 1):
                 moves = moves @ one_move
                 moves = sparse.csr_array(moves * (moves > _NEGLIGIBLE))
             moves = sparse.diags_array(1 / moves.sum(axis=1)) @ moves
@@ -163,10 +154,8 @@ class GraphFamily:
             return np.arctan2(second, first), np.maximum(2 - 2 * np.hypot(first, second), 1e-9)
         return first, np.maximum(second - first**2, 1e-9)
 
-    def _try(self, rows: list[Settings]) -> list[Contender]:
-        rows, by_span = list(dict.fromkeys(rows)), []
-        if not rows:
-            return []
+    def contenders(self) -> list[Contender]:
+        rows, by_span = list(dict.fromkeys(map(self._settings, _STRENGTHS))), []
         for chain, span in zip(self._chains, self._validation.spans, strict=True):
             steps = trials.forward(chain, self._likelihoods(rows), span)
             by_span.append(np.array([step.mass @ self._summaries for step in steps]))
@@ -197,22 +186,22 @@ class GraphFamily:
         )
 
     def design(self, settings: Settings) -> GraphDesign:
-        moves, occupancy = self._states.moves(None)
-        tempering, drift, shared, weights = (row[0] for row in self._likelihoods([settings]))
+        moves, occupancy = self.states.moves(None)
+        tempering, drift, shared, weights = self._likelihoods([settings])
         entries = moves.tocoo()
         return GraphDesign(
-            nodes=self._states.nodes,
-            scales=self._states.scales,
+            nodes=self.states.nodes,
+            scales=self.states.scales,
             circular=self._validation.circular,
             edges=np.array(entries.coords),
             chances=entries.data,
-            step=self._states.step,
+            step=self.states.step,
             occupancy=occupancy,
             jump_rate=settings.jump_rate or 0.0,
             rates=self.encoder.rates,
-            tempering=tempering,
+            tempering=tempering[0],
             drift=drift,
-            shared=float(shared[0]),
+            shared=shared,
             shared_weights=weights,
             walls=self._walls,
         )

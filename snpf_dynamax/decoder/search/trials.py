@@ -1,4 +1,4 @@
-"""Filtering one span with many settings at once.
+"""Filtering one span with several temperings at once.
 
 This is ``GraphFilter`` with ``DriftingGains``, and a test holds the two equal. It is in NumPy
 because trials are short and of many shapes, so compiling would cost more than running them.
@@ -32,12 +32,12 @@ class Chain(NamedTuple):
 
 
 class Likelihoods(NamedTuple):
-    """The arguments of ``DriftingGains`` and the tempering, with a row for each trial."""
+    """Each trial's tempering, and the arguments of ``DriftingGains``."""
 
     tempering: Float[np.ndarray, "trials units"]
-    drift: Float[np.ndarray, "trials units"]
-    shared: Float[np.ndarray, "trials 1"]
-    shared_weights: Float[np.ndarray, "trials units"]
+    drift: Float[np.ndarray, " units"]
+    shared: float
+    shared_weights: Float[np.ndarray, " units"]
 
 
 class Filtered(NamedTuple):
@@ -47,7 +47,7 @@ class Filtered(NamedTuple):
 
 def forward(chain: Chain, likelihoods: Likelihoods, span: Span) -> Iterator[Filtered]:
     """Each step's posteriors."""
-    tempering, drift, shared, weights = (values.astype(np.float32) for values in likelihoods)
+    tempering, drift, shared, weights = (np.asarray(x, np.float32) for x in likelihoods)
     occupancy, rates = chain.occupancy.astype(np.float32), chain.rates.astype(np.float32)
     incoming = sparse.csr_array((1 - chain.restart) * chain.moves.T, dtype=np.float32)
     restarts = np.float32(chain.restart) * occupancy + _FLOOR
@@ -55,8 +55,8 @@ def forward(chain: Chain, likelihoods: Likelihoods, span: Span) -> Iterator[Filt
     table = np.column_stack([rates, rates @ occupancy])
     logs = np.log(table)
     own_kept, shared_kept = np.exp(-chain.step / np.array([DRIFT_MEMORY, SHARED_MEMORY])).tolist()
-    seen, expected = np.zeros_like(drift), np.zeros_like(drift)
-    all_seen, all_expected = np.zeros_like(shared), np.zeros_like(shared)
+    seen, expected = np.zeros_like(drift), np.zeros_like(tempering)
+    all_seen, all_expected = np.float32(0), np.zeros_like(tempering[:, :1])
     predicted = occupancy + _FLOOR
     for counts, seconds in zip(span.counts, span.seconds, strict=True):
         own = (1 + drift * seen) / (1 + drift * expected)
@@ -69,8 +69,8 @@ def forward(chain: Chain, likelihoods: Likelihoods, span: Span) -> Iterator[Filt
         yield Filtered(mass, (peak + np.log(total))[:, 0] - terms[:, -1])
         due = (mass @ rates.T) * seconds
         seen, expected = own_kept * seen + counts, own_kept * expected + due
-        all_seen = shared_kept * all_seen + (weights @ counts)[:, None]
-        all_expected = shared_kept * all_expected + (weights * own * due).sum(1, keepdims=True)
+        all_seen = shared_kept * all_seen + weights @ counts
+        all_expected = shared_kept * all_expected + (own * due) @ weights[:, None]
         predicted = (incoming @ mass.T).T + restarts
 
 

@@ -99,10 +99,11 @@ class Validation:
     circular: bool
 
     @classmethod
-    def of(cls, training: Training) -> Self:
+    def of(cls, training: Training, fineness: float = 1.0) -> Self:
+        """With steps that are ``fineness`` times shorter than usual, down to one bin."""
         speed = np.sqrt(np.mean(np.sum(training.velocity[training.known] ** 2, axis=1)))
         extent = 2.0 if training.circular else 1.0
-        wanted = min(_MOVE_IN_A_STEP * extent / max(speed, 1e-9), _LONGEST_STEP)
+        wanted = min(_MOVE_IN_A_STEP * extent / max(speed, 1e-9), _LONGEST_STEP) / fineness
         shortest_block = min(block.stop - block.start for block in training.held_out)
         move = step_bins(training.dt)
         size = move * max(int(min(wanted / training.dt, shortest_block / 25) / move + 0.01), 1)

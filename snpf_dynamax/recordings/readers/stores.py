@@ -9,10 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import MAX_FILE_BYTES, existing_file
@@ -29,7 +28,7 @@ class Node(ABC):
     """A group or an array."""
 
     path: PurePosixPath
-    attributes: Mapping[str, PyTree]
+    attributes: Mapping[str, Any]
     shape: tuple[int, ...] | None
     """``None`` for a group."""
     is_numeric: bool
@@ -94,7 +93,7 @@ class _ZarrNode(Node):
         kind = str(self._about.get("dtype") or self._about.get("data_type"))
         self.is_numeric = kind.lstrip("<>|")[0] in "biuf"
 
-    def _json(self, name: str) -> dict[str, PyTree]:
+    def _json(self, name: str) -> dict[str, Any]:
         file = self._folder / name
         return json.loads(existing_file(file).read_bytes()) if file.is_file() else {}
 

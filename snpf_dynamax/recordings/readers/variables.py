@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
@@ -34,7 +34,7 @@ class Variables:
     def __init__(self, path: Path) -> None:
         self.path = path
         is_numpy = path.suffix.lower() == ".npz"
-        self._values: dict[str, PyTree] = read_npz(path) if is_numpy else _read_matlab(path)
+        self._values: dict[str, Any] = read_npz(path) if is_numpy else _read_matlab(path)
         self._used: set[str] = set()
 
     def __contains__(self, name: str) -> bool:
@@ -43,10 +43,10 @@ class Variables:
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
-    def peek(self, name: str) -> PyTree:
+    def peek(self, name: str) -> Any:
         return self._values[name]
 
-    def take(self, *names: str) -> list[PyTree]:
+    def take(self, *names: str) -> list[Any]:
         if missing := [name for name in names if name not in self]:
             raise ChoiceError(f"{self.path} lacks the arrays {missing}; it has {listed(self)}")
         self._used.update(names)
@@ -69,7 +69,7 @@ class Variables:
             request.notes.add(f"arrays of {self.path.name} left out: {listed(unused)}")
 
 
-def _read_matlab(path: Path) -> dict[str, PyTree]:
+def _read_matlab(path: Path) -> dict[str, Any]:
     reader = require("pymatreader")
     existing_file(path)
     try:
@@ -80,7 +80,7 @@ def _read_matlab(path: Path) -> dict[str, PyTree]:
     return dict(_flattened({k: v for k, v in content.items() if not k.startswith("__")}))
 
 
-def _flattened(struct: Mapping[str, PyTree], prefix: str = "") -> Iterator[tuple[str, PyTree]]:
+def _flattened(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -88,7 +88,7 @@ def _flattened(struct: Mapping[str, PyTree], prefix: str = "") -> Iterator[tuple
             yield prefix + name, value
 
 
-def _is_cell(value: PyTree) -> bool:
+def _is_cell(value: Any) -> bool:
     return isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object)
 
 
