@@ -171,7 +171,7 @@ def test_real_frames_lost_as_zeros_decode_like_untracked_ones():
 @pytest.mark.filterwarnings("ignore")
 def test_one_real_run_decodes_the_next(tmp_path):
     path, out = shared("recordings/w_maze_day.npz"), tmp_path / "second.npz"
-    first, second, _ = [name for name in sd.load_recording(path).named_epochs if "run" in name]
-    assert main(["decode", str(path), "--train", first, "--decode", second, "--out", str(out)]) == 0
+    epochs = ["--train", "run1", "--decode", "run2"]
+    assert main(["decode", str(path), *epochs, "--out", str(out)]) == 0
     score = sd.Decoded.load(out).score()
     assert score.rmse < 0.6 * score.baseline_rmse

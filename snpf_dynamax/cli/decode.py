@@ -46,6 +46,7 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--degrees", action="store_true", help="the behaviour is an angle in degrees")
     add("--period", type=float, help="the behaviour wraps after this much, as a belt does")
     add("--smooth", action="store_true", help="also estimate from the whole recording")
+    add("--keep-posterior", action="store_true", help="keep each bin's mass over places")
     add("--backend", choices=BACKENDS, help="the filter (default: the model's own)")
     add(
         "--set",
@@ -123,7 +124,7 @@ def _decode(args: Namespace) -> None:
         decoder = sd.Decoder(seed=args.seed, **options | dict(args.set)).fit(train)
     if args.save_decoder:
         decoder.save(args.save_decoder)
-    result = decoder.predict(test, smooth=args.smooth)
+    result = decoder.predict(test, smooth=args.smooth, keep_posterior=args.keep_posterior)
     if args.out:
         writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
         writers.get(args.out.suffix.lower(), result.save)(args.out)
@@ -138,6 +139,14 @@ def _report(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
         f"from {len(decoder.unit_names)} units"
     )
     print(f"Settings: {decoder.settings}")
+    for other in decoder.averaged[1:]:
+        changes = other.chosen().items() - decoder.settings.chosen().items()
+        print(f"Averaged with: {sd.Settings(**dict(changes))}")  # type: ignore[arg-type]
+    if (held_out := decoder.held_out) is not None:
+        print(
+            f"On held-out training blocks the RMSE was {held_out.rmse:.4g}, "
+            f"and always guessing the mean gave {held_out.baseline_rmse:.4g}"
+        )
     if result.tracked is None or not np.isfinite(result.tracked).any():
         return
     causal = result.score()

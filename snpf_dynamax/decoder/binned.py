@@ -95,10 +95,10 @@ class Binned:
                 "give units the names that they had in training"
             )
         if extra := len(column_of) - present.sum():
-            warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=3)
+            warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=4)
         if not present.all():
             absent = listed(names[~present])
-            warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=3)
+            warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=4)
         columns = np.array([column_of.get(name, 0) for name in names])
         schedules = (*self.exposure.schedules, np.zeros((0, 2)))
         schedule_of = np.where(present, self.exposure.schedule_of[columns], len(schedules) - 1)
@@ -130,14 +130,14 @@ class Binned:
             warnings.warn(
                 f"units {listed(names[silent])} were active in training, but are wholly silent for "
                 f"over {_LOST_SECONDS / 60:g} minutes; if they were lost, give unit_epochs",
-                stacklevel=3,
+                stacklevel=4,
             )
         if not absent.any():
             return self
         warnings.warn(
             f"units {listed(names[absent])} were active in training, but are wholly silent for a "
             "whole epoch; they are taken as missing there",
-            stacklevel=3,
+            stacklevel=4,
         )
         observed = Observed.separately(schedules)
         # The bins of a stretch in which every unit is lost are still decoded.

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.decoder.places import Columns, Mass
@@ -13,12 +14,18 @@ LEVELS = np.linspace(0, 1, 201)
 """The stated probabilities of regions, at which ``Correction.shares`` is tabulated."""
 
 # The least discounts. Held-out blocks lie among the fitted ones, and miss the slow errors of new
-# data, which a smoother cannot average away. With less, those were covered under 90% of the time.
-LEAST_CAUSAL, LEAST_SMOOTHED = 0.85, 1.5
+# data. A smoother cannot average those away, so its discount rises with the gains' variance.
+LEAST_CAUSAL = 0.85
+_DRIFTS, _LEAST_SMOOTHED = (0.0, 0.08), (1.0, 1.5)
 
 _LEVEL, _DEVIATIONS = 0.95, 1.96
 _DISCOUNTS = np.geomspace(1, 200, 100)  # times the least
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
+
+
+def least_smoothed(drift: float) -> float:
+    """The least discount for a smoother, where the units' slow gains have this variance."""
+    return float(np.interp(drift, _DRIFTS, _LEAST_SMOOTHED))
 
 
 @dataclass(frozen=True)
@@ -55,10 +62,13 @@ class Correction:
         floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
         return min(map(least_that_covers, floors.tolist()), key=interval_score)
 
-    def with_regions(self, mass: Mass, true_places: Int[np.ndarray, " bins"]) -> Self:
+    def with_regions(self, mass: Mass, true_places: Int[np.ndarray, " bins"], least: float) -> Self:
+        """No region is smaller than a Gaussian's would be, with its variance times ``least``."""
         at_the_truth = np.take_along_axis(mass, true_places[:, None], axis=1)
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
-        return replace(self, shares=np.quantile(np.minimum(needed, 1), LEVELS))
+        half_dim = len(self.prior) / 2
+        widened = special.gammainc(half_dim, max(least, 1) * special.gammaincinv(half_dim, LEVELS))
+        return replace(self, shares=np.maximum(np.quantile(np.minimum(needed, 1), LEVELS), widened))
 
     def variances(self, raw: Columns) -> Columns:
         left = np.minimum(raw / self.prior, 1)

@@ -109,7 +109,7 @@ class Decoder:
 
     @property
     def averaged(self) -> list[Settings]:
-        """The settings of each model whose posterior is averaged. The first did best alone."""
+        """The settings of each model whose posterior is averaged. The first counts double."""
         return [member.settings for member in self._fit.members]
 
     @property
@@ -134,7 +134,7 @@ class Decoder:
 
     @property
     def model(self) -> PointProcessSSM:
-        """The best single model, in the behaviour's units (radians for an angle)."""
+        """The first of the averaged models, in the behaviour's units (radians for an angle)."""
         return self._fit.members[0].model
 
     @property

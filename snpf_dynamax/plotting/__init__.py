@@ -11,6 +11,7 @@ from snpf_dynamax.plotting.timelines import (
     plot_decoded,
     plot_errors,
     plot_path,
+    plot_posterior,
     plot_raster,
 )
 from snpf_dynamax.plotting.verdicts import (
@@ -28,6 +29,7 @@ __all__ = [
     "plot_errors",
     "plot_parameter_check",
     "plot_path",
+    "plot_posterior",
     "plot_raster",
     "plot_rate_maps",
     "plot_time_rescaling",

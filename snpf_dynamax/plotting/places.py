@@ -11,12 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
+from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.models.graphs.walk import GraphWalk
 from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
 
 _MAX_PANELS = 64  # more would be too small to read
+_STATE_SPACING = 0.025  # of the extent, about; a narrower kernel would show each state
 _MAX_FRAMES = 200  # a GIF then stays within a few megabytes
 
 
@@ -50,6 +53,22 @@ def plot_arena(arena: Arena, ax: Axes | None = None) -> Figure:
     return figure_of(axes)
 
 
+def _rates_at(decoder: Decoder, arena: Arena, points: NDArray) -> NDArray:
+    """``(units, points)`` spikes a second, with NaN where the animal cannot be."""
+    model, emissions = decoder.model, decoder.params.emissions
+    if not isinstance(walk := model.dynamics, GraphWalk):
+        states = jnp.pad(points, ((0, model.state_dim - arena.dim), (0, 0)))
+        rates = np.exp(model.intensity.log_rates(emissions, states, None))
+        return np.where(arena.contains(states[: arena.dim]), rates, np.nan)
+    # States at one place differ in velocity, and each counts by the time spent in it.
+    offsets = np.asarray(walk.nodes.points)[: arena.dim, :, None] - points[:, None]
+    offsets = short_way(offsets) if arena.periodic else offsets
+    distances = np.linalg.norm(offsets, axis=0) / walk.nodes.scales[0]
+    weights = walk.occupancy[:, None] * np.exp(-((distances / _STATE_SPACING) ** 2) / 2) + 1e-300
+    rates = np.asarray(emissions.rates) @ (weights / weights.sum(axis=0))
+    return np.where(distances.min(axis=0) < 2 * _STATE_SPACING, rates, np.nan)
+
+
 def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figure:
     """Where each unit fires. Titles give the peak rate.
 
@@ -73,9 +92,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
     if unknown := set(shown) - set(names):
         raise ValueError(f"the decoder has no units {sorted(unknown)}; see its unit_names")
     grid, points = _mesh(arena, 80)
-    states = jnp.pad(points, ((0, model.state_dim - arena.dim), (0, 0)))
-    rates = np.exp(model.intensity.log_rates(decoder.params.emissions, states, None))
-    rates = np.where(arena.contains(states[: arena.dim]), rates, np.nan)
+    rates = _rates_at(decoder, arena, points)
     columns = ceil(np.sqrt(1.5 * len(shown)))
     rows = ceil(len(shown) / columns)
     figure = Figure(figsize=(1.6 * columns, 1.5 * rows), layout="constrained")
@@ -87,7 +104,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         else:
             axes.pcolormesh(*grid, rate.reshape(80, 80), vmin=0)
             axes.set(aspect="equal", xticks=[], yticks=[])
-        axes.set_title(f"{literal(name)}: {np.nanmax(rate):.2g} Hz", fontsize="small")
+        axes.set_title(f"{literal(name)}: {np.nanmax(rate):.3g} Hz", fontsize="small")
     return figure
 
 

@@ -3,7 +3,9 @@
 from math import ceil
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
@@ -15,6 +17,8 @@ from snpf_dynamax.recordings.recording import Recording
 
 _MAX_PATHS = 4  # coordinates; more would not fit a page
 _MAX_UNIT_LABELS = 20  # more would overlap
+_ROWS_OF_A_TRACK = 32  # as many as an open arena has
+_LEAP = 0.1  # of a track; nothing runs half as far in one bin
 
 
 def _broken(time: NDArray, values: NDArray, period: float) -> NDArray:
@@ -68,6 +72,75 @@ def plot_path(
     axes.set(xlabel="time (s)", ylabel=f"coordinate {coordinate}")
     axes.margins(x=0, y=0.15)
     axes.legend(ncols=3, loc="upper right", fontsize="small")
+    return figure_of(axes)
+
+
+def _label(result: Decoded, coordinate: int, name: str | None = None) -> str:
+    own, unit = result._columns()[coordinate]
+    name = name or (f"column {own}" if own.isdigit() else own)
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def plot_posterior(
+    result: Decoded,
+    smoothed: bool = False,
+    seconds: float = 120.0,
+    coordinate: int | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The whole posterior as a heat map over time, with the tracked path on it.
+
+    Args:
+        result: From ``Decoder.predict`` with ``keep_posterior=True``.
+        smoothed: Draw the smoothed posterior, not the causal one.
+        seconds: How much of its start to draw.
+        coordinate: The column to draw, summed over the others. By default, the position along the
+            decoder's ``Track``, or else the first.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
+        >>> sd.plotting.plot_posterior(result).axes[0].get_ylabel()
+        'x (cm)'
+    """
+    nodes, mass = result._mass(smoothed)
+    if coordinate is not None and coordinate not in range(nodes.shape[1]):
+        raise ValueError(f"coordinate is {coordinate}; give 0 to {nodes.shape[1] - 1}")
+    track = result.track if coordinate is None else None
+
+    def heights(places: NDArray) -> NDArray:
+        return places[:, coordinate or 0] if track is None else track.linearize(places)
+
+    shown = result.time <= result.time[0] + seconds
+    time = result.time[shown]
+    width = np.diff(result.time).min() if len(result.time) > 1 else 1.0
+    columns = np.round((time - time[0]) / width).astype(int)
+    # A track's places do not lie in rows along a coordinate, so they are gathered into some.
+    rows = _ROWS_OF_A_TRACK if result.track is not track else len(np.unique(heights(nodes)))
+    levels = np.linspace(heights(nodes).min(), heights(nodes).max(), rows)
+    row_of = np.abs(heights(nodes)[:, None] - levels).argmin(axis=1)
+    image = np.full((rows, columns[-1] + 1), np.nan)
+    image[:, columns] = (mass[shown] @ (row_of[:, None] == np.arange(rows))).T
+
+    axes, margin = axes_for(ax, (9, 2.8)), (levels[1] - levels[0]) / 2
+    extent = time[0] - width, time[-1], levels[0] - margin, levels[-1] + margin
+    colours = colormaps["Blues"].with_extremes(bad="0.85")
+    shades = PowerNorm(0.5, 0, np.nanmax(image))  # so that a lesser peak shows
+    heat = axes.imshow(image, colours, shades, aspect="auto", origin="lower", extent=extent)
+    figure_of(axes).colorbar(heat, ax=axes, label="probability", pad=0.01)
+    if result.tracked is not None:
+        # Linearised position jumps where one edge ends and another begins.
+        leap = result.period or (0 if track is None else _LEAP * np.ptp(levels))
+        path = _broken(time, heights(result.tracked[shown]), leap)
+        axes.plot(time, path, "C1", lw=0.8, label="tracked")
+        axes.legend(loc="upper right", fontsize="small")
+    label = _label(result, coordinate or 0, None if track is None else "along the track")
+    axes.set(xlabel="time (s)", ylabel=label, ylim=extent[2:])
     return figure_of(axes)
 
 
@@ -125,7 +198,7 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
     """The start of a decoded path, then the errors and calibration of all of it.
 
     Args:
-        result: From ``Decoder.predict``.
+        result: From ``Decoder.predict``. A whole posterior is drawn as a heat map.
         smoothed: Draw the smoothed estimate, not the causal one.
         seconds: How much of the path to draw.
 
@@ -148,10 +221,11 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
     for axis in range(dim):
         path = result.time[shown], means[shown], covariances[shown], tracked
         axes = figure.add_subplot(grid[axis, :])
-        plot_path(*path, axis, period=result.period, ax=axes)
-        name, unit = result._columns()[axis]
-        name = f"column {name}" if name.isdigit() else name
-        axes.set_ylabel(literal(f"{name} ({unit})" if unit else name))
+        if result.nodes is None:
+            plot_path(*path, axis, period=result.period, ax=axes)
+        else:
+            plot_posterior(result, smoothed, seconds, axis, axes)
+        axes.set_ylabel(_label(result, axis))
     if scored:
         plot_errors(result.errors(smoothed), figure.add_subplot(grid[-1, 0]))
         plot_calibration(result.errors(smoothed), covariances, figure.add_subplot(grid[-1, 1]))

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
-from snpf_dynamax.decoder.calibration import LEAST_CAUSAL, LEAST_SMOOTHED, Calibration, Correction
+from snpf_dynamax.decoder.calibration import LEAST_CAUSAL, Calibration, Correction, least_smoothed
 from snpf_dynamax.decoder.designs import Design, Walls, places_of
 from snpf_dynamax.decoder.encoders.maps import MAX_DIM
 from snpf_dynamax.decoder.motion.paths import STYLES, Ground
@@ -194,10 +194,11 @@ def _calibrate(
         correction = Correction.fitted(errors, variances, prior, least)
         if places is not None:
             mass = average([places.mass(belief) for belief in beliefs])
-            correction = correction.with_regions(mass, places.nearest(validation.path))
+            correction = correction.with_regions(mass, places.nearest(validation.path), least)
         return correction, Misses(errors, correction.variances(variances))
 
     causal, misses = correct([rehearsal.causal for rehearsal in rehearsals], LEAST_CAUSAL)
-    smoothed, _ = correct([rehearsal.smoothed for rehearsal in rehearsals], LEAST_SMOOTHED)
+    least = least_smoothed(rehearsals[0].drift)
+    smoothed, _ = correct([rehearsal.smoothed for rehearsal in rehearsals], least)
     informations = [np.asarray(x.information) for x in rehearsals if x.information is not None]
     return Calibration(causal, smoothed, informations[0] if informations else None), misses

@@ -33,6 +33,8 @@ class Rehearsal(NamedTuple):
     smoothed: Belief
     information: float | None = None
     """Nats for each tempered spike, as ``GraphFilter`` reports them."""
+    drift: float = np.inf
+    """The variance of a usual unit's slow gain, if it was measured."""
 
 
 class Family(Protocol):
@@ -181,9 +183,9 @@ class GraphFamily:
             smoothed.append(trials.backward(chain, filtered[-1]))
             information += np.sum(informations, dtype=float)
             spikes += span.counts.sum(axis=0) @ likelihoods.tempering[0]
-        return Rehearsal(
-            self._belief(filtered), self._belief(smoothed), information / max(spikes, 1)
-        )
+        beliefs = self._belief(filtered), self._belief(smoothed)
+        drift = np.average(self._drift, weights=self.encoder.worth)
+        return Rehearsal(*beliefs, information / max(spikes, 1), float(drift))
 
     def design(self, settings: Settings) -> GraphDesign:
         moves, occupancy = self.states.moves(None)

@@ -1,0 +1,52 @@
+"""Time and memory to fit and decode an hour of 1000 simulated place cells in a square metre.
+
+python benchmarks/many_units.py [--units 1000] [--minutes 60]
+"""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+from scipy import signal
+
+import snpf_dynamax as sd
+
+FRAME = 1 / 30
+SIDE, SPEED, TURNING_SECONDS = 100.0, 15.0, 1.0  # centimetres, and each axis's in a second
+
+
+def simulate(units: int, minutes: float) -> sd.Recording:
+    rng, frames = np.random.default_rng(0), np.arange(0, 60 * minutes, FRAME)
+    kept = np.exp(-FRAME / TURNING_SECONDS)
+    kicks = rng.normal(0, SPEED * np.sqrt(1 - kept**2), (len(frames), 2))
+    unfolded = FRAME * signal.lfilter([1], [1, -kept], kicks, axis=0).cumsum(axis=0)
+    position = np.abs(unfolded % (2 * SIDE) - SIDE)
+    trains = []
+    for _ in range(units):
+        squares = np.sum((position - rng.uniform(0, SIDE, 2)) ** 2, axis=1)
+        rates = 0.5 + rng.uniform(5, 30) * np.exp(-squares / (2 * rng.uniform(7, 15) ** 2))
+        ends = np.repeat(frames, rng.poisson(FRAME * rates))
+        trains.append(ends - rng.uniform(0, FRAME, len(ends)))
+    names = np.repeat(np.arange(units), [len(train) for train in trains])
+    return sd.Recording(np.concatenate(trains), names, frames, position)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--units", type=int, default=1000)
+    parser.add_argument("--minutes", type=float, default=60)
+    args = parser.parse_args()
+    train, test = simulate(args.units, args.minutes).split(0.6)
+    start = time.perf_counter()
+    decoder = sd.Decoder(progress=False).fit(train)
+    fitted = time.perf_counter()
+    result = decoder.predict(test, smooth=True)
+    seconds = f"{fitted - start:.0f} s to fit, {time.perf_counter() - fitted:.0f} s to decode"
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"{decoder.settings}\n{seconds}, peak {memory:.2f} GiB")
+    print(f"causal: {result.score()}\nsmoothed: {result.score(smoothed=True)}")
+
+
+if __name__ == "__main__":
+    main()
