@@ -131,6 +131,13 @@ def foraging(seconds=120, seed=0, size=(1.0, 1.0), extra_centers=()):
     return *spikes_from(rng.poisson(rates / 30), 1 / 30, rng), time, position
 
 
+def glimpses(units):
+    """30 s in which every bin is observed, but so briefly that its silence tells nothing."""
+    starts = np.arange(900) / 30
+    epochs, names = np.c_[starts, starts + 1e-4], np.arange(units)
+    return sd.Recording(np.full(units, 40.0), names, epochs=[*epochs, [39, 41]]).between(0, 30)
+
+
 def spikes_from(counts, dt, rng):
     bins, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
     return (bins + rng.uniform(0.01, 0.99, len(bins))) * dt, units

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy_filters import forward_backward
 from scipy import signal
-from support import approx, foraging, spikes_from
+from support import approx, foraging, glimpses, spikes_from
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
@@ -60,6 +60,12 @@ def test_it_decodes_saves_streams_and_converts(tmp_path):
 def test_smoothing_lowers_the_error():
     result = plain()[0].predict(sd.Recording(*ARRAYS).split()[1], smooth=True)
     assert result.score(smoothed=True).rmse < 0.9 * result.score().rmse
+
+
+def test_two_filters_with_no_spikes_give_the_prior_and_not_half_of_it():
+    result = plain()[0].predict(glimpses(16), smooth=True)
+    causal, smoothed = (np.diagonal(result.estimate(kind)[1][300]) for kind in (False, True))
+    assert smoothed == approx(causal, rel=0.2)
 
 
 def test_test_behaviour_and_later_spikes_never_reach_an_estimate():

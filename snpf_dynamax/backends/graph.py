@@ -25,8 +25,6 @@ class _Rates(NamedTuple):
 
     logs: LogRates
     values: LogRates
-    usual: PerNeuron
-    """Each neuron's mean over the occupancy."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +32,7 @@ class GraphFilter(Backend):
     """The forward-backward algorithm, for a ``GraphWalk`` with any intensity.
 
     It is exact and deterministic, and a bin costs time in proportion to the number of moves.
-    ``keep_mass=True`` returns each node's probability. ``diagnostics["information"]`` is each bin's
-    log evidence less that of rates which ignore the state.
+    ``keep_mass=True`` returns each node's probability.
 
     Example:
         One spike of the middle place's cell, and the state has moved on by the next bin.
@@ -69,7 +66,7 @@ class GraphFilter(Backend):
         if (cached := vars(self)["_cache"]) is not None:
             return cached
         logs = system.log_rates(self.graph.nodes, inputs)
-        return _Rates(logs, jnp.exp(logs), jnp.exp(logs) @ self.graph.occupancy)
+        return _Rates(logs, jnp.exp(logs))
 
     def _mean_rates(self, system: System, cloud: Cloud, inputs: Inputs) -> PerNeuron:
         assert cloud.weights is not None
@@ -93,14 +90,12 @@ class GraphFilter(Backend):
         peak = log_likelihood.max()
         joint = (predicted + _FLOOR) * jnp.exp(log_likelihood - peak)
         posterior, log_evidence = joint / joint.sum(), peak + jnp.log(joint.sum())
-        unaware = poisson.summed(*seen, jnp.log(rates.usual + _FLOOR), rates.usual)
         return posterior, Estimate(
             *moments(system, graph.nodes, posterior),
             log_evidence,
             predicted=Cloud(graph.nodes, predicted),
             particles=Cloud(graph.nodes, posterior),
             link=posterior,
-            diagnostics={"information": log_evidence - unaware},
             mass=posterior,
         )
 

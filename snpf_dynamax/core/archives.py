@@ -27,7 +27,7 @@ class Archive:
             raise self.damaged(f"it lacks its array {name!r}")
         return self.arrays[name]
 
-    def value(self, name: str) -> Any:
+    def value(self, name: str) -> Any:  # noqa: ANN401 (JSON has no type)
         """The entry of the metadata of this name. Without it the file is damaged."""
         if name not in self.metadata:
             raise self.damaged(f"it lacks its entry {name!r}")

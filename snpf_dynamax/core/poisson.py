@@ -33,12 +33,7 @@ def by_neuron(observation: Observation, log_rates: LogRates) -> Float[Array, "ne
     return terms(counts, seconds, log_rates, jnp.exp(log_rates))
 
 
-def summed(
-    counts: PerNeuron,
-    seconds: PerNeuron,
-    log_rates: Float[Array, "neurons ..."],
-    rates: Float[Array, "neurons ..."],
-) -> Float[Array, "..."]:
+def summed(counts: AnyArray, seconds: AnyArray, log_rates: AnyArray, rates: AnyArray) -> AnyArray:
     """The sum of ``terms`` over neurons, as products: quickest where the rates are stored."""
     return counts @ log_rates - seconds @ rates
 

@@ -1,7 +1,7 @@
 """Making intervals and regions hold the truth as often as they say, on held-out blocks."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,19 +13,33 @@ from snpf_dynamax.decoder.places import Columns, Mass
 LEVELS = np.linspace(0, 1, 201)
 """The stated probabilities of regions, at which ``Correction.shares`` is tabulated."""
 
-# The least discounts. Held-out blocks lie among the fitted ones, and miss the slow errors of new
-# data. A smoother cannot average those away, so its discount rises with the gains' variance.
-LEAST_CAUSAL = 0.85
-_DRIFTS, _LEAST_SMOOTHED = (0.0, 0.08), (1.0, 1.5)
-
 _LEVEL, _DEVIATIONS = 0.95, 1.96
-_DISCOUNTS = np.geomspace(1, 200, 100)  # times the least
+_DISCOUNTS = np.geomspace(0.2, 200, 120)
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
+_USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
+_LEAST_SHARE = 0.25  # of a margin; even steady units meet places that training did not show
 
 
-def least_smoothed(drift: float) -> float:
-    """The least discount for a smoother, where the units' slow gains have this variance."""
-    return float(np.interp(drift, _DRIFTS, _LEAST_SMOOTHED))
+class Margin(NamedTuple):
+    """For the slow errors of new data, which held-out blocks miss, as they lie among fitted ones."""
+
+    discount: float
+    """What new data of drifting units usually needed. A smaller one is raised toward it."""
+    factor: float
+    """The most that it is raised by."""
+    share: float = 1.0
+    """How much of the margin applies."""
+
+    def for_drift(self, variance: float) -> Self:
+        return self._replace(share=float(np.clip(variance / _USUAL_DRIFT, _LEAST_SHARE, 1)))
+
+    def raised(self, discount: float) -> float:
+        most = discount * (1 + self.share * (self.factor - 1))
+        return max(discount, min(self.discount, most))
+
+
+# A smoother averages away the quick errors alone, so it needs more.
+CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(0.85, 1.7), Margin(1.5, 3.0)
 
 
 @dataclass(frozen=True)
@@ -46,29 +60,33 @@ class Correction:
 
     @classmethod
     def fitted(
-        cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"], least: float
-    ) -> Self:
+        cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"], margin: Margin
+    ) -> "Correction":
         """Of the corrections that reach 95% coverage, the one with the best interval score."""
 
-        def least_that_covers(floor: float) -> Self:
-            options = [cls(prior, float(discount), floor) for discount in least * _DISCOUNTS]
+        def least_that_covers(floor: float) -> Correction:
+            options = [cls(prior, float(discount), floor) for discount in _DISCOUNTS]
             covers = (x for x in options if share_inside(errors, x.variances(variances)) >= _LEVEL)
             return next(covers, options[-1])
 
-        def interval_score(correction: Self) -> float:
+        def interval_score(correction: Correction) -> float:
             widths = _DEVIATIONS * np.sqrt(correction.variances(variances))
             return float(np.mean(widths + np.maximum(np.abs(errors) - widths, 0) / (1 - _LEVEL)))
 
         floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
-        return min(map(least_that_covers, floors.tolist()), key=interval_score)
+        best = min(map(least_that_covers, floors.tolist()), key=interval_score)
+        return replace(best, discount=margin.raised(best.discount))
 
-    def with_regions(self, mass: Mass, true_places: Int[np.ndarray, " bins"], least: float) -> Self:
-        """No region is smaller than a Gaussian's would be, with its variance times ``least``."""
+    def with_regions(
+        self, mass: Mass, true_places: Int[np.ndarray, " bins"], margin: Margin
+    ) -> Self:
         at_the_truth = np.take_along_axis(mass, true_places[:, None], axis=1)
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
-        half_dim = len(self.prior) / 2
-        widened = special.gammainc(half_dim, max(least, 1) * special.gammaincinv(half_dim, LEVELS))
-        return replace(self, shares=np.maximum(np.quantile(np.minimum(needed, 1), LEVELS), widened))
+        held_out = np.quantile(np.minimum(needed, 1), LEVELS)
+        # The margin asks for the mass that a Gaussian's region holds once the Gaussian is widened.
+        half_dim, widening = len(self.prior) / 2, max(margin.discount, 1)
+        widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
+        return replace(self, shares=held_out + margin.share * np.maximum(widened - held_out, 0))
 
     def variances(self, raw: Columns) -> Columns:
         left = np.minimum(raw / self.prior, 1)
@@ -91,5 +109,3 @@ class Correction:
 class Calibration:
     causal: Correction
     smoothed: Correction
-    information: Float[np.ndarray, ""] | None = None
-    """What the first graph model gained from each tempered spike in the held-out blocks."""

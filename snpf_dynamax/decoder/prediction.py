@@ -39,15 +39,16 @@ def predict(fit: Fitted, recording: Recording, wanted: Wanted, key: Key) -> Deco
         by_bin = found._replace(marginal_loglik=None, smoothed_cross_covariances=None)  # type: ignore[arg-type]
         return jax.tree.map(lambda values: np.asarray(values)[is_observed[stretch]], by_bin)
 
-    posteriors, totals = [], [0.0, 0.0]
+    posteriors = []
+    totals: list[Mass] = [np.zeros((1, 1), np.float32)] * 2
     for member, share in zip(fit.members, shares(len(fit.members)).tolist(), strict=True):
         parts = [of_observed_bins(member, stretch) for stretch in stretches]
         posterior = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
         if wanted.mass:
             for kind, mass in enumerate(_on_places(fit, member, posterior)):
-                totals[kind] += share * mass
+                totals[kind] = totals[kind] + share * mass
         posteriors.append(posterior._replace(filtered_mass=None, smoothed_mass=None))
-    _check_fit(fit, binned.select(np.flatnonzero(is_observed)), posteriors)
+    verdict.warn_of_misfit(fit, binned, np.asarray(posteriors[0].log_evidences))
 
     decoded = fit.decoded(binned.time[is_observed], posteriors)
     if wanted.mass:
@@ -82,26 +83,6 @@ def _on_places(fit: Fitted, member: Member, posterior: Posterior) -> list[Mass]:
             belief = Belief(np.asarray(means)[:, :dim], variances, member.states, mass)  # type: ignore[arg-type]
             found.append(fit.places.mass(belief))
     return found
-
-
-def _check_fit(fit: Fitted, binned: Binned, posteriors: list[Posterior]) -> None:
-    usual = fit.calibration and fit.calibration.information
-    for member, posterior in zip(fit.members, posteriors, strict=True):
-        if usual is not None and "information" in posterior.diagnostics:
-            information = np.asarray(posterior.diagnostics["information"])
-            spikes = binned.spikes @ member.design.tempering
-            return verdict.warn_of_misfit(
-                binned.time, fit.bin_width, information, spikes, float(usual)
-            )
-    # With nothing to compare with, the first model must at least beat constant rates.
-    if fit.mean_rates is not None:
-        tempering = fit.members[0].design.tempering
-        unaware = binned.log_likelihoods(fit.mean_rates, tempering)
-        information = np.asarray(posteriors[0].log_evidences) - unaware
-        verdict.warn_of_misfit(
-            binned.time, fit.bin_width, information, binned.spikes @ tempering, 0
-        )
-    return None
 
 
 def _tracked(fit: Fitted, recording: Recording) -> NDArray | None:

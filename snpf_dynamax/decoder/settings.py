@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 
+import numpy as np
+
 Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
@@ -19,6 +21,12 @@ _CHOICES = {
     "drift": (True, False),
     "shared_gain": (True, False),
 }
+
+
+def _is_valid_number(name: str, value: object) -> bool:
+    if not isinstance(value, Integral if name == "num_particles" else Real):
+        return False
+    return 0 < float(value) < np.inf or (value == 0 and name in ("jump_rate", "occupancy"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,15 +88,10 @@ class Settings:
                 valid = value in range(_FEWEST_STATES, _MOST_STATES + 1)
                 wanted = f"{_FEWEST_STATES} to {_MOST_STATES}"
             else:
-                kind = Integral if name == "num_particles" else Real
-                valid = isinstance(value, kind) and 0 <= float(value) < float("inf")
-                valid, wanted = (
-                    valid and (value > 0 or name in ("jump_rate", "occupancy")),
-                    "a positive number",
-                )
+                valid, wanted = _is_valid_number(name, value), "a positive number"
             if not valid:
                 raise ValueError(f"{name} is {value!r}; give {wanted}")
-            if hasattr(value, "item"):  # a NumPy number could not be saved as JSON
+            if isinstance(value, np.generic):  # a NumPy number could not be saved as JSON
                 object.__setattr__(self, name, value.item())
         if self._needs_learned_states() and self._rules_out_learned_states():
             raise ValueError(f"some of these settings are for learned states, and some not: {self}")

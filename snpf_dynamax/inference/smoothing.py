@@ -16,7 +16,7 @@ from snpf_dynamax.inference.outputs import Keep, Outputs, SmoothedMoments
 
 
 def smooth(
-    system: System, backend: Backend, keep: Keep, outputs: Outputs, length: Index
+    system: System, backend: Backend, keep: Keep, outputs: Outputs, length: Index | int
 ) -> Outputs:
     """With the posterior given all of the first ``length`` bins. Later ones are padding."""
     needed = Outputs(outputs.log_evidences, {}, outputs.filtered, link=outputs.link)
@@ -45,6 +45,6 @@ def _backward_pass(
         return carried, ((mean, covariance, cross), carried if keep.mass else None)
 
     following, _ = backend.smooth(system, None, None, row_of(estimates, total - 1))
-    _, (moments, mass) = lax.scan(step_back, following, jnp.arange(total), reverse=True)
-    means, covariances, cross = moments
+    _, found = lax.scan(step_back, following, jnp.arange(total), reverse=True)
+    (means, covariances, cross), mass = found
     return SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[:-1]), mass

@@ -112,7 +112,7 @@ class NodeEncoder:
     def drift_variances(self) -> PerUnit:
         """Of each unit's slow gain, from how its held-out counts stray over long windows."""
         windows = self._tallies.windows(DRIFT_MEMORY)
-        expected = self._tallies.expected(*windows, self._cells, np.hstack(self.fold_rates))
+        expected = self._tallies.expected(*windows, self._cells, np.hstack([*self.fold_rates]))
         squares = (self._tallies.spikes(*windows) - expected) ** 2
         excess = (squares - self.dispersion * expected).sum(axis=0)
         weights = (expected**2).sum(axis=0) + 1e-9

@@ -9,7 +9,13 @@ from tqdm import tqdm
 
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
-from snpf_dynamax.decoder.calibration import LEAST_CAUSAL, Calibration, Correction, least_smoothed
+from snpf_dynamax.decoder.calibration import (
+    CAUSAL_MARGIN,
+    SMOOTHED_MARGIN,
+    Calibration,
+    Correction,
+    Margin,
+)
 from snpf_dynamax.decoder.designs import Design, Walls, places_of
 from snpf_dynamax.decoder.encoders.maps import MAX_DIM
 from snpf_dynamax.decoder.motion.paths import STYLES, Ground
@@ -77,11 +83,11 @@ def choose(
         designs = [member.family.design(member.settings) for member in members]
         track = given if isinstance(given, Track) else None
         calibration, misses = _calibrate(members, designs, validation, track)
-    candidates = {each.settings: Candidate._of(each.settings, *each.misses) for each in tried}
+    by_settings = {each.settings: Candidate._of(each.settings, *each.misses) for each in tried}
     return Choice(
         designs,
         [member.settings for member in members],
-        list(candidates.values()),
+        list(by_settings.values()),
         misses,
         training.guess(validation.path),
         calibration,
@@ -187,18 +193,17 @@ def _calibrate(
     prior = average([design.prior_variances(dim) for design in designs])
     places = places_of(designs, dim, validation.circular, track) if dim <= MAX_DIM else None
 
-    def correct(beliefs: list[Belief], least: float) -> tuple[Correction, Misses]:
+    def correct(beliefs: list[Belief], margin: Margin) -> tuple[Correction, Misses]:
+        margin = margin.for_drift(rehearsals[0].drift)
         means, offsets = mean_of([belief.means for belief in beliefs], validation.circular)
         variances = average(np.array([belief.variances for belief in beliefs]) + offsets**2)
         errors = validation.errors(means)
-        correction = Correction.fitted(errors, variances, prior, least)
+        correction = Correction.fitted(errors, variances, prior, margin)
         if places is not None:
             mass = average([places.mass(belief) for belief in beliefs])
-            correction = correction.with_regions(mass, places.nearest(validation.path), least)
+            correction = correction.with_regions(mass, places.nearest(validation.path), margin)
         return correction, Misses(errors, correction.variances(variances))
 
-    causal, misses = correct([rehearsal.causal for rehearsal in rehearsals], LEAST_CAUSAL)
-    least = least_smoothed(rehearsals[0].drift)
-    smoothed, _ = correct([rehearsal.smoothed for rehearsal in rehearsals], least)
-    informations = [np.asarray(x.information) for x in rehearsals if x.information is not None]
-    return Calibration(causal, smoothed, informations[0] if informations else None), misses
+    causal, misses = correct([rehearsal.causal for rehearsal in rehearsals], CAUSAL_MARGIN)
+    smoothed, _ = correct([rehearsal.smoothed for rehearsal in rehearsals], SMOOTHED_MARGIN)
+    return Calibration(causal, smoothed), misses

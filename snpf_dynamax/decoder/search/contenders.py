@@ -6,16 +6,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from snpf_dynamax.backends.adf import ADF
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.error_bars import variances_of
+from snpf_dynamax.decoder.coarse_filter import Chain, Likelihoods, backward, forward
 from snpf_dynamax.decoder.designs import Design, GraphDesign, Walls
 from snpf_dynamax.decoder.encoders.node_rates import NodeEncoder, PerUnit
 from snpf_dynamax.decoder.motion.states import LearnedStates
 from snpf_dynamax.decoder.places import Belief
-from snpf_dynamax.decoder.search import trials
 from snpf_dynamax.decoder.search.ladders import Selector
 from snpf_dynamax.decoder.search.validation import Columns, Misses, Validation
 from snpf_dynamax.decoder.settings import Settings
@@ -23,7 +22,6 @@ from snpf_dynamax.decoder.training import Training
 
 # Powers on a Poisson unit's likelihood. Recordings' best ones lay from 0.12 to 1.
 _STRENGTHS = (0.12, 0.2, 0.35, 0.6, 1.0)
-_NEGLIGIBLE = 1e-4  # a chance of a move; dropping those keeps the moves of long steps sparse
 
 
 class Rehearsal(NamedTuple):
@@ -31,8 +29,6 @@ class Rehearsal(NamedTuple):
 
     causal: Belief
     smoothed: Belief
-    information: float | None = None
-    """Nats for each tempered spike, as ``GraphFilter`` reports them."""
     drift: float = np.inf
     """The variance of a usual unit's slow gain, if it was measured."""
 
@@ -110,9 +106,9 @@ class GraphFamily:
             return np.ones_like(self.encoder.dispersion)
         return self.encoder.trust * np.median(self.encoder.dispersion)
 
-    def _likelihoods(self, rows: list[Settings]) -> trials.Likelihoods:
+    def _likelihoods(self, rows: list[Settings]) -> Likelihoods:
         weights = 1 / self.encoder.dispersion
-        return trials.Likelihoods(
+        return Likelihoods(
             np.outer([row.tempering or 1.0 for row in rows], self._relative_tempering()),
             bool(self._base.drift) * self._drift * weights,
             bool(self._base.shared_gain) * self._shared,
@@ -126,18 +122,13 @@ class GraphFamily:
         return replace(self._base, tempering=self._base.tempering or tempering)
 
     @cached_property
-    def _chains(self) -> list[trials.Chain]:
-        chains, step = [], self._validation.step
-        restart = -np.expm1(-(self._base.jump_rate or 0) * step)
+    def _chains(self) -> list[Chain]:
+        """For each span, from the other blocks."""
+        step, jump_rate, chains = self.states.step, self._base.jump_rate or 0.0, []
         for span in self._validation.spans:
-            one_move, occupancy = self.states.moves(span.fold)
-            moves = one_move
-            for _ in range(round(step / self.states.step) - 1):
-                moves = moves @ one_move
-                moves = sparse.csr_array(moves * (moves > _NEGLIGIBLE))
-            moves = sparse.diags_array(1 / moves.sum(axis=1)) @ moves
             rates = self.encoder.fold_rates[span.fold]
-            chains.append(trials.Chain(sparse.csr_array(moves), occupancy, restart, rates, step))
+            chain = Chain(*self.states.moves(span.fold), jump_rate, rates, step)
+            chains.append(chain.coarsened(round(self._validation.step / step)))
         return chains
 
     @cached_property
@@ -159,7 +150,7 @@ class GraphFamily:
     def contenders(self) -> list[Contender]:
         rows, by_span = list(dict.fromkeys(map(self._settings, _STRENGTHS))), []
         for chain, span in zip(self._chains, self._validation.spans, strict=True):
-            steps = trials.forward(chain, self._likelihoods(rows), span)
+            steps = forward(chain, self._likelihoods(rows), span.counts, span.seconds)
             by_span.append(np.array([step.mass @ self._summaries for step in steps]))
         means, variances = self._moments(self._validation.scored(by_span).swapaxes(0, 1))
         errors = map(self._validation.errors, means)
@@ -176,16 +167,12 @@ class GraphFamily:
 
     def rehearse(self, settings: Settings) -> Rehearsal:
         likelihoods, filtered, smoothed = self._likelihoods([settings]), [], []
-        information = spikes = 0.0
         for chain, span in zip(self._chains, self._validation.spans, strict=True):
-            masses, informations = zip(*trials.forward(chain, likelihoods, span), strict=True)
-            filtered.append(np.concatenate(masses))
-            smoothed.append(trials.backward(chain, filtered[-1]))
-            information += np.sum(informations, dtype=float)
-            spikes += span.counts.sum(axis=0) @ likelihoods.tempering[0]
-        beliefs = self._belief(filtered), self._belief(smoothed)
+            steps = forward(chain, likelihoods, span.counts, span.seconds)
+            filtered.append(np.concatenate([step.mass for step in steps]))
+            smoothed.append(backward(chain, filtered[-1]))
         drift = np.average(self._drift, weights=self.encoder.worth)
-        return Rehearsal(*beliefs, information / max(spikes, 1), float(drift))
+        return Rehearsal(self._belief(filtered), self._belief(smoothed), float(drift))
 
     def design(self, settings: Settings) -> GraphDesign:
         moves, occupancy = self.states.moves(None)

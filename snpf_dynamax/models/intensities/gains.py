@@ -117,7 +117,9 @@ class DriftingGains(Intensity):
         pooled = (params.shared_weights * jnp.stack([counts, own * expected])).sum(axis=1)
         is_own = np.arange(self.num_neurons + 1) < self.num_neurons
         kept = jnp.exp(-dt / jnp.where(is_own, params.drift_memory, params.shared_memory))
-        return kept * history + jnp.column_stack([jnp.stack([counts, expected]), pooled])
+        return kept * jnp.asarray(history) + jnp.column_stack(
+            [jnp.stack([counts, expected]), pooled]
+        )
 
     def log_history_gain(self, params: Params, history: History) -> PerNeuron:
         own, shared = self._gains(params, history)

@@ -43,7 +43,7 @@ class Variables:
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
-    def peek(self, name: str) -> Any:
+    def peek(self, name: str) -> Any:  # noqa: ANN401 (whatever the file holds)
         return self._values[name]
 
     def take(self, *names: str) -> list[Any]:
@@ -88,7 +88,7 @@ def _flattened(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield prefix + name, value
 
 
-def _is_cell(value: Any) -> bool:
+def _is_cell(value: object) -> bool:
     return isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object)
 
 
