@@ -20,6 +20,7 @@ from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
 
 _MAX_PANELS = 64  # more would be too small to read
 _STATE_SPACING = 0.025  # of the extent, about; a narrower kernel would show each state
+_REACH = 0.07  # of the extent; no gap among the states of a visited area is wider
 _MAX_FRAMES = 200  # a GIF then stays within a few megabytes
 
 
@@ -66,7 +67,7 @@ def _rates_at(decoder: Decoder, arena: Arena, points: NDArray) -> NDArray:
     distances = np.linalg.norm(offsets, axis=0) / walk.nodes.scales[0]
     weights = walk.occupancy[:, None] * np.exp(-((distances / _STATE_SPACING) ** 2) / 2) + 1e-300
     rates = np.asarray(emissions.rates) @ (weights / weights.sum(axis=0))
-    return np.where(distances.min(axis=0) < 2 * _STATE_SPACING, rates, np.nan)
+    return np.where(distances.min(axis=0) < _REACH, rates, np.nan)
 
 
 def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figure:
