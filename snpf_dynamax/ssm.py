@@ -1,8 +1,9 @@
 """``PointProcessSSM``. Its methods document the package's main calls, and hand the work on."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
-from typing import TypedDict, Unpack, overload
+from typing import Self, TypedDict, Unpack, overload
 
 import jax
 import jax.random as jr
@@ -14,7 +15,7 @@ from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.keys import typed_key
-from snpf_dynamax.core.posterior import Posterior
+from snpf_dynamax.core.posterior import Posterior, count_moments
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.tfp import tfd
@@ -32,7 +33,10 @@ from snpf_dynamax.learning.online.as_bins_arrive import LearningStream
 from snpf_dynamax.learning.online.learner import Model, Rule, Truncation
 from snpf_dynamax.learning.online.one_pass import OnlineFit, fit_online
 from snpf_dynamax.learning.optimizers import Optimizer
+from snpf_dynamax.learning.scales import note_naturals
 from snpf_dynamax.learning.space import Space
+from snpf_dynamax.learning.start.from_data import start_from_data
+from snpf_dynamax.learning.tempering import tempering_factor
 from snpf_dynamax.models import conditionals, params_file
 from snpf_dynamax.models.bound import BoundModel
 from snpf_dynamax.models.default_start import warn_if_far_from_the_fields
@@ -57,12 +61,13 @@ class _RunOptions(TypedDict, total=False):
 
 
 class _SmootherOptions(_RunOptions, total=False):
+    keep_rates: bool
     keep_mass: bool
+    keep_predicted: bool
 
 
 class _FilterOptions(_SmootherOptions, total=False):
     keep_particles: bool
-    keep_rates: bool
 
 
 class PointProcessSSM(SSM):
@@ -143,11 +148,13 @@ class PointProcessSSM(SSM):
         """The model at ``params``, as backends see it. It computes in the dtype of ``params``."""
         return self._parts.bind(params, self._template, self._noise_dim)
 
-    def _set_up(self, params: Params, backend: Backend | None) -> tuple[BoundModel, Backend]:
-        def known() -> BoundModel:
+    def _known(self, params: Params) -> BoundModel:
+        """The model at ``params`` or, if those are traced, at its own values."""
+        with jax.ensure_compile_time_eval():
             return self.bind(params if is_concrete(params) else self.initialize()[0])
 
-        system = self.bind(params)
+    def _set_up(self, params: Params, backend: Backend | None) -> tuple[BoundModel, Backend]:
+        system, known = self.bind(params), partial(self._known, params)
         if self._has_default_start and is_concrete(system):
             warn_if_far_from_the_fields(system)
         return system, configured(self.backend if backend is None else backend, system, known)
@@ -157,22 +164,50 @@ class PointProcessSSM(SSM):
 
     # Params
 
-    def initialize(self, key: Key | None = None) -> tuple[Params, Props]:
-        """The values that the components were built with.
+    def initialize(
+        self,
+        key: Key | None = None,
+        *,
+        emissions: Emissions | None = None,
+        states: PerBin = None,
+        inputs: PerBin = None,
+        mask: PerBin = None,
+        exposure: PerBin = None,
+    ) -> tuple[Params, Props]:
+        """The values that the components were built with or, given counts, a start from them.
+
+        With states, tuning comes from rate maps and linear dynamics from the steps. Without them,
+        log-linear rates and their dynamics come from the counts' covariance, and fields are placed
+        at random. Frozen leaves keep their values, and shared ones stay shared.
 
         Args:
-            key: Not used. dynamax's models take one.
+            key: For a start that is random. By default ``jax.random.key(0)``.
+            emissions: As in ``filter``.
+            states: The tracked states, or just the coordinates that the rates read.
+            inputs, mask, exposure: As in ``filter``.
 
         Returns:
             dynamax's ``(params, props)``, each with ``initial``, ``dynamics`` and ``emissions``.
 
         Example:
-            >>> import snpf_dynamax as sd
-            >>> params, props = sd.scenarios.place_cells_1d().initialize()
+            >>> import jax.random as jr, snpf_dynamax as sd
+            >>> model = sd.scenarios.place_cells_1d()
+            >>> params, props = model.initialize()
             >>> params.dynamics, props.dynamics.mean.trainable
             (ComponentParams(tau=1, sigma=1.414, mean=0), False)
+            >>> states, counts = model.sample(params, jr.key(0), 50_000)
+            >>> start, _ = model.initialize(emissions=counts, states=states)
+            >>> bool(abs(start.emissions.centers - params.emissions.centers)[3:7].max() < 0.1)
+            True
         """
-        return self._parts.initialize()
+        params, props = self._parts.initialize()
+        note_naturals(self._parts, params, props)
+        if emissions is None:
+            if states is not None:
+                raise ValueError("states are given without counts; pass emissions= too")
+            return params, props
+        data = Data(emissions, inputs, mask, exposure)
+        return start_from_data(self.bind(params), props, data, states, typed_key(key)), props
 
     def save_params(self, params: Params, path: PathLike) -> None:
         """Write params, atomically and without pickle.
@@ -358,6 +393,7 @@ class PointProcessSSM(SSM):
         keep_particles: bool = False,
         keep_rates: bool = False,
         keep_mass: bool = False,
+        keep_predicted: bool = False,
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Posterior | list[Posterior]:
@@ -375,6 +411,7 @@ class PointProcessSSM(SSM):
             keep_particles: Return the particles and their weights, up to 4 GiB.
             keep_rates: Return ``predicted_rates``.
             keep_mass: Return each node's probability. It needs ``GraphFilter``.
+            keep_predicted: Return ``predicted_means`` and ``predicted_covariances``.
             mesh: Devices over which to split the trials of a batch, or one trial's particles.
             progress: Show a bar if the work is long.
 
@@ -391,7 +428,7 @@ class PointProcessSSM(SSM):
             1.6
         """
         system, backend = self._set_up(params, backend)
-        keep = Keep.posterior(particles=keep_particles, rates=keep_rates, mass=keep_mass)
+        keep = Keep.posterior(keep_particles, keep_rates, mass=keep_mass, predicted=keep_predicted)
         data = Data(emissions, inputs, mask, exposure)
         return batches.posteriors(system, backend, keep, data, typed_key(key), mesh, progress)
 
@@ -423,7 +460,9 @@ class PointProcessSSM(SSM):
         key: Key | None = None,
         mask: PerBin = None,
         exposure: PerBin = None,
+        keep_rates: bool = False,
         keep_mass: bool = False,
+        keep_predicted: bool = False,
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Posterior | list[Posterior]:
@@ -435,7 +474,9 @@ class PointProcessSSM(SSM):
         Args:
             params: The model's params.
             emissions: As in ``filter``.
-            inputs, backend, key, mask, exposure, keep_mass, mesh, progress: Likewise.
+            inputs, backend, key, mask, exposure, mesh, progress: Likewise.
+            keep_mass, keep_predicted: Likewise.
+            keep_rates: Return ``smoothed_rates`` and their variances, and ``predicted_rates``.
 
         Returns:
             What ``filter`` does, with the smoothed fields filled in.
@@ -449,9 +490,40 @@ class PointProcessSSM(SSM):
             0.0 1.6
         """
         system, backend = self._set_up(params, backend)
-        keep = Keep.posterior(smoothed=True, mass=keep_mass)
+        keep = Keep.posterior(
+            rates=keep_rates, smoothed=True, mass=keep_mass, predicted=keep_predicted
+        )
         data = Data(emissions, inputs, mask, exposure)
         return batches.posteriors(system, backend, keep, data, typed_key(key), mesh, progress)
+
+    def posterior_predictive(
+        self,
+        params: Params,
+        emissions: Counts,
+        inputs: PerBin = None,
+        **options: Unpack[_RunOptions],
+    ) -> tuple[Float[Array, "bins neurons"], Float[Array, "bins neurons"]]:
+        """The counts that each whole bin would give again, under the smoother. It fills in gaps.
+
+        Args:
+            params: The model's params.
+            emissions: As in ``filter``: one trial, or a 3-D array.
+            inputs: Likewise.
+            **options: ``backend``, ``key``, ``mask``, ``exposure``, ``mesh`` and ``progress``.
+
+        Returns:
+            The counts' means and standard deviations, as in dynamax.
+
+        Example:
+            >>> import numpy as np, snpf_dynamax as sd
+            >>> model = sd.PointProcessSSM(sd.BrownianMotion(), sd.LogLinear([[0.0]], 3.7), 0.1)
+            >>> params, counts = model.initialize()[0], np.ones((9, 1))
+            >>> means, deviations = model.posterior_predictive(params, counts, backend=sd.ADF())
+            >>> print(f"{means[0, 0]:.1f} ± {deviations[0, 0]:.1f}")
+            4.0 ± 2.0
+        """
+        found = self.smoother(params, emissions, inputs, keep_rates=True, **options)
+        return count_moments(found, self.dt)
 
     def marginal_log_prob(
         self,
@@ -710,7 +782,8 @@ class PointProcessSSM(SSM):
             emissions: As in ``filter``.
             inputs, key, mask, exposure, progress: Likewise.
             optimizer: An optax optimiser, schedule or learning rate. The default is Adam, with a
-                rate that decays from 0.06.
+                rate that decays from 0.06 of each leaf's natural scale. Yours sees the leaves as
+                they are.
             batch_size: The trials in each step.
             num_epochs: The passes over all trials.
             shuffle: Whether each pass takes the trials in a new order.
@@ -730,6 +803,7 @@ class PointProcessSSM(SSM):
         system, backend = self._set_up_learning(params, backend)
         return sgd.fit_sgd(
             system,
+            self._known(params),
             props,
             backend,
             Data(emissions, inputs, mask, exposure).trials(system),
@@ -801,6 +875,7 @@ class PointProcessSSM(SSM):
         mask: PerBin = None,
         exposure: PerBin = None,
         mesh: Mesh | None = None,
+        progress: bool = True,
     ) -> tuple[Params, Float[Array, " num_iters"]]:
         """Expectation-maximisation on the smoother.
 
@@ -811,9 +886,9 @@ class PointProcessSSM(SSM):
             params: The start.
             props: Which leaves are trainable, and their constraints.
             emissions: As in ``filter``.
-            inputs, backend, key, mask, exposure, mesh: Likewise.
+            inputs, backend, key, mask, exposure, mesh, progress: Likewise.
             num_iters: The number of iterations.
-            verbose: Show a bar if the work is long.
+            verbose: dynamax's name for ``progress``. Either turns the bar off.
             print_every: Not used. dynamax's models take it.
 
         Returns:
@@ -838,8 +913,53 @@ class PointProcessSSM(SSM):
             num_iters=num_iters,
             key=typed_key(key),
             mesh=mesh,
-            progress=verbose,
+            progress=verbose and progress,
         )
+
+    def choose_tempering(
+        self,
+        params: Params,
+        states: PerBin,
+        emissions: Emissions,
+        inputs: PerBin = None,
+        *,
+        level: float = 0.95,
+        backend: Backend | None = None,
+        key: Key | None = None,
+        mask: PerBin = None,
+        exposure: PerBin = None,
+        progress: bool = True,
+    ) -> Self:
+        """Lower the tempering until the filter's intervals are honest on held-out data.
+
+        Real spikes say less than Poisson ones, so without this a model is too sure of itself.
+
+        Args:
+            params: The model's params, fitted to other data.
+            states: The tracked states, or their leading coordinates. A row with NaN is unknown.
+            emissions: As in ``filter``.
+            inputs, backend, key, mask, exposure, progress: Likewise.
+            level: The probability of the intervals that are to hold the states that often.
+
+        Returns:
+            A copy of the model, with the same params and the highest tempering that does so.
+
+        Example:
+            Every spike is counted four times.
+
+            >>> import jax.random as jr, snpf_dynamax as sd
+            >>> model = sd.scenarios.place_cells_1d(width=0.5)
+            >>> params, _ = model.initialize()
+            >>> states, counts = model.sample(params, jr.key(0), 20_000)
+            >>> honest = model.choose_tempering(params, states, 4 * counts, backend=sd.ADF())
+            >>> bool(honest.tempering[0] < 0.5)
+            True
+        """
+        (system, backend), tempered = self._set_up(params, backend), copy(self)
+        data = Data(emissions, inputs, mask, exposure)
+        factor = tempering_factor(system, backend, data, states, level, typed_key(key), progress)
+        tempered.tempering = factor * self.tempering
+        return tempered
 
     def initialize_m_step_state(self, params: Params, props: Props) -> Key:
         """The M step's first state, for dynamax's own EM loop.
@@ -906,4 +1026,5 @@ class PointProcessSSM(SSM):
             >>> print(f"{np.exp(params.emissions.biases):.0f} Hz")
             10 Hz
         """
-        return em.m_step(self.bind(params), props, batch_stats, self.log_prior, m_step_state)
+        system, known = self.bind(params), self._known(params)
+        return em.m_step(system, known, props, batch_stats, self.log_prior, m_step_state)

@@ -1,15 +1,12 @@
 """The Gaussian assumed density filter."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
-from scipy import special
 
 from snpf_dynamax.backends.particles.stages import MAX_STAGES, affordable_weights
 from snpf_dynamax.backends.particles.statistics import outer_average
@@ -17,13 +14,10 @@ from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Link
 from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance, symmetrize
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
+from snpf_dynamax.core.quadrature import standard_nodes
 from snpf_dynamax.core.system import GaussianView, Sizes, System
 from snpf_dynamax.core.types import Covariance, Key, Particles, Scalar, State
 
-# By dimension. At most about 2000 nodes in all, which cost what a particle filter does.
-_NODES_PER_AXIS = {1: 201, 2: 41, 3: 13}
-_NODE_REACH = {1: 6.0, 2: 5.0, 3: 4.5}  # standard deviations; fewer nodes must stay closer
-_SCATTERED_NODES = 2048  # in more dimensions
 _MIN_SHARE = 0.05  # of the nodes, effective in every stage; being regular, a few suffice
 _MAX_NEWTON_STEPS = 32  # with the longest stride, enough for a spike 60 deviations away
 _MAX_STRIDE = 2.0  # prior standard deviations in one Newton step; the quadratic fails beyond
@@ -71,7 +65,7 @@ class ADF(Backend):
         posterior, log_evidence = update(system, prior, observation)
         nodes, weights = _nodes(system)
         predicted = Cloud(_place(prior.mean, safe_cholesky(prior.covariance), nodes), weights)
-        return posterior, Estimate(*posterior, log_evidence, predicted=predicted, link=link)
+        return posterior, Estimate(*posterior, log_evidence, predicted, link=link, prior=prior)
 
 
 def _predict(
@@ -209,22 +203,5 @@ def _place(mean: State, factor: Array, nodes: Particles) -> Particles:
 
 
 def _nodes(system: Sizes) -> tuple[Particles, Array]:
-    nodes, weights = _standard_nodes(system.rate_dim)
+    nodes, weights = standard_nodes(system.rate_dim)
     return jnp.asarray(nodes, system.dtype), jnp.asarray(weights, system.dtype)
-
-
-@cache
-def _standard_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights with exactly the standard normal's mean and covariance."""
-    if dim in _NODES_PER_AXIS:
-        # Evenly spaced nodes resolve a narrow field better than Gauss-Hermite nodes do.
-        axis = np.linspace(-_NODE_REACH[dim], _NODE_REACH[dim], _NODES_PER_AXIS[dim])
-        nodes = np.reshape(np.meshgrid(*[axis] * dim), (dim, -1))
-        weights = special.softmax(-(nodes**2).sum(axis=0) / 2)
-    else:
-        from scipy.stats import qmc  # slow to import, and seldom needed
-
-        count = max(_SCATTERED_NODES // 2, 2 ** int(np.ceil(np.log2(4 * dim))))
-        half = special.ndtri(qmc.Sobol(dim, rng=0).random(count)).T
-        nodes, weights = np.hstack([half, -half]), np.full(2 * count, 0.5 / count)
-    return np.linalg.solve(np.linalg.cholesky((nodes * weights) @ nodes.T), nodes), weights

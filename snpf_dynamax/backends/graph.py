@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from snpf_dynamax.backends.particles.statistics import moments, normalize
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Smoothed
+from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
 from snpf_dynamax.core.graph import Graph, Mass
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
@@ -71,6 +71,9 @@ class GraphFilter(Backend):
     def _mean_rates(self, system: System, cloud: Cloud, inputs: Inputs) -> PerNeuron:
         assert cloud.weights is not None
         return self._rates(system, inputs).values @ cloud.weights
+
+    def _smoothed_cloud(self, system: System, carried: Mass, moments: Gaussian) -> Cloud:
+        return Cloud(self.graph.nodes, carried)
 
     def init(self, system: System, key: Key) -> Mass:
         nodes = self.graph.nodes

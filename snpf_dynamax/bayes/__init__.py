@@ -1,5 +1,6 @@
 """Priors, MCMC and checks of learned params. It needs numpyro: the ``bayes`` extra."""
 
+from snpf_dynamax.bayes.chains import Chains
 from snpf_dynamax.bayes.checks import (
     ParameterCheck,
     PriorComparison,
@@ -10,7 +11,7 @@ from snpf_dynamax.bayes.checks import (
 from snpf_dynamax.bayes.particle_marginal import PMMH
 from snpf_dynamax.bayes.predictive import PredictiveCheck, predictive_check
 from snpf_dynamax.bayes.priors import observe, resolve_priors, sample_params
-from snpf_dynamax.bayes.sampling import Chains, run_mcmc
+from snpf_dynamax.bayes.sampling import run_mcmc
 
 __all__ = [
     "PMMH",

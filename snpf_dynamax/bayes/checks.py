@@ -1,13 +1,16 @@
 """Judging learned params against MCMC, under one prior or several."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
+from jaxtyping import Float
 
+from snpf_dynamax.bayes.chains import Chains
+from snpf_dynamax.bayes.importance import MAX_PARETO_K
 from snpf_dynamax.bayes.priors import Priors
-from snpf_dynamax.bayes.sampling import Chains, SamplingOptions, run_mcmc
+from snpf_dynamax.bayes.sampling import SamplingOptions, run_mcmc
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import describe, format_table
 from snpf_dynamax.core.types import Params, Props
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
 MAX_R_HAT = 1.05  # the chains' means then differ by under a third of a deviation
 MIN_EFFECTIVE_SAMPLES = 100  # a mean is then known to a tenth of a deviation
 MAX_DIVERGENCES = 0.01  # of the transitions; more hint at a region that the chains cannot enter
+_FEWEST_DRAWS = 4  # R-hat halves each chain
+_MOST_NAMED = 4
 
 
 class _CheckOptions(SamplingOptions, total=False):
@@ -55,6 +60,7 @@ class ParameterCheck:
             the effective sample size and a verdict.
         chains: The draws.
         level: The probability of the intervals.
+        reasons: If it is inconclusive, why, and what to try.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -68,6 +74,7 @@ class ParameterCheck:
     rows: list[ParameterRow]
     chains: Chains
     level: float
+    reasons: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -99,7 +106,12 @@ class ParameterCheck:
 
     def __str__(self) -> str:
         table = format_table(ParameterRow._fields, self.rows)
-        return f"{table}\n{self.level:.0%} credible intervals. Verdict: {self.verdict}"
+        lines = [table, f"{self.level:.0%} credible intervals. Verdict: {self.verdict}"]
+        if self.verdict == "disagrees":
+            outside = sum(row.verdict == "disagrees" for row in self.rows)
+            by_chance = (1 - self.level) * len(self.rows)
+            lines.append(f"Outside: {outside} of {len(self.rows)}; of true values, {by_chance:.2g}")
+        return "\n".join([*lines, *self.reasons])
 
 
 def judge(params: Params, chains: Chains, level: float = 0.99) -> ParameterCheck:
@@ -107,7 +119,7 @@ def judge(params: Params, chains: Chains, level: float = 0.99) -> ParameterCheck
 
     An estimate agrees if it lies in the central ``level`` interval. Every verdict is inconclusive
     if any R-hat reaches 1.05, any effective sample size is under 100, more than 1% of transitions
-    diverged, or there is one chain.
+    diverged, the Pareto diagnostic reaches 0.7, or there is one chain.
 
     Args:
         params: The estimates.
@@ -130,23 +142,61 @@ def judge(params: Params, chains: Chains, level: float = 0.99) -> ParameterCheck
     """
     if not 0 < level < 1:
         raise ValueError(f"level is {level}; give a probability such as 0.99")
-    diagnostics, leaves, rows = require("numpyro.diagnostics"), named_leaves(params), []
-    converged = chains.divergences <= MAX_DIVERGENCES
+    leaves, rows = named_leaves(params), []
     for leaf, samples in chains.samples.items():
         for index in np.ndindex(samples.shape[2:]):
-            draws, estimate = samples[:, :, *index].astype(float), float(leaves[leaf][index])
-            with np.errstate(all="ignore"):  # a chain that never moved has no variance
-                r_hat = float(np.nan_to_num(diagnostics.split_gelman_rubin(draws), nan=np.inf))
-                ess = float(np.nan_to_num(diagnostics.effective_sample_size(draws)))
-            converged &= r_hat < MAX_R_HAT and ess >= MIN_EFFECTIVE_SAMPLES and len(draws) > 1
+            draws, estimate = np.asarray(samples[:, :, *index], float), float(leaves[leaf][index])
             low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
             name = f"{leaf}{list(index)}" if index else leaf
             verdict = "agrees" if low <= estimate <= high else "disagrees"
-            summary = estimate, draws.mean(), draws.std(), low, high, r_hat, ess
+            summary = estimate, draws.mean(), draws.std(), low, high, *_mixing(draws)
             rows.append(ParameterRow(name, *summary, verdict))
-    if not converged:
+    if reasons := tuple(_doubts(rows, chains)):
         rows = [row._replace(verdict="inconclusive") for row in rows]
-    return ParameterCheck(rows, chains, level)
+    return ParameterCheck(rows, chains, level, reasons)
+
+
+def _mixing(draws: Float[np.ndarray, "chains draws"]) -> tuple[float, float]:
+    """R-hat and the effective sample size. A chain that never moved has the worst of both."""
+    if draws.shape[1] < _FEWEST_DRAWS or not (np.ptp(draws, axis=1) > 0).all():
+        return np.inf, 0.0
+    r_hat = require("numpyro.diagnostics").split_gelman_rubin(draws)
+    return float(r_hat), float(require("arviz").ess(draws))
+
+
+def _doubts(rows: list[ParameterRow], chains: Chains) -> Iterator[str]:
+    def named(failing: list[ParameterRow]) -> str:
+        more = f" and {len(failing) - _MOST_NAMED} more" if failing[_MOST_NAMED:] else ""
+        return ", ".join(row.name for row in failing[:_MOST_NAMED]) + more
+
+    if chains.shape[0] < 2:
+        yield "One chain cannot show that it converged. Pass num_chains=2 or more."
+    if stuck := [row for row in rows if row.r_hat == np.inf]:
+        yield (
+            f"A chain never moved in {named(stuck)}. Start nearer, or raise num_warmup and "
+            "num_samples; with a BPF, use more particles."
+        )
+    if apart := [row for row in rows if MAX_R_HAT <= row.r_hat < np.inf]:
+        yield (
+            f"The chains differ in {named(apart)} (R-hat up to {max(x.r_hat for x in apart):.3g}). "
+            "Raise num_warmup and num_samples. If that fails, the data may not identify these "
+            "numbers: freeze some, or give them priors."
+        )
+    if few := [row for row in rows if row.ess < MIN_EFFECTIVE_SAMPLES and row.r_hat < MAX_R_HAT]:
+        yield (
+            f"There are as few as {min(row.ess for row in few):.0f} effective samples of "
+            f"{named(few)}, and {MIN_EFFECTIVE_SAMPLES} are needed. Raise num_samples."
+        )
+    if chains.divergences > MAX_DIVERGENCES:
+        yield (
+            f"{chains.divergences:.1%} of the transitions diverged. Leave out neurons that hardly "
+            "fired, give tighter priors, or use float64."
+        )
+    if chains.pareto_k is not None and chains.pareto_k >= MAX_PARETO_K:
+        yield (
+            f"A few draws hold most of the importance weight (Pareto k {chains.pareto_k:.2g}), so "
+            'the posterior is far from Gaussian. Pass method="nuts".'
+        )
 
 
 def check_params(

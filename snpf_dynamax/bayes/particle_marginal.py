@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.optional import require
@@ -40,7 +41,8 @@ class PMMH(_infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         model: A numpyro model with a keyword ``filter_key``, which it passes to ``observe`` as
             ``key`` along with a ``BPF``.
         init_strategy: A numpyro initialisation strategy.
-        step_size: The first proposals' standard deviation, in unconstrained space.
+        step_size: The first proposals' standard deviation, in unconstrained space: one number, or
+            one for each of the sites' numbers, in the order of their names.
 
     Example:
         >>> import jax.random as jr, numpyro
@@ -65,7 +67,7 @@ class PMMH(_infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
     default_fields = ("z",)
 
     def __init__(
-        self, model: Callable, init_strategy: Callable | None = None, step_size: float = 0.1
+        self, model: Callable, init_strategy: Callable | None = None, step_size: ArrayLike = 0.1
     ) -> None:
         self.model, self._step_size = model, step_size
         self._init_strategy = init_strategy or _infer.init_to_median
@@ -94,7 +96,7 @@ class PMMH(_infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         self._num_warmup = num_warmup
         z = start.z if init_params is None else init_params
         flat, energy = ravel_pytree(z)[0], self._potential(*model_args, **kwargs)(z)
-        spread = self._step_size**2 * jnp.eye(len(flat), dtype=flat.dtype)
+        spread = jnp.diag(jnp.full_like(flat, self._step_size) ** 2)
         zero = jnp.zeros((), flat.dtype)
         return ChainState(jnp.array(0), z, energy, zero, flat, spread, zero, chain_key)
 

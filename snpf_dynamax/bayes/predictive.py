@@ -6,8 +6,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Float
 
+from snpf_dynamax.bayes.chains import Chains
 from snpf_dynamax.bayes.priors import Priors, resolve_priors
-from snpf_dynamax.bayes.sampling import Chains
 from snpf_dynamax.core.keys import typed_key
 from snpf_dynamax.core.printing import describe, format_table
 from snpf_dynamax.core.types import Key, Params, Props

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from snpf_dynamax.core.backend import Backend
@@ -11,6 +12,7 @@ from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.tfp import tfb
 from snpf_dynamax.core.types import Key, Params, Props
 from snpf_dynamax.inference.data import Data, Emissions, PerBin
+from snpf_dynamax.learning.scales import noted_natural, vague_natural
 from snpf_dynamax.learning.space import Groups, Space, named_leaves, with_leaves
 from snpf_dynamax.learning.supervised import complete_log_prob, observed_paths
 from snpf_dynamax.ssm import PointProcessSSM
@@ -20,17 +22,26 @@ if TYPE_CHECKING:
 
 Priors: TypeAlias = Mapping[str, "Distribution"]
 
+_MOST_DEVIATIONS = 3.0  # of a default prior, at which the params may lie from its centre
 
-def _default_prior(name: str, value: Array, constrainer: "tfb.Bijector | None") -> "Distribution":
-    dist = require("numpyro.distributions")
-    if constrainer is None:
-        return dist.Normal(value, jnp.maximum(jnp.std(value), 1))
-    if isinstance(constrainer, tfb.Exp | tfb.Softplus):
-        return dist.LogNormal(jnp.log(value), 1.0)
-    if name.endswith(("covariance", "covariances")):
-        freedom = value.shape[-1] + 2.0
-        return dist.Wishart(freedom, scale_matrix=value / freedom)
-    raise ValueError(f"{name} has a constraint of its own; give it a prior in priors")
+
+def _default_prior(name: str, value: Array, props: Props) -> "Distribution":
+    dist, constrainer = require("numpyro.distributions"), named_leaves(props)[name].constrainer
+    is_positive = isinstance(constrainer, tfb.Exp | tfb.Softplus)
+    if not (constrainer is None or is_positive or name.endswith(("covariance", "covariances"))):
+        raise ValueError(f"{name} has a constraint of its own; give it a prior in priors")
+    natural = noted_natural(props, name)
+    if natural is None or natural.is_log == (constrainer is None):
+        natural = vague_natural(np.asarray(value), constrainer)
+    if constrainer is not None and not is_positive:
+        freedom, variances = value.shape[-1] + 2.0, np.exp(natural.centre)
+        scale = variances[..., None] * np.eye(value.shape[-1]) / freedom
+        return dist.Wishart(freedom, scale_matrix=jnp.asarray(scale, value.dtype))
+    # Params in other units than the model was built in must not be ruled out.
+    gap = jnp.abs((jnp.log(value) if is_positive else value) - natural.centre).max(initial=0)
+    deviation = jnp.maximum(natural.deviation, gap / _MOST_DEVIATIONS).astype(value.dtype)
+    kind = dist.LogNormal if is_positive else dist.Normal
+    return kind(jnp.asarray(natural.centre, value.dtype), deviation)
 
 
 def resolve_priors(
@@ -38,8 +49,9 @@ def resolve_priors(
 ) -> dict[str, "Distribution"]:
     """A numpyro distribution for each trainable leaf: the one in ``priors``, or a weak default.
 
-    The defaults are centred on ``params``. A positive leaf is log-normal with a factor of e, and a
-    free one is normal with a standard deviation of 1, or its own entries' if that is larger.
+    The defaults come from the model that gave ``props``, and are not centred on ``params``. A free
+    leaf is normal and three times as wide as is natural: for field centres, as the state's own
+    spread. A positive leaf is log-normal, to a factor of ten.
 
     Args:
         params: The values, which give each leaf's shape.
@@ -55,7 +67,7 @@ def resolve_priors(
         >>> priors["emissions.centers"].event_shape
         (10, 1)
     """
-    leaves, free = named_leaves(params), dict(Space.of(params, props).constrainers)
+    leaves, free = named_leaves(params), Space.of(params, props).names
     priors = priors or {}
     if unknown := set(priors) - set(free):
         raise ValueError(
@@ -63,11 +75,13 @@ def resolve_priors(
             f"the trainable leaves are {list(free)}"
         )
     resolved = {}
-    for name, constrainer in free.items():
+    for name in free:
         value = jnp.asarray(leaves[name])
-        prior = priors[name] if name in priors else _default_prior(name, value, constrainer)
+        prior = priors[name] if name in priors else _default_prior(name, value, props)
         try:
             resolved[name] = prior.expand(value.shape[: value.ndim - prior.event_dim]).to_event()
+            if resolved[name].event_shape != value.shape:
+                raise ValueError(f"its events have shape {prior.event_shape}")
         except (ValueError, AttributeError) as error:
             raise ValueError(
                 f"the prior of {name} must be a numpyro distribution that fits shape {value.shape}"

@@ -1,10 +1,10 @@
-"""The posterior over params, by one of three MCMC routes."""
+"""The posterior over params, by the route that suits the data and the backend."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypedDict
+from typing import Literal, TypeAlias, TypedDict, get_args
 
+import jax
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -13,23 +13,25 @@ from snpf_dynamax.backends.adf import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.grid.grid_filter import GridFilter
 from snpf_dynamax.backends.particles.base import ParticleBackend
+from snpf_dynamax.bayes.blocks import Block, Context, Density, Start, given_states, start_of
+from snpf_dynamax.bayes.by_block import BlockSampler, Sizes
+from snpf_dynamax.bayes.chains import Chains
+from snpf_dynamax.bayes.importance import AT_ONCE
 from snpf_dynamax.bayes.particle_marginal import PMMH
-from snpf_dynamax.bayes.priors import Priors, observe, resolve_priors, sample_params
+from snpf_dynamax.bayes.priors import Priors, resolve_priors
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.keys import typed_key
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.core.printing import describe
-from snpf_dynamax.core.types import Key, Params, Props
-from snpf_dynamax.inference.data import Emissions, PerBin
-from snpf_dynamax.learning.space import named_leaves
+from snpf_dynamax.core.types import Key, Params, Props, Scalar
+from snpf_dynamax.inference.data import Data, Emissions, PerBin
+from snpf_dynamax.learning.scales import scales_of
+from snpf_dynamax.learning.space import Space, Values, named_leaves, with_leaves
+from snpf_dynamax.learning.supervised import observed_paths
 from snpf_dynamax.ssm import PointProcessSSM
 
-if TYPE_CHECKING:
-    import arviz
+Method: TypeAlias = Literal["auto", "importance", "nuts"]
 
-_START_SCATTER = 0.1  # unconstrained; wider than most posteriors, and within the same mode
-_MAX_DENSE_MASS = 30  # numbers; a few hundred warm-up draws cannot estimate a larger matrix
-_MAX_TREE_DEPTH = 8  # each leapfrog step may filter the whole recording
+_SCATTER = 0.1  # natural steps; wider than most posteriors, and within the same mode
 
 
 class SamplingOptions(TypedDict, total=False):
@@ -43,64 +45,8 @@ class SamplingOptions(TypedDict, total=False):
     num_warmup: int
     num_samples: int
     num_chains: int
+    method: Method
     progress: bool
-
-
-@dataclass(frozen=True)
-class Chains:
-    """Draws from the posterior over the trainable leaves.
-
-    Attributes:
-        samples: ``(chains, draws, ...)`` arrays, by names such as ``"emissions.centers"``.
-        divergences: The share of NUTS transitions that diverged.
-
-    Example:
-        >>> import numpy as np, snpf_dynamax as sd
-        >>> chains = sd.bayes.Chains({"dynamics.tau": np.ones((2, 500))})
-        >>> chains
-        Chains(samples={'dynamics.tau': <array 2x500>}, divergences=0)
-    """
-
-    samples: dict[str, np.ndarray]
-    divergences: float = 0.0
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return next(iter(self.samples.values())).shape[:2]
-
-    def __repr__(self) -> str:
-        return describe("Chains", vars(self))
-
-    def to_arviz(self) -> "arviz.InferenceData":
-        """Hand the draws to arviz.
-
-        Returns:
-            Its ``InferenceData``, or its ``DataTree`` from version 1.
-
-        Example:
-            >>> import numpy as np, snpf_dynamax as sd
-            >>> chains = sd.bayes.Chains({"dynamics.tau": np.ones((2, 500))})
-            >>> chains.to_arviz().posterior["dynamics.tau"].dims
-            ('chain', 'draw')
-        """
-        arviz = require("arviz")
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=self.samples)
-        return arviz.from_dict({"posterior": self.samples})
-
-
-def _scattered_start(site: PyTree = None, *, values: dict[str, Array]) -> Callable | Array | None:
-    """Start each chain near the given params, but apart, so that R-hat has something to test."""
-    if site is None:
-        return partial(_scattered_start, values=values)
-    if site["type"] != "sample" or site["is_observed"]:
-        return None
-    support, value = site["fn"].support, values[site["name"]]
-    if not np.all(support(value)):
-        return require("numpyro.infer").init_to_median(site)
-    transform = require("numpyro.distributions").biject_to(support)
-    free = transform.inv(value)
-    return transform(free + _START_SCATTER * jr.normal(site["kwargs"]["rng_key"], free.shape))
 
 
 def run_mcmc(
@@ -119,25 +65,31 @@ def run_mcmc(
     num_warmup: int = 300,
     num_samples: int = 500,
     num_chains: int = 2,
+    method: Method = "auto",
     progress: bool = True,
 ) -> Chains:
     """Sample the posterior of the trainable leaves.
 
+    It checks the gradient, climbs from ``params`` to the nearest mode, and measures the curvature
+    there. Given the states, each neuron with leaves of its own is sampled alone.
+
     Args:
         model: The model.
-        params: Near where the chains start, and the values of the frozen leaves.
+        params: Where the search for the mode starts, and the values of the frozen leaves.
         props: Which leaves to sample.
         emissions: As in ``model.filter``.
         inputs, key, mask, exposure: Likewise.
-        states: If they were observed. NUTS then runs on the joint probability.
-        backend: What sums the states out otherwise. NUTS runs on ``GridFilter`` (the default in one
-            dimension) or ``ADF`` (the default in more), and PMMH on ``BPF``, which needs several
+        states: If they were observed.
+        backend: What sums the states out otherwise: ``GridFilter`` (the default in one
+            dimension), ``ADF`` (the default in more), or ``BPF``, which runs PMMH and needs several
             times more samples.
         priors: As in ``resolve_priors``.
-        num_warmup: The draws of each chain that tune the sampler, and are dropped.
+        num_warmup: The draws of each chain that tune NUTS or PMMH, and are dropped.
         num_samples: The draws of each chain that are kept.
         num_chains: At least two, for a verdict.
-        progress: Show a bar.
+        method: ``"importance"`` weighs draws from the Laplace approximation, which is quick.
+            ``"nuts"`` takes that as its metric. ``"auto"`` runs NUTS where the weights are poor.
+        progress: Show a bar with the time left, if the work is long.
 
     Returns:
         The draws.
@@ -154,51 +106,85 @@ def run_mcmc(
 
     References:
         Hoffman and Gelman (2014), The No-U-Turn Sampler.
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024), Pareto smoothed importance sampling.
     """
-    infer, resolved = require("numpyro.infer"), resolve_priors(params, props, priors)
+    if method not in get_args(Method):
+        raise ValueError(f"method is {method!r}; give one of {get_args(Method)}")
+    if min(num_samples, num_chains) < 1 or num_warmup < 0:
+        raise ValueError("num_samples and num_chains must be positive, and num_warmup not negative")
+    system, data = model.bind(params), Data(emissions, inputs, mask, exposure)
+    params, sizes = system.params, Sizes(num_warmup, num_samples, num_chains)
+    resolved, leaves = resolve_priors(params, props, priors), named_leaves(params)
+    paths = None if states is None else observed_paths(system, data, states)
+    as_they_are = Space(tuple((name, None) for name in resolved))
+    visited = None if paths is None else paths.visited()
+    steps = scales_of(system, as_they_are, as_they_are.values(params), visited).steps
+    start = start_of(params, resolved, steps)
+    sampler = BlockSampler(sizes, method, typed_key(key), progress)
+    if paths is not None:
+        given = {name: x for name, x in (priors or {}).items() if name.startswith("emissions.")}
+        is_by_row = all(prior.event_dim < leaves[name].ndim for name, prior in given.items())
+        return sampler.run(given_states(system, paths, resolved, start, is_by_row))
+
     if backend is None:
         backend = GridFilter() if model.state_dim == 1 else ADF()
-    is_noisy = states is None and isinstance(backend, ParticleBackend)
-    if is_noisy and not (isinstance(backend, BPF) and backend.localize is False):
+    backend = backend.configure(system)
+
+    def marginal(drawn: Values, key: Key | None = None) -> Scalar:
+        at = with_leaves(params, drawn)
+        return model.marginal_log_prob(
+            at, emissions, inputs, backend=backend, key=key, mask=mask, exposure=exposure
+        )
+
+    if not isinstance(backend, ParticleBackend):
+        density = Density(resolved, start, lambda drawn, _: marginal(drawn), AT_ONCE)
+        return sampler.run([Block(density, Context(None))])
+    if not (isinstance(backend, BPF) and backend.localize is False):
         raise ValueError(
             f"the likelihood of {type(backend).__name__} is noisy and biased, so MCMC on it would "
             "be wrong; use GridFilter, ADF or a BPF without localisation"
         )
-    if states is None:
-        backend = backend.configure(model.bind(params))
+    if method != "auto":
+        raise ValueError(
+            f"a BPF's likelihood is noisy, so it runs PMMH; leave out method={method!r}"
+        )
+    return _particle_marginal(marginal, resolved, start, sizes, typed_key(key), progress)
+
+
+def _particle_marginal(
+    marginal: Callable[[Values, Key | None], Scalar],
+    priors: Priors,
+    start: Start,
+    sizes: Sizes,
+    key: Key,
+    progress: bool,
+) -> Chains:
+    numpyro = require("numpyro")
 
     def joint(filter_key: Key | None = None) -> None:
-        drawn = sample_params(params, props, priors)
-        observe(
-            model,
-            drawn,
-            emissions,
-            inputs,
-            states=states,
-            backend=backend,
-            key=filter_key,
-            mask=mask,
-            exposure=exposure,
-        )
+        drawn = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+        numpyro.factor("spikes", marginal(drawn, filter_key))
 
-    leaves = named_leaves(params)
-    start = _scattered_start(values=leaves)
-    if is_noisy:
-        kernel = PMMH(joint, start)
-    else:
-        is_small = sum(np.size(leaves[name]) for name in resolved) <= _MAX_DENSE_MASS
-        kernel = infer.NUTS(
-            joint, init_strategy=start, dense_mass=is_small, max_tree_depth=_MAX_TREE_DEPTH
-        )
-    sampler = infer.MCMC(
-        kernel,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        num_chains=num_chains,
+    steps = _SCATTER * np.concatenate([np.ravel(step) for step in jax.tree.leaves(start.steps)])
+    sampler = numpyro.infer.MCMC(
+        PMMH(joint, partial(_scattered, start=start), steps),
+        num_warmup=sizes.warmup,
+        num_samples=sizes.samples,
+        num_chains=sizes.chains,
         chain_method="sequential",
         progress_bar=progress,
     )
-    sampler.run(typed_key(key))
+    sampler.run(key)
     draws = sampler.get_samples(group_by_chain=True)
-    divergences = float(np.mean(sampler.get_extra_fields().get("diverging", 0)))
-    return Chains({name: np.asarray(draws[name]) for name in resolved}, divergences)
+    return Chains({name: np.asarray(draws[name]) for name in priors})
+
+
+def _scattered(site: PyTree = None, *, start: Start) -> Callable | Array | None:
+    """Start each chain near the given params, but apart, so that R-hat has something to test."""
+    if site is None:
+        return partial(_scattered, start=start)
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    free, step = start.values[site["name"]], start.steps[site["name"]]
+    transform = require("numpyro.distributions").biject_to(site["fn"].support)
+    return transform(free + _SCATTER * step * jr.normal(site["kwargs"]["rng_key"], free.shape))

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import Module
+from snpf_dynamax.core.quadrature import standard_nodes
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import (
     Covariance,
@@ -85,6 +86,7 @@ class Estimate(NamedTuple):
         diagnostics: Numbers for ``Backend.review`` and ``Posterior.diagnostics``, by name.
         mass: Each node's probability, from a backend that holds the posterior whole. Its
             ``smooth`` must carry the smoothed mass.
+        prior: The mean and covariance before this bin's counts, if not those of ``predicted``.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -100,6 +102,7 @@ class Estimate(NamedTuple):
     link: PyTree = None
     diagnostics: dict[str, Array] | None = None
     mass: PerParticle | None = None
+    prior: Gaussian | None = None
 
 
 Smoothed = tuple[State, Covariance, Covariance]
@@ -261,6 +264,12 @@ class Backend(Module, ABC):
         """Each neuron's rate, averaged over one of this backend's own clouds."""
         rates = jnp.exp(system.log_rates(cloud.points, inputs))
         return rates.mean(axis=1) if cloud.weights is None else rates @ cloud.weights
+
+    def _smoothed_cloud(self, system: System, carried: PyTree, moments: Gaussian) -> Cloud:
+        """Points for a smoothed state, of which ``smooth`` gave ``carried`` and ``moments``."""
+        nodes, weights = (jnp.asarray(x, system.dtype) for x in standard_nodes(system.rate_dim))
+        points = moments.mean[:, None] + safe_cholesky(moments.covariance)[:, : len(nodes)] @ nodes
+        return Cloud(system.confine(points), weights)
 
     def _state_frame(self) -> np.ndarray:
         """Numbers without which the carried state has no meaning, such as a grid's corners."""

@@ -8,6 +8,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 Carried = TypeVar("Carried")
+Result = TypeVar("Result")
+
+
+def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
+    """``jax.checkpoint`` for the body of a loop or a branch. Never use that directly.
+
+    By default it puts a barrier before the backward pass. Broadcasts that XLA would have folded
+    then reach its CPU library fusion (YNN), which for thousands of elements sums them to garbage.
+    """
+    return jax.checkpoint(function, prevent_cse=False)
 
 
 def repeat_while(
@@ -32,7 +42,7 @@ def repeat_while(
 
     def if_unfinished(action: Callable[[Carried], Carried], carried: Carried) -> Carried:
         # Recomputing spares the many bins that skip the action from storing its residuals.
-        return lax.cond(unfinished(carried), jax.checkpoint(action), lambda same: same, carried)
+        return lax.cond(unfinished(carried), recomputed(action), lambda same: same, carried)
 
     def one_step(carried: Carried, _: None) -> tuple[Carried, None]:
         return if_unfinished(body, carried), None

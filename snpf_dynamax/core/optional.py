@@ -1,6 +1,7 @@
 """Import of the heavy libraries that are extras."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 _EXTRA_OF = {
@@ -24,7 +25,12 @@ def require(module: str) -> ModuleType:
     package = module.partition(".")[0]
     try:
         return import_module(module)
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:
+        if find_spec(package) is not None:
+            raise ImportError(
+                f"{package} is installed, but fails to import ({error}). It may not suit the other "
+                f"packages here. Run: pip install --upgrade {package}"
+            ) from error
         raise ImportError(
             f"This needs {package}. Run: pip install {package} "
             f'(or, in a clone of snpf-dynamax, pip install ".[{_EXTRA_OF[package]}]")'

@@ -38,6 +38,10 @@ class Posterior(NamedTuple):
         predicted_rates: ``(bins, neurons)`` spikes per second, expected from the earlier bins.
         filtered_mass: ``(bins, nodes)`` probabilities, from ``GraphFilter``.
         smoothed_mass: The same, given all the bins.
+        predicted_means: ``(bins, dim)``. Row ``t`` is of state ``t``, from the earlier bins.
+        predicted_covariances: ``(bins, dim, dim)``.
+        smoothed_rates: ``(bins, neurons)`` spikes per second, given all the bins.
+        smoothed_rate_variances: Their posterior variances.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -60,6 +64,10 @@ class Posterior(NamedTuple):
     predicted_rates: Float[Array, "bins neurons"] | None = None
     filtered_mass: Float[Array, "bins nodes"] | None = None
     smoothed_mass: Float[Array, "bins nodes"] | None = None
+    predicted_means: Float[Array, "bins dim"] | None = None
+    predicted_covariances: Float[Array, "bins dim dim"] | None = None
+    smoothed_rates: Float[Array, "bins neurons"] | None = None
+    smoothed_rate_variances: Float[Array, "bins neurons"] | None = None
 
     @property
     def effective_sample_size(self) -> Float[Array, " bins"] | None:
@@ -71,7 +79,8 @@ class Posterior(NamedTuple):
 
         Returns:
             A ``PosteriorGSSMSmoothed``, whose cross moments are not centred, or a
-            ``PosteriorGSSMFiltered`` if this posterior was not smoothed.
+            ``PosteriorGSSMFiltered`` if this posterior was not smoothed. Row ``t`` of its
+            predictions is of state ``t + 1``, so they have one row fewer.
 
         Example:
             >>> import numpy as np, snpf_dynamax as sd
@@ -85,13 +94,27 @@ class Posterior(NamedTuple):
         filtered = self.marginal_loglik, self.filtered_means, self.filtered_covariances
         means, cross = self.smoothed_means, self.smoothed_cross_covariances
         if means is None:
-            return PosteriorGSSMFiltered(*filtered)
+            if self.predicted_means is None or self.predicted_covariances is None:
+                return PosteriorGSSMFiltered(*filtered)
+            ahead = self.predicted_means[..., 1:, :], self.predicted_covariances[..., 1:, :, :]
+            return PosteriorGSSMFiltered(*filtered, *ahead)
         if cross is not None:
             cross = cross + means[..., :-1, :, None] * means[..., 1:, None, :]
         return PosteriorGSSMSmoothed(*filtered, means, self.smoothed_covariances, cross)
 
     def __repr__(self) -> str:
         return describe("Posterior", self._asdict())
+
+
+def count_moments(
+    found: Posterior, dt: float
+) -> tuple[Float[Array, "bins neurons"], Float[Array, "bins neurons"]]:
+    """The means and deviations of Poisson counts at the smoothed rates."""
+    if isinstance(found, list):
+        raise ValueError("emissions is a list of trials; give one at a time, or a 3-D array")
+    assert found.smoothed_rates is not None and found.smoothed_rate_variances is not None
+    means = dt * found.smoothed_rates
+    return means, jnp.sqrt(means + dt**2 * found.smoothed_rate_variances)
 
 
 def total_evidence(values: Float[Array, " bins"]) -> Scalar:

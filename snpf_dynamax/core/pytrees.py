@@ -83,6 +83,11 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_traced(tree: PyTree) -> bool:
+    """Whether results from ``tree`` are unknown now. Inside ``jit``, those of constants are too."""
+    return not is_concrete((tree, jnp.zeros(())))
+
+
 def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
     """``tree`` with its floating-point leaves as JAX arrays of ``dtype``."""
 

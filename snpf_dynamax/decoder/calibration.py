@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.25  # of a margin; even steady units meet places that training 
 
 
 class Margin(NamedTuple):
-    """For the slow errors of new data, which held-out blocks miss, as they lie among fitted ones."""
+    """For the slow errors of new data, which held-out blocks among fitted ones miss."""
 
     discount: float
     """What new data of drifting units usually needed. A smaller one is raised toward it."""

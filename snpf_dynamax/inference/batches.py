@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.posterior import Posterior, total_evidence
-from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.pytrees import is_traced
 from snpf_dynamax.core.types import Key, Scalar
 from snpf_dynamax.inference import filtering, sharding
 from snpf_dynamax.inference.data import Data
@@ -29,7 +29,7 @@ def posteriors(
 ) -> Posterior | list[Posterior]:
     """A posterior for each trial, in the form that the trials came in."""
     trials = data.trials(system)
-    keys = _one_for_each(key, len(trials))
+    keys = one_for_each(key, len(trials))
     results = run(system, backend, keep, trials, keys, mesh, data.is_batch, progress)
     found = [jax.tree.map(jnp.asarray, outputs.to_posterior()) for outputs in results]
     if data.is_list:
@@ -47,12 +47,12 @@ def log_probability(
     if key.shape == () and len(trials) > 1:
         # With shared noise the trials' errors would be alike, and bias their product upward.
         key = jr.split(key, len(trials))
-    keys, keep = _one_for_each(key, len(trials)), Keep(diagnostics=True)
+    keys, keep = one_for_each(key, len(trials)), Keep(diagnostics=True)
     results = run(system, backend, keep, trials, keys, mesh, data.is_batch, progress)
     return jnp.stack([total_evidence(outputs.log_evidences) for outputs in results]).sum()
 
 
-def _one_for_each(key: Key, count: int) -> Key:
+def one_for_each(key: Key, count: int) -> Key:
     if key.shape not in ((), (count,)):
         raise ValueError(f"key has shape {key.shape}; give one key, or one for each trial")
     return jnp.broadcast_to(key, (count,))
@@ -69,13 +69,12 @@ def run(
     progress: bool,
 ) -> list[Outputs]:
     """Each trial's outputs. A ``mesh`` splits the trials of a batch, or one trial's particles."""
-    # A new array is a tracer inside jit, even if every argument was closed over.
-    concrete = is_concrete((system, backend, keys, jnp.zeros(())))
+    concrete = not is_traced((system, backend, keys))
     concrete = concrete and all(trial.is_concrete for trial in trials)
     if not (concrete or keep.moments):
         keep = replace(keep, diagnostics=False)  # nobody could look at them
     in_turn = mesh is None and (concrete or len(trials) == 1)
-    if keep.particles or keep.rates or keep.mass or keep.smoothed or not in_turn:
+    if keep.particles or keep.rates or keep.mass or keep.predicted or keep.smoothed or not in_turn:
         at_once = 1 if in_turn else len(trials)
         filtering.check_output_size(system, backend, keep, max(trials, key=len), keys[0], at_once)
 

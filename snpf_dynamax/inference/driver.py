@@ -15,12 +15,14 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
+from snpf_dynamax.backends.particles.statistics import moments
 from snpf_dynamax.core.backend import Backend, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
+from snpf_dynamax.core.loops import recomputed
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.pytrees import row_of, strongly_typed
-from snpf_dynamax.core.types import History, Index, Key
-from snpf_dynamax.inference.outputs import Keep, Outputs
+from snpf_dynamax.core.types import Covariance, History, Index, Key, State
+from snpf_dynamax.inference.outputs import Keep, Outputs, RateContext
 from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.models.bound import BoundModel
 
@@ -67,6 +69,9 @@ def step(
         cloud = _offered(backend, estimate.predicted, "predicted rates")
         rates = backend._mean_rates(system, cloud, bin.inputs)
         outputs = outputs._replace(predicted_rates=rates * system.history_gain(carry.history))
+    if keep.rates and keep.smoothed:
+        context = RateContext(bin.inputs, system.history_gain(carry.history))
+        outputs = outputs._replace(context=context)
     expected = None
     if system.adapts:
         cloud = _offered(backend, estimate.particles or estimate.predicted, "expected counts")
@@ -81,12 +86,20 @@ def _offered(backend: Backend, value: Offer | None, what: str) -> Offer:
     return value
 
 
+def _wrapped(system: BoundModel, mean: State, covariance: Covariance) -> Gaussian:
+    return Gaussian(system.confine(mean[:, None])[:, 0] if system.periodic else mean, covariance)
+
+
 def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) -> Outputs:
     diagnostics = estimate.diagnostics if keep.diagnostics else None
     outputs = Outputs(estimate.log_evidence, diagnostics or {})
     if keep.moments:
-        mean = system.confine(estimate.mean[:, None])[:, 0] if system.periodic else estimate.mean
-        outputs = outputs._replace(filtered=Gaussian(mean, estimate.covariance))
+        outputs = outputs._replace(filtered=_wrapped(system, estimate.mean, estimate.covariance))
+    if keep.predicted:
+        prior = estimate.prior
+        if prior is None:
+            prior = moments(system, *_offered(backend, estimate.predicted, "predicted moments"))
+        outputs = outputs._replace(predicted=_wrapped(system, *prior))
     if keep.particles:
         points, weights = _offered(backend, estimate.particles, "particles")
         if weights is None:
@@ -142,7 +155,7 @@ def scan_bins(
         noise = jax.vmap(partial(draw_noise, system, backend, carry))(bins.index)
         return lax.scan(one_bin, carry, (bins, noise))
 
-    body = jax.checkpoint(one_block, prevent_cse=False) if system.differentiable else one_block
+    body = recomputed(one_block) if system.differentiable else one_block
     carry, outputs = lax.scan(body, carry, jax.tree.map(in_blocks, window))
     return carry, _tidy(jax.tree.map(joined, outputs))
 

@@ -48,7 +48,7 @@ def run_in_chunks(
     assert outputs is not None
     if keep.smoothed:
         outputs = smooth(system, backend, keep, outputs, total)
-        check_finite(outputs.smoothed)
+        check_finite((outputs.smoothed, outputs.smoothed_rates))
     return outputs
 
 

@@ -21,6 +21,7 @@ class Keep:
     rates: bool = False
     smoothed: bool = False
     mass: bool = False
+    predicted: bool = False
     cross_covariances: bool = True
     """Of the smoother. On a graph they cost more than all the rest."""
 
@@ -31,6 +32,7 @@ class Keep:
         rates: bool = False,
         smoothed: bool = False,
         mass: bool = False,
+        predicted: bool = False,
     ) -> "Keep":
         """What every ``Posterior`` has, and more if asked."""
         return cls(
@@ -40,6 +42,7 @@ class Keep:
             rates=rates,
             smoothed=smoothed,
             mass=mass,
+            predicted=predicted,
         )
 
 
@@ -47,6 +50,18 @@ class SmoothedMoments(NamedTuple):
     means: Float[Array, "bins dim"]
     covariances: Float[Array, "bins dim dim"]
     cross_covariances: Float[Array, "bins-1 dim dim"]
+
+
+class RateContext(NamedTuple):
+    """What a bin's rates depend on, beside its state."""
+
+    inputs: Float[Array, "... input_dim"] | None
+    gains: Float[Array, "... neurons"]
+
+
+class SmoothedRates(NamedTuple):
+    means: Float[Array, "bins neurons"]
+    variances: Float[Array, "bins neurons"]
 
 
 class Outputs(NamedTuple):
@@ -63,10 +78,15 @@ class Outputs(NamedTuple):
     smoothed: SmoothedMoments | None = None
     mass: Float[Array, "... nodes"] | None = None
     smoothed_mass: Float[Array, "... nodes"] | None = None
+    predicted: Gaussian | None = None
+    context: RateContext | None = None
+    """For the backward pass, which replaces it with ``smoothed_rates``."""
+    smoothed_rates: SmoothedRates | None = None
 
     def to_posterior(self) -> Posterior:
         assert self.filtered is not None
         means, covariances, cross_covariances = self.smoothed or (None, None, None)
+        predicted, rates = self.predicted or (None, None), self.smoothed_rates or (None, None)
         return Posterior(
             marginal_loglik=total_evidence(self.log_evidences),
             filtered_means=self.filtered.mean,
@@ -81,6 +101,10 @@ class Outputs(NamedTuple):
             predicted_rates=self.predicted_rates,
             filtered_mass=self.mass,
             smoothed_mass=self.smoothed_mass,
+            predicted_means=predicted[0],
+            predicted_covariances=predicted[1],
+            smoothed_rates=rates[0],
+            smoothed_rate_variances=rates[1],
         )
 
 

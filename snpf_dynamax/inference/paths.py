@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
+from snpf_dynamax.core import poisson
+from snpf_dynamax.core.loops import recomputed
 from snpf_dynamax.core.observation import Bin, Observation
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.tfp import tfd
@@ -116,13 +118,28 @@ def emission_log_prob(
 ) -> Float[Array, " bins"]:
     """Each bin's log probability at its state, or the mean over a last axis of draws."""
 
-    def score(step: tuple[Array, Observation]) -> Scalar:
-        points, observation = step
-        points = points.reshape(system.state_dim, -1)
-        return system.log_likelihood(points, observation).mean() + observation.log_constant
+    def side_by_side(points: Float[Array, "bins dim draws"], seen: Observation) -> Array:
+        """The log rates as ``(neurons, draws, bins)``. XLA is quickest along a long last axis."""
+        if seen.inputs is not None:
+            return jax.vmap(system.log_rates, 0, -1)(points, seen.inputs)
+        log_rates = system.log_rates(points.transpose(1, 2, 0).reshape(system.state_dim, -1), None)
+        return log_rates.reshape(system.num_neurons, -1, len(points))
 
-    steps = states, observe_all(system, window, states)
-    return lax.map(jax.checkpoint(score), steps, batch_size=_SCORED_AT_ONCE)
+    def score(block: tuple[Array, Observation]) -> Float[Array, " bins"]:
+        log_rates, seen = side_by_side(*block), block[1]
+        counts, seconds = seen.counts.T[:, None], seen.seconds.T[:, None]
+        terms = poisson.terms(counts, seconds, log_rates, jnp.exp(log_rates))
+        return terms.sum(axis=0).mean(axis=0) + seen.log_constant
+
+    bins, count = len(states), -(-len(states) // _SCORED_AT_ONCE)
+
+    def in_blocks(values: Array) -> Array:
+        padding = [(0, -bins % count)] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, padding, "edge").reshape(count, -1, *values.shape[1:])
+
+    points = states.reshape(bins, system.state_dim, -1)
+    blocks = jax.tree.map(in_blocks, (points, observe_all(system, window, states)))
+    return lax.map(recomputed(score), blocks).ravel()[:bins]
 
 
 def joint_log_prob(

@@ -1,18 +1,25 @@
 """The backward pass over a filtered trial."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from snpf_dynamax.core.backend import Backend, Estimate, Smoothed
+from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
 from snpf_dynamax.core.pytrees import row_of
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Index
-from snpf_dynamax.inference.outputs import Keep, Outputs, SmoothedMoments
+from snpf_dynamax.inference.outputs import (
+    Keep,
+    Outputs,
+    RateContext,
+    SmoothedMoments,
+    SmoothedRates,
+)
 
 
 def smooth(
@@ -20,19 +27,38 @@ def smooth(
 ) -> Outputs:
     """With the posterior given all of the first ``length`` bins. Later ones are padding."""
     needed = Outputs(outputs.log_evidences, {}, outputs.filtered, link=outputs.link)
-    moments, mass = _backward_pass(system, backend, keep, needed, length)
-    return outputs._replace(link=None, smoothed=moments, smoothed_mass=mass)
+    found = _backward_pass(system, backend, keep, needed._replace(context=outputs.context), length)
+    return outputs._replace(
+        link=None,
+        context=None,
+        smoothed=found.moments,
+        smoothed_mass=found.mass,
+        smoothed_rates=found.rates,
+    )
+
+
+class _Found(NamedTuple):
+    moments: SmoothedMoments
+    mass: Float[Array, "... nodes"] | None
+    rates: SmoothedRates | None
+
+
+def _rates(system: System, cloud: Cloud, context: RateContext) -> SmoothedRates:
+    assert cloud.weights is not None
+    rates = jnp.exp(system.log_rates(cloud.points, context.inputs)) * context.gains[:, None]
+    means = rates @ cloud.weights
+    return SmoothedRates(means, (rates - means[:, None]) ** 2 @ cloud.weights)
 
 
 @partial(jax.jit, static_argnames="keep")
 def _backward_pass(
     system: System, backend: Backend, keep: Keep, outputs: Outputs, length: Index
-) -> tuple[SmoothedMoments, Float[Array, "bins nodes"] | None]:
+) -> _Found:
     assert outputs.filtered is not None
     estimates = Estimate(*outputs.filtered, outputs.log_evidences, link=outputs.link)
     total = len(estimates.mean)
 
-    def step_back(following: PyTree, index: Index) -> tuple[PyTree, tuple[Smoothed, PyTree]]:
+    def step_back(following: PyTree, index: Index) -> tuple[PyTree, _Found]:
         filtered, link = row_of(estimates, index), row_of(estimates.link, index + 1)
         if_inner = backend.smooth(system, link, following, filtered)
         if_last = backend.smooth(system, None, None, filtered)
@@ -42,9 +68,15 @@ def _backward_pass(
         )
         if not keep.cross_covariances:
             cross = jnp.zeros_like(cross)
-        return carried, ((mean, covariance, cross), carried if keep.mass else None)
+        rates = None
+        if outputs.context is not None:
+            cloud = backend._smoothed_cloud(system, carried, Gaussian(mean, covariance))
+            rates = _rates(system, cloud, row_of(outputs.context, index))
+        moments = SmoothedMoments(mean, covariance, cross)
+        return carried, _Found(moments, carried if keep.mass else None, rates)
 
     following, _ = backend.smooth(system, None, None, row_of(estimates, total - 1))
     _, found = lax.scan(step_back, following, jnp.arange(total), reverse=True)
-    (means, covariances, cross), mass = found
-    return SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[:-1]), mass
+    means, covariances, cross = found.moments
+    moments = SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[:-1])
+    return found._replace(moments=moments)

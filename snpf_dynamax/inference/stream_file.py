@@ -166,7 +166,11 @@ def _from_version_1(owner: Owner, fresh: Snapshot, archive: Archive) -> Archive:
     if len(names) != len(archive.arrays):
         raise _foreign(archive, "other params, another backend or other learning")
     arrays = {name: archive.array(f"leaf_{number}") for number, name in enumerate(names)}
-    added = {"names": names, "learned": owner.learned, "start_time": 0.0, "unprobed": True}
+    # Its learners worked in the leaves' own units.
+    for name, leaf in leaves_by_name(fresh).items():
+        if name.startswith("carry.scales."):
+            arrays[name] = np.full_like(leaf, name.startswith("carry.scales.steps."))
+    added = {"names": list(arrays), "learned": owner.learned, "start_time": 0.0, "unprobed": True}
     return replace(
         archive, arrays=_numbered([arrays]), metadata={"streams": [archive.metadata | added]}
     )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
@@ -14,12 +15,14 @@ from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance
 from snpf_dynamax.core.posterior import total_evidence
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.core.types import Covariance, Key, Params, Props, Scalar, State
+from snpf_dynamax.core.pytrees import is_concrete, is_traced
+from snpf_dynamax.core.types import Covariance, Index, Key, Params, Props, Scalar, State
 from snpf_dynamax.inference import batches
 from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.outputs import Keep, Outputs, SmoothedMoments
 from snpf_dynamax.inference.trials import Window, stack_trials
 from snpf_dynamax.learning.optimizers import start_search
+from snpf_dynamax.learning.scales import scales_of
 from snpf_dynamax.learning.space import Space, check_learned
 from snpf_dynamax.learning.supervised import Paths, Penalty, search
 from snpf_dynamax.models.bound import BoundModel
@@ -59,18 +62,25 @@ def fit_em(
 ) -> tuple[Params, Float[Array, " num_iters"]]:
     """Alternate smoothing and climbing. The log probabilities are those before each climb."""
     trials = data.trials(model.set_up(params)[0])
-    windows, log_probs = stack_trials(trials), []
-    keep = Keep.posterior(smoothed=True)
+    windows, keep = stack_trials(trials), Keep.posterior(smoothed=True)
+
+    def iterate(params: Params, iteration: Index | int) -> tuple[Params, Scalar]:
+        smooth_key, draw_key = jr.split(jr.fold_in(key, iteration))
+        keys = jr.split(smooth_key, len(trials))
+        system, backend = model.set_up(params)
+        results = batches.run(system, backend, keep, trials, keys, mesh, data.is_batch, False)
+        evidence = sum(total_evidence(outputs.log_evidences) for outputs in results)
+        following, _ = model.m_step(params, props, _stack_smoothed(windows, results), draw_key)
+        return following, evidence + model.log_prior(params)
+
+    if is_traced((params, windows, key)):
+        return lax.scan(iterate, model.set_up(params)[0].params, jnp.arange(num_iters))
+    log_probs = []
     with progress_bar(num_iters, "EM", progress, "iteration") as bar:
         for iteration in range(num_iters):
-            smooth_key, draw_key = jr.split(jr.fold_in(key, iteration))
-            keys = jr.split(smooth_key, len(trials))
-            system, backend = model.set_up(params)
-            results = batches.run(system, backend, keep, trials, keys, mesh, data.is_batch, False)
-            evidence = sum(outputs.log_evidences.sum(dtype=float) for outputs in results)
-            log_probs.append(evidence + model.log_prior(params))
-            params, _ = model.m_step(params, props, _stack_smoothed(windows, results), draw_key)
+            params, log_prob = iterate(params, iteration)
             check_learned(params, f"in iteration {iteration}")
+            log_probs.append(log_prob)
             bar.update()
     return params, jnp.array(log_probs)
 
@@ -87,30 +97,39 @@ def e_step(
 
 
 def m_step(
-    system: BoundModel, props: Props, statistics: SmoothedTrial, log_prior: Penalty, key: Key
+    system: BoundModel,
+    known: BoundModel,
+    props: Props,
+    statistics: SmoothedTrial,
+    log_prior: Penalty,
+    key: Key,
 ) -> tuple[Params, Key]:
-    """Params with a higher expected joint log probability, and the next step's key."""
+    """Params with a higher expected joint log probability, and the next step's key.
+
+    ``known`` is the model at values that are not traced, from which the scales are taken.
+    """
     draw_key, next_key = jr.split(key)
     paths, space = draw_paths(system, statistics, draw_key), Space.of(system.params, props)
-    start = start_search(space.values(system.params))
-    reached, _ = search(system, space, paths, log_prior, None, start, _M_STEP_ITERATIONS)
-    return space.params(reached.values, system.params), next_key
+    origin = space.values(system.params)
+    scales, start = scales_of(known, space, origin), start_search(origin)
+    reached, _ = search(system, space, scales, paths, log_prior, None, start, _M_STEP_ITERATIONS)
+    return space.params(scales.moved(origin, reached.values), system.params), next_key
 
 
 def _stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
     """The smoother's outputs for each trial, padded to the length of their stacked windows."""
-    size = windows.counts.shape[1]
+    size, arrays = windows.counts.shape[1], np if is_concrete(results) else jnp
 
     def padded(outputs: Outputs) -> SmoothedMoments:
         missing = size - len(outputs.log_evidences)
 
-        def pad(values: Array) -> np.ndarray:
+        def pad(values: Array) -> Array:
             widths = [(0, missing)] + [(0, 0)] * (values.ndim - 1)
-            return np.pad(values, widths, mode="edge" if len(values) else "constant")
+            return arrays.pad(values, widths, mode="edge" if len(values) else "constant")
 
         return jax.tree.map(pad, outputs.smoothed)
 
-    moments: SmoothedMoments = jax.tree.map(lambda *parts: np.stack(parts), *map(padded, results))
+    moments = jax.tree.map(lambda *parts: arrays.stack(parts), *map(padded, results))
     lengths = jnp.array([len(outputs.log_evidences) for outputs in results])
     return SmoothedTrial(windows, *moments, known=jnp.arange(size) < lengths[:, None])
 

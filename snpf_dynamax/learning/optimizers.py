@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from snpf_dynamax.core.pytrees import strongly_typed
 from snpf_dynamax.core.types import Index, Scalar
+from snpf_dynamax.learning.scales import Scales
 from snpf_dynamax.learning.space import Values
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.Schedule | float
@@ -21,6 +22,21 @@ _MAX_SCORE = 100.0  # one spike far from every particle would otherwise throw a 
 _FIRST_RATE, _LAST_SHARE = 0.06, 0.02
 _MOMENTUM, _SCALE_MEMORY = 0.7, 0.95
 _MAX_STALLS = 2  # one step without gain can be rounding
+
+
+def scaled_update(
+    solver: optax.GradientTransformation,
+    scales: Scales | None,
+    gradient: Values,
+    state: optax.OptState,
+    values: Values,
+) -> tuple[Values, optax.OptState]:
+    """The next values. A user's own optimiser has no ``scales``, and sees them as they are."""
+    if scales is None:
+        change, state = solver.update(gradient, state, values)
+        return optax.apply_updates(values, change), state
+    moves, state = solver.update(scales.slope(gradient), state)
+    return scales.moved(values, moves), state
 
 
 def as_optimizer(optimizer: Optimizer) -> optax.GradientTransformation:
@@ -62,7 +78,9 @@ class Search(NamedTuple):
         return optax.tree_utils.tree_get(self.solver_state, "count")
 
 
-def start_search(values: Values) -> Search:
+def start_search(like: Values) -> Search:
+    """From zero."""
+    values = jax.tree.map(jnp.zeros_like, like)
     start = Search(values, optax.lbfgs().init(values), jnp.zeros((), jnp.int32))
     return jax.tree.map(strongly_typed, start)
 

@@ -1,6 +1,7 @@
 """Offline ascent on the marginal likelihood, by reverse-mode differentiation of the filter."""
 
 from functools import partial
+from math import ceil
 from typing import NamedTuple, Self
 
 import jax
@@ -8,18 +9,21 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
+from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.posterior import total_evidence
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.core.types import Key, Params, Props, Scalar
+from snpf_dynamax.core.pytrees import is_traced, row_of, strongly_typed
+from snpf_dynamax.core.types import Index, Key, Params, Props, Scalar
 from snpf_dynamax.inference import driver, sharding
 from snpf_dynamax.inference.outputs import Keep
 from snpf_dynamax.inference.trials import Trial, Window, stack_trials
-from snpf_dynamax.learning.optimizers import Optimizer, as_optimizer, decaying_adam
+from snpf_dynamax.learning.optimizers import Optimizer, as_optimizer, decaying_adam, scaled_update
+from snpf_dynamax.learning.scales import scales_of
 from snpf_dynamax.learning.space import Space, Values, check_has_gradient, check_learned
 from snpf_dynamax.learning.supervised import Penalty
 from snpf_dynamax.models.bound import BoundModel
@@ -58,6 +62,11 @@ class OfflineFit(tuple):
         return describe("OfflineFit", vars(self))
 
 
+jax.tree_util.register_pytree_node(
+    OfflineFit, lambda fit: (fit.__getnewargs__(), None), lambda _, fields: OfflineFit(*fields)
+)
+
+
 class _Model(NamedTuple):
     values: Values
     system: BoundModel
@@ -89,8 +98,14 @@ def _log_likelihood_and_score(
     return jax.tree.map(lambda x: x.sum(axis=0), each)
 
 
+class _Descent(NamedTuple):
+    values: Values
+    state: optax.OptState
+
+
 def fit_sgd(
     system: BoundModel,
+    known: BoundModel,
     props: Props,
     backend: Backend,
     trials: list[Trial],
@@ -104,56 +119,84 @@ def fit_sgd(
     mesh: Mesh | None,
     progress: bool,
 ) -> OfflineFit:
-    """One step for each minibatch of trials, each with fresh particle noise."""
+    """One step for each minibatch of trials, each with fresh particle noise.
+
+    ``known`` is the model at values that are not traced, from which the scales are taken.
+    """
     check_has_gradient(backend)
     if batch_size < 1 or num_epochs < 1:
         raise ValueError(f"batch_size is {batch_size} and num_epochs {num_epochs}; give 1 or more")
     space, batch_size = Space.of(system.params, props, backend), min(batch_size, len(trials))
-    starts = range(0, len(trials), batch_size)
-    num_steps = num_epochs * len(starts)
-    solver = as_optimizer(decaying_adam(num_steps) if optimizer is None else optimizer)
+    batches, values = ceil(len(trials) / batch_size), space.values(system.params, backend)
+    solver = as_optimizer(decaying_adam(num_epochs * batches) if optimizer is None else optimizer)
+    scales = scales_of(known, space, values) if optimizer is None else None
     mesh = None if mesh is None else sharding.flatten_mesh(mesh)
-    num_counts = sum(map(len, trials)) * system.num_neurons
-
-    def score_of(values: Values, chosen: np.ndarray, key_data: np.ndarray) -> tuple[Scalar, Values]:
-        # Every minibatch is padded to one shape, so that it compiles once.
-        count, longest = sharding.padded_count(batch_size, mesh), max(map(len, trials))
-        windows = stack_trials([trials[index] for index in chosen], count, longest)
-        model = _Model(values, system, backend)
-        batch = _Minibatch(windows, jnp.asarray(key_data[np.resize(chosen, count)]))
-        if mesh is not None:
-            model, batch = sharding.place(model, mesh), sharding.place(batch, mesh, split=True)
-        return jax.device_get(_log_likelihood_and_score(space, mesh, model, batch))
+    num_counts, longest = sum(map(len, trials)) * system.num_neurons, max(map(len, trials))
+    # Every minibatch is padded to one shape, so that it compiles once.
+    width = sharding.padded_count(batch_size, mesh)
 
     @jax.jit
-    def descend(
-        values: Values, state: optax.OptState, found: tuple[Scalar, Values], scale: float
-    ) -> tuple[Values, optax.OptState, Scalar]:
+    def plan(epoch: Index | int) -> tuple[Int[Array, "batches width"], UInt32[Array, "trials ..."]]:
+        """Each minibatch's trials, padded with one past the last, and each trial's key."""
+        order_key, noise_key = jr.split(jr.fold_in(key, epoch))
+        order = jr.permutation(order_key, len(trials)) if shuffle else jnp.arange(len(trials))
+        order = jnp.pad(order, (0, -len(trials) % batch_size), constant_values=len(trials))
+        padding = (0, 0), (0, width - batch_size)
+        rows = jnp.pad(order.reshape(batches, -1), padding, constant_values=len(trials))
+        return rows, jr.key_data(jr.split(noise_key, len(trials)))
+
+    @jax.jit
+    def descend(at: _Descent, found: tuple[Scalar, Values], rows: Array) -> tuple[_Descent, Scalar]:
         def prior(values: Values) -> Scalar:
             return 1.0 * log_prior(space.params(values, system.params))
 
         def to_loss(of_batch: Array, of_prior: Array) -> Array:
-            return -(scale * of_batch + of_prior) / num_counts
+            return -(of_batch * len(trials) / (rows < len(trials)).sum() + of_prior) / num_counts
 
-        loss, gradient = jax.tree.map(to_loss, found, jax.value_and_grad(prior)(values))
-        change, state = solver.update(gradient, state, values)
-        return optax.apply_updates(values, change), state, loss
+        loss, gradient = jax.tree.map(to_loss, found, jax.value_and_grad(prior)(at.values))
+        return _Descent(*scaled_update(solver, scales, gradient, at.state, at.values)), loss
 
-    values = space.values(system.params, backend)
-    state, losses = solver.init(values), np.zeros(num_epochs)
-    with progress_bar(num_steps, "Learning", progress, "step") as bar:
-        for epoch in range(num_epochs):
-            order_key, noise_key = jr.split(jr.fold_in(key, epoch))
-            order = np.arange(len(trials))
-            if shuffle:
-                order = np.asarray(jr.permutation(order_key, len(trials)))
-            key_data = np.asarray(jr.key_data(jr.split(noise_key, len(trials))))
-            for start in starts:
-                chosen = order[start : start + batch_size]
-                found = score_of(values, chosen, key_data)
-                values, state, loss = descend(values, state, found, len(trials) / len(chosen))
-                check_learned((values, loss), f"in epoch {epoch}")
-                losses[epoch] += float(loss) / len(starts)
-                bar.update()
-    learned = space.params(values, system.params)
-    return OfflineFit(learned, jnp.asarray(losses), space.backend(values, backend))
+    def in_a_loop(at: _Descent) -> tuple[_Descent, Array]:
+        """With only a minibatch dense at a time, and a check and a report after each."""
+        losses = np.zeros(num_epochs)
+        with progress_bar(num_epochs * batches, "Learning", progress, "step") as bar:
+            for epoch in range(num_epochs):
+                order, key_data = jax.device_get(plan(epoch))
+                for rows in order:
+                    chosen = [trials[row] for row in rows if row < len(trials)]
+                    keys = jnp.asarray(key_data.take(rows, axis=0, mode="clip"))
+                    model = _Model(at.values, system, backend)
+                    batch = _Minibatch(stack_trials(chosen, width, longest), keys)
+                    if mesh is not None:
+                        model, batch = (
+                            sharding.place(model, mesh),
+                            sharding.place(batch, mesh, True),
+                        )
+                    found = jax.device_get(_log_likelihood_and_score(space, mesh, model, batch))
+                    at, loss = descend(at, found, rows)
+                    check_learned((at.values, loss), f"in epoch {epoch}")
+                    losses[epoch] += float(loss) / batches
+                    bar.update()
+        return at, jnp.asarray(losses)
+
+    def in_a_scan(at: _Descent) -> tuple[_Descent, Array]:
+        windows = jax.tree.map(jnp.asarray, stack_trials(trials, len(trials) + 1))
+
+        def one_epoch(at: _Descent, epoch: Index) -> tuple[_Descent, Scalar]:
+            order, key_data = plan(epoch)
+
+            def one_batch(at: _Descent, rows: Array) -> tuple[_Descent, Scalar]:
+                model = _Model(at.values, system, backend)
+                batch = _Minibatch(row_of(windows, rows), key_data.take(rows, axis=0, mode="clip"))
+                return descend(at, _log_likelihood_and_score(space, mesh, model, batch), rows)
+
+            at, losses = lax.scan(one_batch, at, order)
+            return at, losses.mean()
+
+        return lax.scan(one_epoch, jax.tree.map(strongly_typed, at), jnp.arange(num_epochs))
+
+    is_known = not is_traced((system, backend, key)) and all(x.is_concrete for x in trials)
+    (values, _), losses = (in_a_loop if is_known else in_a_scan)(
+        _Descent(values, solver.init(values))
+    )
+    return OfflineFit(space.params(values, system.params), losses, space.backend(values, backend))

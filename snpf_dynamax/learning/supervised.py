@@ -1,5 +1,6 @@
 """Maximum likelihood when the states are known, or drawn from a smoother."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -15,8 +16,9 @@ from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Params, Scalar
 from snpf_dynamax.inference.data import Data, PerBin
 from snpf_dynamax.inference.paths import emission_log_prob
-from snpf_dynamax.inference.trials import Window, stack_trials
+from snpf_dynamax.inference.trials import Trial, Window, stack_trials
 from snpf_dynamax.learning.optimizers import Search, minimize, start_search
+from snpf_dynamax.learning.scales import Scales, Visited, scales_of
 from snpf_dynamax.learning.space import Groups, Space, Values, check_learned
 from snpf_dynamax.models.bound import BoundModel
 
@@ -33,24 +35,37 @@ class Paths(NamedTuple):
     known: Bool[Array, "... bins"]
     known_steps: Bool[Array, "... bins-1"]
 
+    def visited(self) -> Visited:
+        """The known states, of each first draw."""
+        return np.asarray(self.states, float)[..., 0][np.asarray(self.known)]
+
+
+def tracked_paths(
+    system: BoundModel, data: Data, trials: list[Trial], states: PerBin, least_dim: int
+) -> list[Float[np.ndarray, "bins columns"]]:
+    """Each trial's states, of which at least the first ``least_dim`` coordinates are given."""
+    tracked: list[ArrayLike] = list(states) if data.is_batch else [states]  # type: ignore[arg-type,list-item]
+    if len(tracked) != len(trials):
+        raise ValueError(f"states has {len(tracked)} trials; give it {len(trials)}")
+    paths = [np.array(path, float) for path in tracked]
+    width = int(
+        np.clip(paths[0].shape[-1] if paths[0].ndim == 2 else 0, least_dim, system.state_dim)
+    )
+    for path, trial in zip(paths, trials, strict=True):
+        if path.shape != (len(trial), width):
+            raise ValueError(f"states has shape {path.shape}; give it shape {(len(trial), width)}")
+    if not any(np.isfinite(path).all(axis=1).any() for path in paths):
+        raise ValueError("states has no finite row; give the tracked state of at least one bin")
+    return paths
+
 
 def observed_paths(system: BoundModel, data: Data, states: PerBin) -> Paths:
     """Tracked states beside their counts. A row with NaN is unknown."""
     trials = data.trials(system)
-    tracked: list[ArrayLike] = list(states) if data.is_batch else [states]  # type: ignore[arg-type,list-item]
-    if len(tracked) != len(trials):
-        raise ValueError(f"states has {len(tracked)} trials; give it {len(trials)}")
     stacked = np.full((len(trials), max(map(len, trials)), system.state_dim), np.nan)
-    for row, path, trial in zip(stacked, tracked, trials, strict=True):
-        path = np.asarray(path, float)
-        if path.shape != (len(trial), system.state_dim):
-            raise ValueError(
-                f"states has shape {path.shape}; give it shape {(len(trial), system.state_dim)}"
-            )
-        row[: len(trial)] = path
+    for row, path in enumerate(tracked_paths(system, data, trials, states, system.state_dim)):
+        stacked[row, : len(path)] = path
     known = np.isfinite(stacked).all(axis=-1)
-    if not known.any():
-        raise ValueError("states has no finite row; give the tracked state of at least one bin")
     # Any real state will do for the unknown ones, whose terms are dropped but must stay finite.
     filled = np.where(known[..., None], stacked, stacked[known][0])
     draws = jnp.asarray(filled[..., None], system.dtype)
@@ -85,17 +100,21 @@ def complete_log_prob(system: BoundModel, groups: Groups, paths: Paths) -> Scala
 def search(
     system: BoundModel,
     space: Space,
+    scales: Scales,
     paths: Paths,
     log_prior: Penalty,
     penalty: Penalty | None,
     resumed: Search,
     max_steps: int,
 ) -> tuple[Search, Scalar]:
-    """Climb the penalised joint log probability, and give the value reached."""
-    size = paths.known.size
+    """Climb the penalised joint log probability, and give the value reached.
 
-    def loss(values: Values) -> Scalar:
-        at = space.system(values, system)
+    The search's values are moves from the system's params, in ``scales``.
+    """
+    size, origin = paths.known.size, space.values(system.params)
+
+    def loss(moves: Values) -> Scalar:
+        at = space.system(scales.moved(origin, moves), system)
         total = complete_log_prob(at, space.groups, paths) + log_prior(at.params)
         return -(total - (penalty(at.params) if penalty else 0)) / size
 
@@ -115,12 +134,30 @@ def fit_supervised(
     """Search a few steps at a time, so that progress can be shown."""
     if max_steps < 1:
         raise ValueError(f"max_steps is {max_steps}; allow at least one")
-    reached, paths = start_search(space.values(system.params)), jax.device_put(paths)
+    origin, visited = space.values(system.params), paths.visited()
+    scales, paths = scales_of(system, space, origin, visited), jax.device_put(paths)
+    reached = start_search(origin)
     with progress_bar(max_steps, "Fitting", progress, "step") as bar:
         while reached.steps < max_steps and not reached.finished:
             before = int(reached.steps)
             limit = min(before + _STEPS_AT_ONCE, max_steps)
-            reached, value = search(system, space, paths, log_prior, penalty, reached, limit)
+            reached, value = search(
+                system, space, scales, paths, log_prior, penalty, reached, limit
+            )
             check_learned((reached.values, value), "in the supervised fit")
             bar.update(int(reached.steps) - before)
-    return space.params(reached.values, system.params), value
+    params = space.params(scales.moved(origin, reached.values), system.params)
+    if space.groups.emissions:
+        _warn_of_stray_fields(system, params, visited)
+    return params, value
+
+
+def _warn_of_stray_fields(system: BoundModel, params: Params, visited: Visited) -> None:
+    is_stray = system.intensity._stray_fields(jax.device_get(params.emissions), visited)
+    if is_stray.any():
+        warnings.warn(
+            f"the fields of neurons {np.flatnonzero(is_stray).tolist()} lie far from every state, "
+            "or have impossible peaks, so the fit sees only their tails. Give them baselines, "
+            "start from model.initialize(emissions=, states=), add a penalty, or use RateMaps",
+            stacklevel=4,
+        )

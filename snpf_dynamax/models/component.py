@@ -14,6 +14,10 @@ from snpf_dynamax.core.pytrees import Module, is_concrete
 from snpf_dynamax.core.tfp import tfb
 from snpf_dynamax.core.types import Params, Props
 from snpf_dynamax.models.arguments import as_floats
+from snpf_dynamax.models.naturals import (
+    Extent,
+    Naturals,
+)
 
 # isort: split
 from dynamax.parameters import ParameterProperties  # after TFP, whose import explains its failure
@@ -87,6 +91,11 @@ def covariance_parameter(name: str, matrices: ArrayLike | None) -> Parameter:
     return Parameter(matrices, constrainer=_POSITIVE_DEFINITE)
 
 
+def is_covariance(constrainer: "tfb.Bijector | None") -> bool:
+    """Whether this is the constraint of ``covariance_parameter``."""
+    return isinstance(constrainer, tfb.Chain) and constrainer == _POSITIVE_DEFINITE
+
+
 def _rule_for(name: str, parameter: Parameter, value: NDArray) -> _Rule:
     if not parameter.positive:
         return _Rule(name, parameter.trainable, parameter.constrainer)
@@ -150,3 +159,7 @@ class Component(Module):
 
     def _shown(self) -> dict[str, object]:
         return super()._shown() | self._values
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        """The sizes of the leaves that it knows, from NumPy values. The rest are measured."""
+        return {}

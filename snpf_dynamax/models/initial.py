@@ -18,6 +18,12 @@ from snpf_dynamax.models.arguments import check_shape
 from snpf_dynamax.models.component import Component, Parameter, covariance_parameter
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.distributions.uniform_normal import UniformNormal
+from snpf_dynamax.models.naturals import (
+    Extent,
+    Natural,
+    Naturals,
+    like,
+)
 
 _MOMENT_SAMPLES = 8192  # an arena's mean is then right to about 1% of its spread
 _POINT_WIDTH = 1 / 8  # of the spacing; a start that narrow goes to its nearest node alone
@@ -102,6 +108,11 @@ class GaussianInitial(Initial):
             return params.mean, params.covariance
         return params.mean, jnp.diag(jnp.broadcast_to(params.covariance, params.mean.shape))
 
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        variances = extent.spread**2
+        spread = Natural.positive(variances if params.covariance.ndim else variances.mean())
+        return {"mean": Natural.free(extent.spread, extent.centre), "covariance": spread}
+
 
 class UniformInitial(Initial):
     """A state in bin 0 that is anywhere in the arena.
@@ -150,3 +161,10 @@ class UniformInitial(Initial):
         share = jax.vmap(start.arena.contains)(probes).mean(axis=0)
         white = (nodes[dim:] - start.loc[dim:, None]) / start.scale[dim:, None]
         return jnp.log(share).astype(nodes.dtype) - (white**2).sum(axis=0) / 2
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        if len(params.mean) == 0:
+            return {}
+        centre, spread = (values[-len(params.mean) :] for values in extent)
+        scale = Natural.positive(like(params.scale, spread))
+        return {"mean": Natural.free(spread, centre), "scale": scale}

@@ -13,7 +13,7 @@ from snpf_dynamax.backends.grid.lattice import Kernel, Lattice
 from snpf_dynamax.backends.grid.sizing import choose_lattice
 from snpf_dynamax.backends.particles.statistics import moments, normalize
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Smoothed
+from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.printing import brief
 from snpf_dynamax.core.system import System
@@ -138,6 +138,9 @@ class GridFilter(Backend):
                 f"{lattice.shape} or narrower bounds, or use BPF",
                 stacklevel=2,
             )
+
+    def _smoothed_cloud(self, system: System, carried: PerParticle, moments: Gaussian) -> Cloud:
+        return Cloud(self.lattice.states(system), carried)
 
     def _state_frame(self) -> np.ndarray:
         return np.concatenate([self.lattice.low, self.lattice.high])

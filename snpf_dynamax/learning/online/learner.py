@@ -21,7 +21,8 @@ from snpf_dynamax.inference.driver import Carry
 from snpf_dynamax.inference.outputs import Keep, Outputs
 from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.learning.online.step_sizes import FEW_PARAMETERS, default_optimizer
-from snpf_dynamax.learning.optimizers import Optimizer, as_optimizer
+from snpf_dynamax.learning.optimizers import Optimizer, as_optimizer, scaled_update
+from snpf_dynamax.learning.scales import Scales, scales_of
 from snpf_dynamax.learning.space import Space, Values, check_has_gradient
 from snpf_dynamax.models.bound import BoundModel
 
@@ -44,6 +45,7 @@ class Rule:
     space: Space
     optimizer: optax.GradientTransformation
     truncation: int | None
+    is_scaled: bool
 
     @classmethod
     def of(
@@ -64,9 +66,9 @@ class Rule:
                 f"forward derivatives of {size:,} parameters take {needed / 2**30:.1f} GiB, past "
                 f"the limit of 1 GiB; pass truncation={DEFAULT_TRUNCATION}"
             )
-        if optimizer is None:
+        if is_scaled := optimizer is None:
             optimizer = default_optimizer(size, float(system.dt) * (truncation or 1))
-        return cls(space, as_optimizer(optimizer), truncation)
+        return cls(space, as_optimizer(optimizer), truncation, is_scaled)
 
     def model_at(self, model: Model, values: Values) -> Model:
         """The model and the prepared backend at ``values``."""
@@ -97,6 +99,7 @@ class Learner(NamedTuple):
     values: Values
     optimizer_state: optax.OptState
     score: Values
+    scales: Scales | None
 
 
 def _push_forward(
@@ -141,17 +144,17 @@ def start_learner(rule: Rule, model: Model, key: Key) -> Learner:
     values = rule.space.values(model.system.params, model.backend)
     carry, memory = start_trial(rule, model, values, key)
     zeros = jax.tree.map(jnp.zeros_like, values)
-    return Learner(carry, memory, values, rule.optimizer.init(values), zeros)
+    scales = scales_of(model.system, rule.space, values) if rule.is_scaled else None
+    return Learner(carry, memory, values, rule.optimizer.init(values), zeros, scales)
 
 
 def _ascend(rule: Rule, learner: Learner, score: Values) -> Learner:
     loss_gradient = jax.tree.map(jnp.negative, score)
-    change, state = rule.optimizer.update(loss_gradient, learner.optimizer_state, learner.values)
-    return learner._replace(
-        values=optax.apply_updates(learner.values, change),
-        optimizer_state=state,
-        score=jax.tree.map(jnp.add, learner.score, score),
+    values, state = scaled_update(
+        rule.optimizer, learner.scales, loss_gradient, learner.optimizer_state, learner.values
     )
+    total = jax.tree.map(jnp.add, learner.score, score)
+    return learner._replace(values=values, optimizer_state=state, score=total)
 
 
 def _filter_bin(model: Model, keep: Keep, carry: Carry, bin: Bin) -> tuple[Carry, Outputs]:

@@ -22,7 +22,7 @@ Vector = Float[Array, " size"]
 FEW_PARAMETERS = 64
 """Up to here, a filter for each number and a full Fisher matrix cost less than they gain."""
 
-# Information is an inverse variance, in numbers of order one. These were chosen on the ten
+# Information is an inverse variance, in each leaf's natural scale. These were chosen on the ten
 # centres of benchmarks/learning.py.
 _START_INFORMATION = 200.0  # the start is trusted to 0.07 until the spikes contradict it
 _CONTRADICTION = 2.5  # standard errors, which chance reaches in about one direction in a hundred

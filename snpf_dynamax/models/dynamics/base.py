@@ -17,6 +17,9 @@ from snpf_dynamax.models.component import Component, ParameterLike
 from snpf_dynamax.models.distributions.densities import free_density
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.initial import GaussianInitial, Initial
+from snpf_dynamax.models.naturals import (
+    Extent,
+)
 
 
 class Dynamics(Component, ABC):
@@ -284,6 +287,10 @@ class Dynamics(Component, ABC):
         """
         loc = self.step_mean(params, state, inputs, dt)
         return free_density(following, loc, self.step_scale(params, state, inputs, dt))[0]
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        """Where the state goes without walls, from NumPy values."""
+        return start
 
 
 class CustomDynamics(Dynamics):

@@ -5,12 +5,22 @@ from abc import ABC
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from snpf_dynamax.core.types import Inputs, Params, Scalar, Scale, State
 from snpf_dynamax.models.arguments import check_positive, check_shape
 from snpf_dynamax.models.component import Parameter, ParameterLike
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.initial import GaussianInitial, Initial
+from snpf_dynamax.models.naturals import (
+    WANDERING_SECONDS,
+    Extent,
+    Natural,
+    Naturals,
+    like,
+    noise_natural,
+    noise_variances,
+)
 
 
 def noise_parameter(sigma: ArrayLike) -> Parameter:
@@ -57,6 +67,13 @@ class BrownianMotion(DiagonalDynamics):
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         return state
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        variances = WANDERING_SECONDS * noise_variances(params.sigma, self.state_dim)
+        return start.with_leading(start.centre, np.sqrt(variances))
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return {"sigma": noise_natural(params.sigma, extent.spread)}
 
 
 class OrnsteinUhlenbeck(DiagonalDynamics):
@@ -110,6 +127,17 @@ class OrnsteinUhlenbeck(DiagonalDynamics):
         scale = params.sigma * jnp.sqrt(-jnp.expm1(-2 * dt / params.tau) * params.tau / 2)
         return jnp.broadcast_to(scale, state.shape)
 
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        ones = np.ones(self.state_dim)
+        return start.with_leading(params.mean * ones, params.sigma * np.sqrt(params.tau / 2) * ones)
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return {
+            "tau": Natural.positive(1.0),
+            "sigma": noise_natural(params.sigma, extent.spread),
+            "mean": Natural.free(*(like(params.mean, x) for x in (extent.spread, extent.centre))),
+        }
+
 
 class DoubleWell(DiagonalDynamics):
     """A state with two homes: ``dx = theta x (gamma - x²) dt + sigma dw`` in each coordinate.
@@ -151,6 +179,17 @@ class DoubleWell(DiagonalDynamics):
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         # A step that cannot cross zero tames the cubic, and leaves ordinary steps as they are.
         return state * jnp.maximum(1 + params.theta * (params.gamma - state**2) * dt, 0)
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        zeros = np.zeros(self.state_dim)
+        return start.with_leading(zeros, zeros + np.sqrt(params.gamma))
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return {
+            "theta": Natural.positive(like(params.theta, extent.spread**-2)),
+            "gamma": Natural.positive(like(params.gamma, extent.spread**2)),
+            "sigma": noise_natural(params.sigma, extent.spread),
+        }
 
 
 class LinearDynamics(Dynamics):
@@ -201,3 +240,21 @@ class LinearDynamics(Dynamics):
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         return state + self.drift(params, state, inputs) * dt
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        sigma, dim = params.sigma, self.state_dim
+        if np.linalg.eigvals(params.weights).real.max() > -1 / (2 * WANDERING_SECONDS):
+            variances = WANDERING_SECONDS * noise_variances(sigma, dim)
+            return start.with_leading(start.centre, np.sqrt(variances))
+        noise = sigma @ sigma.T if sigma.ndim == 2 else np.diag(noise_variances(sigma, dim))
+        variances = np.diag(linalg.solve_continuous_lyapunov(params.weights, -noise))
+        centre = np.linalg.solve(params.weights, -getattr(params, "bias", np.zeros(dim)))
+        return start.with_leading(centre, np.sqrt(np.maximum(variances, 0)))
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        rate = max(np.abs(np.linalg.eigvals(params.weights)).mean(), 1.0)  # a second
+        return {
+            "weights": Natural.free(rate * extent.spread[:, None] / extent.spread),
+            "bias": Natural.bias(rate * extent.spread, 0.0, extent),
+            "sigma": noise_natural(params.sigma, rate**0.5 * extent.spread),
+        }

@@ -12,6 +12,14 @@ from snpf_dynamax.core.types import Inputs, Noise, Params, Particles, Scalar, Sc
 from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.distributions.densities import scale_matrix
 from snpf_dynamax.models.dynamics.diffusions import DiagonalDynamics, noise_parameter
+from snpf_dynamax.models.naturals import (
+    WANDERING_SECONDS,
+    Extent,
+    Natural,
+    Naturals,
+    noise_natural,
+    noise_variances,
+)
 
 
 class IntegratedBrownianMotion(DiagonalDynamics):
@@ -107,3 +115,15 @@ class IntegratedBrownianMotion(DiagonalDynamics):
         if scale.ndim == 2:
             kicks = add_up(kicks.swapaxes(0, 1))
         return jnp.concatenate([positions, velocities + kicks])
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        dim, friction = self.state_dim // 2, np.maximum(params.friction, 1 / WANDERING_SECONDS)
+        speeds = np.sqrt(noise_variances(params.sigma, dim) / (2 * friction))
+        # At rest in a well, pull * friction * x² and v² have the same mean.
+        reaches = speeds / np.sqrt(friction * np.maximum(params.pull, 1 / (2 * WANDERING_SECONDS)))
+        return start.with_leading(np.r_[start.centre[:dim], np.zeros(dim)], np.r_[reaches, speeds])
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        speeds, each_second = extent.spread[self.state_dim // 2 :], Natural.positive(1.0)
+        noise = noise_natural(params.sigma, speeds)
+        return {"friction": each_second, "pull": each_second, "sigma": noise}

@@ -19,6 +19,10 @@ from snpf_dynamax.models.distributions.jump_mixture import JumpMixture
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.initial import Initial, UniformInitial
+from snpf_dynamax.models.naturals import (
+    Extent,
+    Naturals,
+)
 
 
 @partial(jax.jit, static_argnames="has_velocity")
@@ -64,6 +68,12 @@ class _Wrapper(Dynamics):
 
     def step_scale(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> Scale:
         return self.inner.step_scale(params, state, inputs, dt)
+
+    def _extent(self, params: Params, start: Extent) -> Extent:
+        return self.inner._extent(params, start)
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return self.inner._naturals(params, extent)
 
 
 class Reflected(_Wrapper):

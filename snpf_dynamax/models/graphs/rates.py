@@ -7,6 +7,12 @@ from snpf_dynamax.models.arguments import check_shape, neurons_and_dim
 from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.graphs.nodes import Nodes
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
+from snpf_dynamax.models.naturals import (
+    USUAL_RATE,
+    Extent,
+    Natural,
+    Naturals,
+)
 
 
 class NodeRates(VectorizedIntensity):
@@ -31,3 +37,6 @@ class NodeRates(VectorizedIntensity):
 
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:
         return log_of_rate(params.rates[:, self.nodes.nearest(states)])
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return {"rates": Natural.positive(USUAL_RATE)}

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax.core.system import Expansion
 from snpf_dynamax.core.types import (
@@ -47,10 +48,11 @@ class Intensity(Component, ABC):
     """
 
     _adapts = False  # whether the history needs the expected counts too, at a cost
+    _is_separable = False  # whether each neuron's rate needs only its own row of each leaf
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        offers = {"neuron_log_rates", "summed_rate_table", "expand", "bearing"}
+        offers = {"neuron_log_rates", "summed_rate_table", "expand", "bearing", "_is_separable"}
         cls._drop_shortcuts(Intensity, {"log_rate", "log_rates"}, offers)
 
     def __init__(
@@ -258,6 +260,12 @@ class Intensity(Component, ABC):
             [-2.0]
         """
         return None
+
+    def _stray_fields(
+        self, params: Params, visited: Float[np.ndarray, "count dim"]
+    ) -> Bool[np.ndarray, " neurons"]:
+        """The neurons whose fit only extrapolates from the ``visited`` states."""
+        return np.zeros(self.num_neurons, bool)
 
 
 class VectorizedIntensity(Intensity, ABC):

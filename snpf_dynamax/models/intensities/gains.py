@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.types import (
@@ -19,6 +19,7 @@ from snpf_dynamax.core.types import (
 from snpf_dynamax.models.arguments import check_positive, check_shape
 from snpf_dynamax.models.component import Parameter, record_of
 from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.naturals import Extent, Naturals
 
 Tallies = Float[Array, "2 neurons+1"]
 """Recent spikes as seen and as expected: each neuron's, and then the population's."""
@@ -124,3 +125,11 @@ class DriftingGains(Intensity):
     def log_history_gain(self, params: Params, history: History) -> PerNeuron:
         own, shared = self._gains(params, history)
         return jnp.log(own * shared)
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return self.inner._naturals(params, extent)
+
+    def _stray_fields(
+        self, params: Params, visited: Float[np.ndarray, "count dim"]
+    ) -> Bool[np.ndarray, " neurons"]:
+        return self.inner._stray_fields(params, visited)

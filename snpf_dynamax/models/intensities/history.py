@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.system import Expansion
@@ -21,6 +21,7 @@ from snpf_dynamax.core.types import (
 from snpf_dynamax.models.arguments import check_positive, check_shape
 from snpf_dynamax.models.component import Parameter, record_of
 from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.naturals import Extent, Natural, Naturals
 
 _MAX_LOG_GAIN = 7.0  # a thousandfold, more than any burst shows
 
@@ -110,3 +111,11 @@ class SpikeHistory(Intensity):
     def log_history_gain(self, params: Params, history: History) -> PerNeuron:
         drive = params.coupling.reshape(self.num_neurons, -1) @ jnp.ravel(jnp.asarray(history))
         return jnp.minimum(drive, _MAX_LOG_GAIN)
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return self.inner._naturals(params, extent) | {"coupling": Natural.free(1.0)}
+
+    def _stray_fields(
+        self, params: Params, visited: Float[np.ndarray, "count dim"]
+    ) -> Bool[np.ndarray, " neurons"]:
+        return self.inner._stray_fields(params, visited)

@@ -18,6 +18,12 @@ from snpf_dynamax.core.types import (
 )
 from snpf_dynamax.models.arguments import check_shape, neurons_and_dim
 from snpf_dynamax.models.intensities.base import VectorizedIntensity
+from snpf_dynamax.models.naturals import (
+    USUAL_RATE,
+    Extent,
+    Natural,
+    Naturals,
+)
 
 
 class LogLinear(VectorizedIntensity):
@@ -33,6 +39,8 @@ class LogLinear(VectorizedIntensity):
         >>> sd.LogLinear([[1.0], [-1.0]], biases=np.log(10))
         LogLinear(weights=[[1], [-1]], biases=2.303)
     """
+
+    _is_separable = True
 
     def __init__(
         self, weights: ArrayLike, biases: ArrayLike = 0.0, input_weights: ArrayLike | None = None
@@ -69,3 +77,8 @@ class LogLinear(VectorizedIntensity):
 
     def bearing(self, params: Params) -> Bool[Array, "dim neurons"]:
         return params.weights.T != 0
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        read = extent.leading(self.dim)
+        biases = Natural.bias(1.0, np.log(USUAL_RATE), read)
+        return {"weights": Natural.free(1 / read.spread), "biases": biases}

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.types import (
@@ -19,6 +19,12 @@ from snpf_dynamax.models.arguments import as_floats
 from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
 from snpf_dynamax.models.intensities.interpolation import Table, interpolate
+from snpf_dynamax.models.naturals import (
+    USUAL_RATE,
+    Extent,
+    Natural,
+    Naturals,
+)
 
 _MIN_RATE = 1e-12  # no recording could tell it from zero, yet it has a logarithm
 
@@ -44,6 +50,8 @@ class RateMaps(VectorizedIntensity):
         6.0
     """
 
+    _is_separable = True
+
     def __init__(
         self, rates: ArrayLike, low: ArrayLike, high: ArrayLike, periodic: bool = False
     ) -> None:
@@ -56,6 +64,11 @@ class RateMaps(VectorizedIntensity):
         values = values + _MIN_RATE * (values == 0)
         super().__init__(len(values), box.dim, rates=Parameter(values, positive=True))
         self.low, self.high, self.periodic = box.low, box.high, periodic
+
+    def _nodes(self, shape: tuple[int, ...]) -> Float[np.ndarray, "nodes dim"]:
+        ends = [not (self.periodic and axis == 0) for axis in range(len(shape))]
+        axes = map(np.linspace, np.asarray(self.low), np.asarray(self.high), shape, ends)
+        return np.reshape(np.meshgrid(*axes, indexing="ij"), (len(shape), -1)).T
 
     def _lookup(self, params: Params, values: Array, states: Particles, offset: Array) -> Array:
         low, high = (jnp.asarray(corner, values.dtype) for corner in (self.low, self.high))
@@ -75,3 +88,6 @@ class RateMaps(VectorizedIntensity):
     def summed_rate_table(self, params: Params, weights: PerNeuron) -> Table:
         summed = jnp.tensordot(weights, params.rates, 1)
         return Table(summed, self.low, self.high, periodic=self.periodic)
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        return {"rates": Natural.positive(USUAL_RATE)}

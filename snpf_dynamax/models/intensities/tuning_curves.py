@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
+from scipy import spatial
 
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.linalg import add_up
@@ -24,11 +25,21 @@ from snpf_dynamax.models.arguments import check_positive, check_shape, neurons_a
 from snpf_dynamax.models.component import Parameter, covariance_parameter
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
 from snpf_dynamax.models.intensities.interpolation import Table
+from snpf_dynamax.models.naturals import (
+    USUAL_RATE,
+    Extent,
+    Natural,
+    Naturals,
+)
 
 _TABLE_NODES = {1: 4096, 2: 512}  # along each axis, by dimension; the table stays in the cache
 _TABLE_REACH = 5.0  # widths; a field is below 4e-6 of its peak beyond
 _NODES_PER_WIDTH = 8  # interpolation then errs by under 0.2% of a peak along each axis
 _MIN_TABLE_NEURONS = 16  # with fewer, the plain sum is as quick
+_WIDEST_STEP = 2.5  # widths; a field that moves so far no longer overlaps its old place
+_FARTHEST_CENTRE = 0.5  # of the states' spread, from the nearest of them
+_HIGHEST_PEAK = 1000.0  # spikes a second; no neuron keeps that up
+_HEIGHTS = {"peak_rates": Natural.positive(2 * USUAL_RATE), "baselines": Natural.positive(1.0)}
 
 
 def _with_height(params: Params, log_shape: Array, neurons: Array | slice) -> Array:
@@ -73,6 +84,8 @@ class GaussianTuning(VectorizedIntensity):
         >>> [round(rate, 1) for rate in rates.tolist()]
         [20.0, 12.1]
     """
+
+    _is_separable = True
 
     def __init__(
         self,
@@ -171,6 +184,27 @@ class GaussianTuning(VectorizedIntensity):
             safe_curvature=convex,
         )
 
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        centre, spread = extent.leading(self.dim)
+        if hasattr(params, "widths"):
+            widths = params.widths[:, None] if params.widths.ndim == 1 else params.widths
+            usual = spread if params.widths.ndim == 2 else spread.mean()
+            shape = {"widths": Natural.positive(usual)}
+        else:
+            widths = np.sqrt(np.diagonal(params.covariances, axis1=1, axis2=2))
+            shape = {"covariances": Natural.positive(spread**2)}
+        step = np.clip(spread, widths, _WIDEST_STEP * widths)
+        centers = Natural.free(np.maximum(spread, np.mean(widths)), centre, step)
+        return {"centers": centers, **shape, **_HEIGHTS}
+
+    def _stray_fields(
+        self, params: Params, visited: Float[np.ndarray, "count dim"]
+    ) -> Bool[np.ndarray, " neurons"]:
+        places = visited[:, : self.dim]
+        gaps = spatial.KDTree(places).query(params.centers)[0]
+        is_outside = gaps > _FARTHEST_CENTRE * np.linalg.norm(places.std(axis=0))
+        return is_outside | (params.peak_rates > _HIGHEST_PEAK)
+
 
 def _invert(matrices: Float[Array, "neurons dim dim"]) -> tuple[Array, PerNeuron]:
     """Inverses and log determinants. LAPACK would spend longer on its calls than on the sums."""
@@ -200,6 +234,8 @@ class VonMisesTuning(VectorizedIntensity):
         [40.0, 5.4]
     """
 
+    _is_separable = True
+
     def __init__(
         self,
         centers: ArrayLike,
@@ -222,3 +258,10 @@ class VonMisesTuning(VectorizedIntensity):
         centers = params.centers.reshape(-1, 1)
         cosines = jnp.cos(centers) * jnp.cos(states[0]) + jnp.sin(centers) * jnp.sin(states[0])
         return _with_height(params, params.concentrations[..., None] * (cosines - 1), slice(None))
+
+    def _naturals(self, params: Params, extent: Extent) -> Naturals:
+        shape = {
+            "centers": Natural.free(np.pi, np.pi, 1.0),
+            "concentrations": Natural.positive(2.0),
+        }
+        return shape | _HEIGHTS

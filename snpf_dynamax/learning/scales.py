@@ -1,0 +1,196 @@
+"""The scales in which leaves are learned, so that metres and pixels give one answer."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.tfp import tfb
+from snpf_dynamax.core.types import Params, Props, State, States
+from snpf_dynamax.learning.space import Space, Values, named_leaves, with_leaves
+from snpf_dynamax.models.bound import BoundModel
+from snpf_dynamax.models.component import is_covariance
+from snpf_dynamax.models.naturals import Extent, Natural, Naturals
+from snpf_dynamax.models.parts import Parts
+
+Visited = Float[np.ndarray, "count dim"]
+
+_PROBES = 256  # states at which a leaf's effect is measured; its size matters only roughly
+_ATTRIBUTE = "_snpf_natural"
+
+
+class Scales(NamedTuple):
+    """A linear map from numbers of order one to changes of the unconstrained values.
+
+    Attributes:
+        steps: For each leaf, the change that each number stands for.
+        pivots: For a bias, the state at which a change of the weights beside it has no effect.
+    """
+
+    steps: Values
+    pivots: Values
+
+    def change(self, numbers: Values) -> Values:
+        found = {name: self.steps[name] * number for name, number in numbers.items()}
+        for bias, pivot in self.pivots.items():
+            found[bias] -= found[_weights_of(bias)] @ pivot
+        return found
+
+    def slope(self, gradient: Values) -> Values:
+        """The gradient in the numbers, from that in the values."""
+        found = dict(gradient)
+        for bias, pivot in self.pivots.items():
+            found[_weights_of(bias)] -= jnp.outer(gradient[bias], pivot)
+        return {name: self.steps[name] * slope for name, slope in found.items()}
+
+    def moved(self, values: Values, numbers: Values) -> Values:
+        return jax.tree.map(jnp.add, values, self.change(numbers))
+
+
+def _weights_of(bias: str) -> str:
+    return bias.partition(".")[0] + ".weights"
+
+
+def _in_numpy(params: Params) -> Params:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
+
+
+def extent_of(parts: Parts | BoundModel, params: Params, visited: Visited | None = None) -> Extent:
+    """From the ``visited`` states, or else the walls, the dynamics and the start, in that order."""
+    dynamics, params = parts.dynamics, _in_numpy(params)
+    extent = Extent(np.zeros(dynamics.state_dim), np.ones(dynamics.state_dim))
+    if hasattr(start := params.initial, "covariance"):
+        variances = np.diag(start.covariance) if start.covariance.ndim == 2 else start.covariance
+        extent = extent.with_leading(start.mean, np.sqrt(variances) * np.ones_like(start.mean))
+    extent = dynamics._extent(params.dynamics, extent)
+    if dynamics.arena is not None:
+        with jax.ensure_compile_time_eval():
+            low, high = (np.asarray(corner, float) for corner in dynamics.arena.bounds())
+        extent = extent.with_leading((low + high) / 2, (high - low) / np.sqrt(12))
+    if visited is not None:
+        extent = extent.with_leading(visited.mean(axis=0), visited.std(axis=0))
+    return extent
+
+
+def naturals_of(parts: Parts | BoundModel, params: Params, extent: Extent) -> Naturals:
+    """Of the leaves whose components know them, by names such as ``"emissions.centers"``."""
+    components, params, found = (
+        (parts.initial, parts.dynamics, parts.intensity),
+        _in_numpy(params),
+        {},
+    )
+    for component, (group, leaves) in zip(components, params._asdict().items(), strict=True):
+        own = component._naturals(leaves, extent)
+        found |= {f"{group}.{name}": own[name] for name in leaves._fields if name in own}
+    return found
+
+
+def note_naturals(parts: Parts, params: Params, props: Props) -> None:
+    """Leave each leaf's default prior on its props, for the calls that are given no model."""
+    if not (is_concrete(params) and is_concrete(parts.dynamics)):
+        return
+    naturals, values = naturals_of(parts, params, extent_of(parts, params)), named_leaves(params)
+    for name, rule in named_leaves(props).items():
+        value = np.asarray(values[name], float)
+        if name not in naturals:
+            natural = vague_natural(value, rule.constrainer)
+        else:
+            natural = (
+                naturals[name]
+                if is_covariance(rule.constrainer)
+                else naturals[name].covering(value)
+            )
+        setattr(rule, _ATTRIBUTE, natural)
+
+
+def noted_natural(props: Props, name: str) -> Natural | None:
+    return getattr(named_leaves(props)[name], _ATTRIBUTE, None)
+
+
+def vague_natural(value: NDArray, constrainer: "tfb.Bijector | None") -> Natural:
+    """For a leaf of which only the size is known."""
+    if is_covariance(constrainer):
+        return Natural.positive(np.diagonal(value, axis1=-2, axis2=-1))
+    size = float(np.sqrt(np.mean(value**2))) if value.any() else 1.0
+    return Natural.free(3 * size) if constrainer is None else Natural.positive(size)
+
+
+def scales_of(
+    system: BoundModel, space: Space, values: Values, visited: Visited | None = None
+) -> Scales:
+    """For the shapes of ``values``. A model that is being traced gets steps of one."""
+    if not is_concrete(system):
+        return Scales(jax.tree.map(jnp.ones_like, values), {})
+    extent, leaves = extent_of(system, system.params, visited), named_leaves(system.params)
+    naturals, constrainers = naturals_of(system, system.params, extent), dict(space.constrainers)
+
+    def step(name: str) -> NDArray | float:
+        if name not in leaves:  # a backend's gain, in states for each spike
+            is_gain = values[name].ndim == 2 and len(values[name]) == system.state_dim
+            return extent.spread[:, None] if is_gain else 1.0
+        value, natural = np.asarray(leaves[name], float), naturals.get(name)
+        if constrainers[name] is not None:
+            return _constrained_step(value, constrainers[name])
+        if natural is not None and natural.step is not None:
+            return natural.step
+        return _measured_step(system, name, extent)
+
+    def can_pivot(name: str) -> bool:
+        pair = name, _weights_of(name)
+        is_free = all(each in constrainers and constrainers[each] is None for each in pair)
+        return is_free and values[name].shape == values[pair[1]].shape[:1]
+
+    with jax.ensure_compile_time_eval():
+        steps = {name: np.broadcast_to(step(name), value.shape) for name, value in values.items()}
+    pivots = {n: x.pivot for n, x in naturals.items() if x.pivot is not None and can_pivot(n)}
+    return jax.tree.map(lambda x: np.asarray(x, system.dtype), Scales(steps, pivots))
+
+
+def _constrained_step(value: NDArray, constrainer: "tfb.Bijector") -> NDArray | float:
+    if isinstance(constrainer, tfb.Softplus):
+        return np.maximum(value, 1)
+    if not is_covariance(constrainer):
+        return 1.0
+    # A Cholesky factor's diagonal is learned in logarithms, and the rest in the units of its row.
+    deviations = np.sqrt(np.diagonal(value, axis1=-2, axis2=-1))
+    sizes = np.where(np.eye(value.shape[-1]), 1, deviations[..., None])
+    return np.asarray(tfb.FillTriangular().inverse(jnp.asarray(sizes)))
+
+
+def _measured_step(system: BoundModel, name: str, extent: Extent) -> float:
+    """The change that moves a firing neuron's log rate by one, or the state by its spread."""
+    rng, value = np.random.default_rng(0), named_leaves(system.params)[name]
+    probes = extent.centre + extent.spread * rng.standard_normal((_PROBES, system.state_dim))
+    direction = rng.choice([-1, 1], value.shape)
+    arrays = (x.astype(system.dtype) for x in (probes, extent.spread, direction))
+    found, slopes = (np.asarray(x, float) for x in _effects(system, name, *arrays))
+    weights = np.exp(found - found.max()) if name.startswith("emissions.") else None
+    size = np.sqrt(np.average(slopes**2, weights=weights))
+    return float(1 / size if 0 < size < np.inf else np.abs(value).max(initial=0) or 1)
+
+
+@partial(jax.jit, static_argnames="name")
+def _effects(
+    system: BoundModel, name: str, probes: States, spread: State, direction: Array
+) -> tuple[Array, Array]:
+    """What a leaf decides at the probes, and its slope along ``direction``."""
+    inputs = jax.tree.map(jnp.ones_like, system.blank_inputs())
+
+    def decided(leaf: Array) -> Array:
+        at = system.with_params(with_leaves(system.params, {name: leaf}))
+        if name.startswith("emissions."):
+            return at.log_rates(probes.T, inputs)
+
+        def in_a_second(state: State) -> Array:
+            drift = at.dynamics.drift(at.params.dynamics, state, inputs)
+            noise = at.dynamics.step_scale(at.params.dynamics, state, inputs, at.dt)
+            return jnp.column_stack([drift, noise / jnp.sqrt(at.dt)])
+
+        return jax.vmap(in_a_second)(probes) / spread[:, None]
+
+    return jax.jvp(decided, (named_leaves(system.params)[name],), (direction,))

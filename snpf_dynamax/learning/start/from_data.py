@@ -1,0 +1,108 @@
+"""Choosing the start that suits a model's components and the data in hand."""
+
+import warnings
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+
+from snpf_dynamax.core.types import Key, Params, Props
+from snpf_dynamax.inference.data import Data, PerBin
+from snpf_dynamax.learning.scales import extent_of
+from snpf_dynamax.learning.start import tuning
+from snpf_dynamax.learning.start.latent import latent
+from snpf_dynamax.learning.start.motion import Step, motion
+from snpf_dynamax.learning.start.tables import Found, Spikes, shaped_like
+from snpf_dynamax.learning.supervised import tracked_paths
+from snpf_dynamax.models.bound import BoundModel
+from snpf_dynamax.models.component import Component
+from snpf_dynamax.models.intensities.log_linear import LogLinear
+from snpf_dynamax.models.intensities.rate_maps import RateMaps
+from snpf_dynamax.models.intensities.tuning_curves import GaussianTuning, VonMisesTuning
+
+Part = TypeVar("Part", bound=Component)
+
+_PROBES = 1024  # states over which a random field's mean rate is taken
+_ROUGHNESS = 0.3  # of a random map's log rates: enough to tell the places apart
+
+
+def start_from_data(
+    system: BoundModel, props: Props, data: Data, states: PerBin, key: Key
+) -> Params:
+    """The system's params, with those of its trainable leaves that the data suggest."""
+    dt, params = float(system.dt), jax.device_get(system.params)
+    trials = data.trials(system)
+    spikes, step = [Spikes.of(trial, dt) for trial in trials], None
+    if states is not None:
+        paths = tracked_paths(system, data, trials, states, system.rate_dim)
+        rates = _at_states(
+            system, np.concatenate(paths)[:, : system.rate_dim], Spikes.joined(spikes)
+        )
+        if paths[0].shape[1] == system.state_dim:
+            step = Step.along(paths, system.periodic)
+    elif isinstance(_innermost(system.intensity), LogLinear):
+        rates, step = latent(spikes, extent_of(system, params).leading(system.rate_dim), dt)
+        step = step if system.rate_dim == system.state_dim else None
+    else:
+        rates = _at_random(system, Spikes.joined(spikes), key)
+    if not rates:
+        warnings.warn(
+            f"{type(system.intensity).__name__} has no start from data, so it keeps its own values",
+            stacklevel=3,
+        )
+    moves = {} if step is None else motion(_innermost(system.dynamics), params.dynamics, step, dt)
+    return system.params._replace(
+        dynamics=_with(system.params.dynamics, props.dynamics, moves),
+        emissions=_with(system.params.emissions, props.emissions, rates),
+    )
+
+
+def _innermost(component: Part) -> Part:
+    return _innermost(component.inner) if hasattr(component, "inner") else component
+
+
+def _with(params: Params, props: Props, found: Found) -> Params:
+    changes = {
+        name: jnp.asarray(shaped_like(np.asarray(leaf), found[name]), leaf.dtype)
+        for name, leaf in params._asdict().items()
+        if name in found and getattr(props, name).trainable
+    }
+    return params._replace(**changes)
+
+
+def _at_states(system: BoundModel, states: tuning.Points, spikes: Spikes) -> Found:
+    known, intensity = np.isfinite(states).all(axis=1), _innermost(system.intensity)
+    states, spikes = states[known], Spikes(spikes.counts[known], spikes.seconds[known])
+    params = system.params.emissions
+    if isinstance(intensity, LogLinear):
+        return tuning.slopes(states, spikes)
+    if isinstance(intensity, GaussianTuning | VonMisesTuning):
+        found = tuning.Map.of(states, spikes, isinstance(intensity, VonMisesTuning))
+        return tuning.fields(found, hasattr(params, "baselines"))
+    if isinstance(intensity, RateMaps):
+        found = tuning.Map.of(states, spikes, intensity.periodic)
+        return {"rates": tuning.rates_at(found, intensity._nodes(params.rates.shape[1:]))}
+    return {}
+
+
+def _at_random(system: BoundModel, spikes: Spikes, key: Key) -> Found:
+    """Fields anywhere that the state goes, which give each neuron its mean rate."""
+    intensity, params = _innermost(system.intensity), system.params.emissions
+    if isinstance(intensity, RateMaps):
+        noise = np.exp(_ROUGHNESS * np.asarray(jr.normal(key, params.rates.shape)))
+        return {"rates": (noise.T * spikes.mean_rates).T}
+    if not isinstance(intensity, GaussianTuning | VonMisesTuning):
+        return {}
+    (centre, spread), count = extent_of(system, system.params), _PROBES + system.num_neurons
+    noise_key, arena_key = jr.split(key)
+    points = centre + spread * np.asarray(jr.normal(noise_key, (count, system.state_dim)))
+    if system.arena is not None:
+        points[:, : system.arena.dim] = system.arena.sample(arena_key, count).T
+    centers = points[_PROBES:, : system.rate_dim]
+    scattered = params._replace(centers=centers.reshape(params.centers.shape))
+    means = np.exp(intensity.log_rates(scattered, points[:_PROBES].T, None)).mean(axis=1)
+    factors = spikes.mean_rates / np.maximum(means, 1e-6 * params.peak_rates)
+    heights = [name for name in ("peak_rates", "baselines") if hasattr(params, name)]
+    return {"centers": centers, **{name: factors * getattr(params, name) for name in heights}}

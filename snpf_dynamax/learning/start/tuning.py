@@ -1,0 +1,89 @@
+"""Each neuron's tuning, from counts at known states."""
+
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse, spatial
+
+from snpf_dynamax.core.angles import short_way
+from snpf_dynamax.learning.start.tables import Found, Spikes
+
+Points = Float[np.ndarray, "count dim"]
+
+_PLACES = 600  # they then lie under a twentieth of a plane arena apart
+_WIDTHS = np.geomspace(0.08, 1.6, 10)  # of the states' spread
+_BACKGROUNDS = (0.03, 0.2, 0.5, 0.8)  # shares of a neuron's spikes that lie outside its field
+_MAP_WIDTH = 0.2  # of the spread: about the smoothing of a usual rate map
+_PRIOR_SECONDS = 0.2  # at the mean rate, which is all that an unvisited place has
+
+
+class Map(NamedTuple):
+    """Spikes and seconds summed at some of the visited places."""
+
+    places: Points
+    spikes: Spikes
+    spread: Float[np.ndarray, " dim"]
+    periodic: bool
+
+    @classmethod
+    def of(cls, states: Points, spikes: Spikes, periodic: bool) -> Self:
+        spread = np.where(states.std(axis=0) > 0, states.std(axis=0), 1)
+        if periodic:
+            states, spread = np.c_[states[:, 0] % (2 * np.pi), states[:, 1:]], np.r_[1, spread[1:]]
+        places = states[:: -(-len(states) // _PLACES)]
+        nearest = spatial.KDTree(places / spread).query(states / spread)[1]
+        pairs, shape = (nearest, np.arange(len(states))), (len(places), len(states))
+        members = sparse.csr_array((np.ones(len(states)), pairs), shape)
+        return cls(places, Spikes(*(members @ values for values in spikes)), spread, periodic)
+
+    def squared_distances(self, points: Points) -> Float[np.ndarray, "points places"]:
+        offsets = points[:, None] - self.places
+        if self.periodic:
+            offsets[..., 0] = short_way(offsets[..., 0])
+        return np.sum((offsets / self.spread) ** 2, axis=-1)
+
+
+def fields(found: Map, has_baselines: bool) -> Found:
+    """The likeliest of many round fields on a background. Widths are along each coordinate."""
+    (counts, seconds), totals = found.spikes, found.spikes.totals
+    squares, occupancy = found.squared_distances(found.places), seconds.sum(axis=1)
+    options, scores = list(product(_WIDTHS, _BACKGROUNDS)), []
+    for width, background in options:
+        shapes = np.exp(-squares / (2 * width**2))
+        densities = (1 - background) * shapes / (shapes @ occupancy + 1e-30)[:, None]
+        scores.append(np.log(densities + background / occupancy.sum()) @ counts)
+    best = np.reshape(scores, (-1, len(totals))).argmax(axis=0)
+    option, place = np.unravel_index(best, (len(options), len(squares)))
+    widths, backgrounds = np.array(options)[option].T
+    backgrounds = backgrounds * has_baselines
+    in_field = np.sum(np.exp(-squares[place] / (2 * widths[:, None] ** 2)) * seconds.T, axis=1)
+    return {
+        "centers": found.places[place],
+        "widths": widths[:, None] * found.spread,
+        "covariances": (widths[:, None] * found.spread)[:, None] ** 2 * np.eye(len(found.spread)),
+        "concentrations": widths**-2,
+        "peak_rates": (1 - backgrounds) * totals / (in_field + _PRIOR_SECONDS),
+        "baselines": backgrounds * found.spikes.mean_rates,
+    }
+
+
+def rates_at(found: Map, points: Points) -> Float[np.ndarray, "neurons points"]:
+    """A smoothed rate map."""
+    counts, seconds = found.spikes
+    kernel = np.exp(-found.squared_distances(points) / (2 * _MAP_WIDTH**2))
+    prior = _PRIOR_SECONDS * found.spikes.mean_rates
+    return ((kernel @ counts + prior) / (kernel @ seconds + _PRIOR_SECONDS)).T
+
+
+def slopes(states: Points, spikes: Spikes) -> Found:
+    """From the spike-triggered means, which give log-linear rates exactly for Gaussian states."""
+    offsets, spread = states - states.mean(axis=0), states.std(axis=0) + 1e-30
+    surplus = spikes.counts - spikes.seconds * spikes.mean_rates
+    triggered = surplus.T @ (offsets / spread) / spikes.totals[:, None]
+    correlations = np.atleast_2d(np.cov((offsets / spread).T))
+    weights = triggered @ np.linalg.pinv(correlations, 1e-6, hermitian=True) / spread
+    expected = np.sum(spikes.seconds * np.exp(offsets @ weights.T), axis=0) + _PRIOR_SECONDS
+    biases = np.log(spikes.totals / expected) - weights @ states.mean(axis=0)
+    return {"weights": weights, "biases": biases}
