@@ -30,6 +30,8 @@ from .inference.forecast import Forecast as Forecast
 from .inference.stream import Stream as Stream
 from .learning.online.as_bins_arrive import LearningStream as LearningStream
 from .learning.online.one_pass import OnlineFit as OnlineFit
+from .learning.refinement.refine import RefinedMaps as RefinedMaps
+from .learning.refinement.refine import refine_maps as refine_maps
 from .learning.sgd import OfflineFit as OfflineFit
 from .models.arenas.base import Arena as Arena
 from .models.arenas.mask import Mask as Mask

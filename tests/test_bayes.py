@@ -1,12 +1,17 @@
+import importlib
+
+import arviz
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer.util import log_density
-from scipy import stats
+from scipy import signal, stats
 from support import BACKENDS, KEY, approx, changed, only, simulated, three_fields
 
 import snpf_dynamax as sd
+from snpf_dynamax.bayes.importance import Weighted
+from snpf_dynamax.core import optional
 
 PRIORS = {"emissions.peak_rates": dist.LogNormal(2.0, 0.5)}
 QUIET = {"priors": PRIORS, "progress": False, "key": KEY}
@@ -92,3 +97,112 @@ def test_unsound_requests_are_refused():
         sd.bayes.run_mcmc(model, params, props, counts, backend=sd.EKSPF(10))
     with pytest.raises(ValueError, match="frozen or no leaf"):
         sd.bayes.run_mcmc(model, params, props, counts, priors={"centers": dist.Normal()})
+
+
+def test_a_prior_that_would_be_counted_thrice_is_refused():
+    _, params, props = three_fields()
+    priors = {"emissions.centers": dist.MultivariateNormal(np.zeros(3), np.eye(3))}
+    with pytest.raises(ValueError, match=r"fits shape \(3, 1\)"):
+        sd.bayes.resolve_priors(params, props, priors)
+
+
+def judged(draws, **diagnostics):
+    chains = sd.bayes.Chains({"emissions.peak_rates": 10 + draws}, **diagnostics)
+    return sd.bayes.judge(three_fields()[1], chains)
+
+
+def test_chains_that_alternate_get_arvizs_effective_size():
+    draws = signal.lfilter([1], [1, 0.95], np.random.default_rng(0).normal(size=(2, 500)))
+    check = judged(draws)
+    assert (check.verdict, check.rows[0].ess) == ("agrees", approx(arviz.ess(10 + draws)))
+
+
+NOISE = np.random.default_rng(0).normal(size=(2, 500))
+
+
+@pytest.mark.parametrize(
+    ("draws", "diagnostics", "reason"),
+    [
+        (0 * NOISE, {}, "never moved in emissions.peak_rates"),
+        (NOISE[:1], {}, "num_chains"),
+        (NOISE + np.c_[[0, 3]], {}, "chains differ"),
+        (NOISE[:, :30], {}, "effective samples"),
+        (NOISE, {"divergences": 0.2}, "diverged"),
+        (NOISE, {"pareto_k": 0.9}, "nuts"),
+    ],
+)
+def test_an_inconclusive_check_says_why(draws, diagnostics, reason):
+    check = judged(draws, **diagnostics)
+    assert check.verdict == "inconclusive"
+    assert reason in check.reasons[0] and reason in str(check)
+
+
+@pytest.mark.parametrize(("spread", "is_heavy"), [(0.8, False), (4.0, True)])
+def test_the_pareto_diagnostic_notices_a_target_that_is_wider_than_the_proposal(spread, is_heavy):
+    draws = np.random.default_rng(0).normal(size=(20_000, 3))
+    log_weights = (stats.norm.logpdf(draws, 0, spread) - stats.norm.logpdf(draws)).sum(axis=1)
+    assert (Weighted(draws, log_weights).pareto_k > 0.7) == is_heavy
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "nuts"])
+def test_each_neurons_rate_has_its_gamma_posterior(method):
+    """One neuron hardly fires, so its posterior is far from Gaussian."""
+    model = sd.PointProcessSSM(
+        sd.BrownianMotion(), sd.GaussianTuning([[0]] * 3, 1.0, [9.0] * 3), 0.1
+    )
+    (params, props), counts = model.initialize(), np.zeros((50, 3))
+    counts[:, 0], counts[:8, 1], counts[25:, 2] = 2, 1, np.nan
+    priors = {"emissions.peak_rates": dist.Gamma(np.array([2.0, 2.0, 1.0]), 0.5)}
+    options = {"states": np.zeros((50, 1)), "priors": priors, "num_samples": 2000, "method": method}
+    chains = sd.bayes.run_mcmc(model, params, only(props, *priors), counts, **options)
+    exact = stats.gamma([102, 10, 1], scale=1 / np.array([5.5, 5.5, 3]))
+    shares = exact.cdf(chains.samples["emissions.peak_rates"]).reshape(-1, 3)
+    for level in (0.05, 0.5, 0.95):
+        assert (shares < level).mean(axis=0) == approx([level] * 3, abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_states", [False, True])
+def test_the_quick_route_agrees_with_nuts(has_states):
+    (model, params, props), (states, counts) = three_fields(backend=sd.ADF()), simulated(600)
+    only(props, "emissions.centers", "emissions.widths", *["dynamics.sigma"] * has_states)
+    route = {"states": states} if has_states else {"backend": sd.ADF()}
+    quick, nuts = (
+        sd.bayes.check_params(model, params, props, counts, method=method, **route)
+        for method in ("importance", "nuts")
+    )
+    assert quick.chains.pareto_k < 0.7 and nuts.chains.pareto_k is None
+    for found, expected in zip(quick.rows, nuts.rows, strict=True):
+        assert found.mean == approx(expected.mean, abs=0.25 * expected.sd)
+        assert found.sd == approx(expected.sd, rel=0.2)
+
+
+@pytest.mark.slow
+def test_true_values_are_seldom_flagged_and_moved_ones_are():
+    rng = np.random.default_rng(0)
+    tuning = sd.GaussianTuning(
+        rng.uniform(10, 90, (50, 1)), rng.uniform(5, 12, 50), np.full(50, 20.0)
+    )
+    model = sd.PointProcessSSM(
+        sd.Reflected(sd.BrownianMotion(60.0), sd.Box([0], [100])), tuning, 0.01
+    )
+    params, props = model.initialize()
+    states, counts = model.sample(params, KEY, 6000)
+    check = sd.bayes.check_params(model, params, props, counts, states=states, level=0.9)
+    assert np.mean([row.verdict == "disagrees" for row in check.rows]) == approx(0.1, abs=0.06)
+    deviations = check.chains.samples["emissions.centers"].std(axis=(0, 1))
+    moved = changed(params, "emissions", centers=params.emissions.centers + 5 * deviations)
+    rows = [row for row in sd.bayes.judge(moved, check.chains).rows if "centers" in row.name]
+    assert np.mean([row.verdict == "disagrees" for row in rows]) >= 0.95
+
+
+def test_a_broken_install_is_told_from_a_missing_one(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(optional._EXTRA_OF, "halting", "bayes")
+    with pytest.raises(ImportError, match="pip install halting"):
+        optional.require("halting")
+    (tmp_path / "halting.py").write_text("from jax import what_it_once_had")
+    importlib.invalidate_caches()
+    with pytest.raises(ImportError, match=r"installed, but fails.*what_it_once_had.*--upgrade"):
+        optional.require("halting")

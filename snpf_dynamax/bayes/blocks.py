@@ -3,7 +3,7 @@
 Given the states, the dynamics are one block and each neuron is another. Otherwise there is one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,10 +15,12 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import NDArray
 
 from snpf_dynamax.bayes.priors import Priors
+from snpf_dynamax.core.angles import AnyArray
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.core.types import Index, Params, Scalar
+from snpf_dynamax.core.types import Params, Scalar
 from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.learning.space import Groups, Values, named_leaves, with_leaves
 from snpf_dynamax.learning.supervised import Paths, complete_log_prob
@@ -33,14 +35,14 @@ class Context(NamedTuple):
     """What differs among the blocks that share a compilation."""
 
     data: PyTree
-    neuron: Index | None = None
+    neuron: int | None = None
 
 
 class Start(NamedTuple):
     """Unconstrained values of every leaf, and a change of each that matters."""
 
-    values: Values
-    steps: Values
+    values: dict[str, NDArray]
+    steps: dict[str, NDArray]
 
 
 def start_of(params: Params, priors: Priors, natural_steps: Values) -> Start:
@@ -72,7 +74,7 @@ class Density:
     at_once: int | None = None
     """How many points to evaluate side by side, if that is quicker."""
 
-    def own(self, leaves: Values, context: Context) -> Values:
+    def own(self, leaves: Mapping[str, AnyArray], context: Context) -> dict[str, AnyArray]:
         row = ... if context.neuron is None else context.neuron
         return {name: leaves[name][row] for name in self.priors}
 
@@ -98,18 +100,18 @@ class Density:
         return log_prior + self.log_likelihood(leaves, context)
 
     @cached_property
-    def with_gradient(self) -> Callable[[Array, Context], tuple[Scalar, Array]]:
+    def with_gradient(self) -> Callable[[NDArray, Context], tuple[Scalar, Array]]:
         return jax.jit(jax.value_and_grad(self.__call__))
 
     @cached_property
-    def of_many(self) -> Callable[[Array, Context], Array]:
+    def of_many(self) -> Callable[[NDArray, Context], Array]:
         def each(points: Array, context: Context) -> Array:
             return lax.map(partial(self, context=context), points, batch_size=self.at_once)
 
         return jax.jit(each)
 
     @cached_property
-    def constrained(self) -> Callable[[Array, Context], Values]:
+    def constrained(self) -> Callable[[NDArray, Context], Values]:
         def of_point(point: Array, context: Context) -> Values:
             return self.own(self._leaves(point, context)[0], context)
 
@@ -121,7 +123,7 @@ class Block:
     density: Density
     context: Context
 
-    def _flat(self, leaves: Values) -> Vector:
+    def _flat(self, leaves: dict[str, NDArray]) -> Vector:
         own = self.density.own(leaves, self.context)
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(own)]).astype(float)
 
@@ -160,6 +162,7 @@ def given_states(
         return complete_log_prob(at, groups, context.data)
 
     def of_one_neuron(leaves: Values, context: Context) -> Scalar:
+        assert context.neuron is not None
         alone = _one_neuron(system, with_leaves(system.params, leaves), context.neuron)
         return complete_log_prob(alone, Groups(False, False, True), context.data)
 
@@ -172,14 +175,14 @@ def given_states(
     if of_rates and is_by_row and has_rows and system.intensity._is_separable:
         density = Density(of_rates, start, of_one_neuron)
         for neuron in range(system.num_neurons):
-            blocks.append(Block(density, Context(_column(paths, neuron), np.int32(neuron))))
+            blocks.append(Block(density, Context(_column(paths, neuron), neuron)))
     elif of_rates:
         density = Density(of_rates, start, partial(whole, Groups(False, False, True)))
         blocks.append(Block(density, Context(paths)))
     return blocks
 
 
-def _one_neuron(system: BoundModel, params: Params, neuron: Index) -> BoundModel:
+def _one_neuron(system: BoundModel, params: Params, neuron: int) -> BoundModel:
     def own(leaf: Array) -> Array:
         return leaf[neuron][None] if leaf.shape[:1] == (system.num_neurons,) else leaf
 

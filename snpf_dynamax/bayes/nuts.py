@@ -22,7 +22,7 @@ class Run(NamedTuple):
     divergences: float
 
 
-def _placed(laplace: Laplace, white: Array) -> Array:
+def _placed(laplace: Laplace, white: Array | np.ndarray) -> Array:
     return laplace.mode + (
         white * laplace.root if laplace.root.ndim == 1 else white @ laplace.root.T
     )

@@ -96,7 +96,7 @@ class PMMH(_infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         self._num_warmup = num_warmup
         z = start.z if init_params is None else init_params
         flat, energy = ravel_pytree(z)[0], self._potential(*model_args, **kwargs)(z)
-        spread = jnp.diag(jnp.full_like(flat, self._step_size) ** 2)
+        spread = jnp.diag(jnp.full_like(flat, jnp.asarray(self._step_size)) ** 2)
         zero = jnp.zeros((), flat.dtype)
         return ChainState(jnp.array(0), z, energy, zero, flat, spread, zero, chain_key)
 

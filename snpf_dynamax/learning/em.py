@@ -129,7 +129,9 @@ def _stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
 
         return jax.tree.map(pad, outputs.smoothed)
 
-    moments = jax.tree.map(lambda *parts: arrays.stack(parts), *map(padded, results))
+    moments: SmoothedMoments = jax.tree.map(
+        lambda *parts: arrays.stack(parts), *map(padded, results)
+    )
     lengths = jnp.array([len(outputs.log_evidences) for outputs in results])
     return SmoothedTrial(windows, *moments, known=jnp.arange(size) < lengths[:, None])
 

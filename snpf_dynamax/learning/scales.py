@@ -79,10 +79,10 @@ def extent_of(parts: Parts | BoundModel, params: Params, visited: Visited | None
 
 def naturals_of(parts: Parts | BoundModel, params: Params, extent: Extent) -> Naturals:
     """Of the leaves whose components know them, by names such as ``"emissions.centers"``."""
-    components, params, found = (
+    found: Naturals = {}
+    components, params = (
         (parts.initial, parts.dynamics, parts.intensity),
         _in_numpy(params),
-        {},
     )
     for component, (group, leaves) in zip(components, params._asdict().items(), strict=True):
         own = component._naturals(leaves, extent)
@@ -148,7 +148,7 @@ def scales_of(
     with jax.ensure_compile_time_eval():
         steps = {name: np.broadcast_to(step(name), value.shape) for name, value in values.items()}
     pivots = {n: x.pivot for n, x in naturals.items() if x.pivot is not None and can_pivot(n)}
-    return jax.tree.map(lambda x: np.asarray(x, system.dtype), Scales(steps, pivots))
+    return Scales(*jax.tree.map(lambda x: np.asarray(x, system.dtype), (steps, pivots)))
 
 
 def _constrained_step(value: NDArray, constrainer: "tfb.Bijector") -> NDArray | float:

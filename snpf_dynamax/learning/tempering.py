@@ -16,6 +16,7 @@ from snpf_dynamax.learning.supervised import tracked_paths
 from snpf_dynamax.models.bound import BoundModel
 
 _FACTORS = 0.5 ** np.arange(11)  # real spikes have needed from 1 down to about 0.02
+_NOISE = 0.01  # of a coverage; a lower tempering costs accuracy, so it must gain more
 _BISECTIONS = 3  # which find the factor to 9%
 
 
@@ -58,7 +59,7 @@ def tempering_factor(
                 "the time; the dynamics may be too stiff, or the start or the walls too narrow",
                 stacklevel=3,
             )
-            return float(_FACTORS[np.argmax(shares)])
+            return float(_FACTORS[np.argmax(np.array(shares) > max(shares) - _NOISE)])
         too_much = 2 * enough
         for _ in range(_BISECTIONS if enough < 1 else 0):
             middle = np.sqrt(enough * too_much)

@@ -1,20 +1,25 @@
 """Log-linear rates and linear dynamics, from the covariance of the counts alone.
 
-For a Gaussian state, the log of one plus two neurons' relative covariance is the covariance of
-their log rates. Buesing, Macke and Sahani (2012) start a Poisson linear system from that.
+This is subspace identification: the state is whatever of the recent counts best predicts the coming
+ones. Principal components would spend coordinates on shared noise that predicts nothing.
 """
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
+from snpf_dynamax.learning.start import tuning
 from snpf_dynamax.learning.start.motion import Step
 from snpf_dynamax.learning.start.tables import Found, Spikes
 from snpf_dynamax.models.naturals import Extent
 
-_WINDOW = 0.05  # seconds; shorter bins are pooled, as they hold too few pairs of spikes
-_LEAST_RATIO = 0.2  # of a pair's coincidences to chance; below, a rare pair's logarithm is noise
+Rows = Float[np.ndarray, "windows columns"]
+
+_WINDOW = 0.1  # seconds; shorter bins are pooled, as they hold too few spikes
+_PAST, _FUTURE = 6, 3  # windows; with a future of one, quick shared noise passes for state
+_COMPONENTS_PER_COORDINATE = 3  # that summarise each window of the past
+_RIDGE = 0.1  # of one neuron's variance
 _LONGEST_MEMORY = 0.98  # of a state, over a window
-_LEAST_SIGNAL = 1e-3  # of the counting noise; a direction with less still gets a faint weight
 
 
 def _pooled(spikes: Spikes, size: int) -> Spikes:
@@ -22,46 +27,51 @@ def _pooled(spikes: Spikes, size: int) -> Spikes:
     return Spikes(*(np.add.reduceat(values, starts, dtype=float) for values in spikes))
 
 
-def _log_rate_covariance(trials: list[Spikes], rates: np.ndarray, lag: int) -> np.ndarray:
-    """Of each neuron, ``lag`` windows later, with each other."""
-    products, chance = np.zeros((2, len(rates), len(rates)))
-    for counts, seconds in trials:
-        expected, end = seconds * rates, len(counts) - lag
-        products += (counts - expected)[lag:].T @ (counts - expected)[:end]
-        chance += expected[lag:].T @ expected[:end]
-        if lag == 0:
-            products -= np.diag(counts.sum(axis=0))
-    return np.log(np.maximum(1 + products / (chance + 1), _LEAST_RATIO))
+def _leading_axes(rows: Rows, count: int) -> Float[np.ndarray, "columns count"]:
+    """Of the most variance, each signed so that no library's habit shows."""
+    axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count]
+    return axes * np.where(axes.sum(axis=0) < 0, -1, 1)
+
+
+def _stacked(rows: Rows, length: int) -> Rows:
+    return sliding_window_view(rows, length, axis=0).reshape(len(rows) - length + 1, -1)
+
+
+def _predicted_states(trials: list[Spikes], past: int, future: int, dim: int) -> list[Rows]:
+    """For each trial's windows from ``past`` on, with unit covariance."""
+    rates = Spikes.joined(trials).mean_rates
+    surpluses = [counts - seconds * rates for counts, seconds in trials]
+    deviations = np.concatenate(surpluses).std(axis=0) + 1e-9
+    axes = _leading_axes(np.concatenate(surpluses) / deviations, _COMPONENTS_PER_COORDINATE * dim)
+    pasts = [_stacked((rows / deviations @ axes)[:-future], past) for rows in surpluses]
+    before = np.concatenate(pasts)
+    after = np.concatenate([_stacked(rows[past:] / np.sqrt(rates), future) for rows in surpluses])
+    gram = before.T @ before + _RIDGE * len(before) * np.eye(before.shape[1])
+    # Reduced-rank regression: the directions of the whitened past that tell the most.
+    root = np.linalg.cholesky(gram)
+    reading = np.linalg.solve(root.T, _leading_axes(np.linalg.solve(root, before.T @ after).T, dim))
+    white = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov((before @ reading).T))))
+    return [(rows - before.mean(axis=0)) @ reading @ white.T for rows in pasts]
 
 
 def latent(trials: list[Spikes], extent: Extent, dt: float) -> tuple[Found, Step]:
     """With a state that has the ``extent``, and whose coordinates are in order of importance."""
-    size, dim = max(round(_WINDOW / dt), 1), len(extent.centre)
-    trials, rates = [_pooled(trial, size) for trial in trials], Spikes.joined(trials).mean_rates
-    # In these units every neuron has the same counting noise.
-    precision = np.sqrt(rates * size * dt)
-    now, later = (
-        precision[:, None] * _log_rate_covariance(trials, rates, lag) * precision for lag in (0, 1)
-    )
-    # What lasts from one window to the next is the state, and not a neuron's own burstiness.
-    lasting, axes = np.linalg.eigh((later + later.T) / 2)
-    lasting, axes = _leading(lasting, dim), _leading(axes, dim)
-    axes *= np.where(axes.sum(axis=0) < 0, -1, 1)
-    variances = np.maximum(np.diag(axes.T @ now @ axes), np.maximum(lasting, _LEAST_SIGNAL))
-    white = axes / np.sqrt(variances)
-    left, memories, right = np.linalg.svd(white.T @ later @ white)
-    kept = left * np.minimum(memories, _LONGEST_MEMORY) @ right
+    dim, longest = len(extent.centre), max(len(trial.counts) for trial in trials)
+    size = max(min(round(_WINDOW / dt), longest // (2 * (_PAST + _FUTURE))), 1)
+    past = int(np.clip(longest // size // 3, 1, _PAST))
+    future, trials = min(past, _FUTURE), [_pooled(trial, size) for trial in trials]
+    trials = [trial for trial in trials if len(trial.counts) > past + future]
+    active = np.count_nonzero(sum(trial.counts.sum(axis=0) for trial in trials))
+    if sum(len(trial.counts) - past - future for trial in trials) < 10 * dim or active * past < dim:
+        raise ValueError(f"there are too few bins or spikes to find {dim} coordinates; give more")
+    paths = _predicted_states(trials, past, future, dim)
+    own = [Spikes(*(x[past : len(x) - future + 1] for x in trial)) for trial in trials]
+    states = extent.centre + extent.spread * np.concatenate(paths)
 
-    change = (kept - np.eye(dim)) / size
-    noise = np.eye(dim) - (np.eye(dim) + change) @ (np.eye(dim) + change).T
-    loadings, spread = axes * np.sqrt(variances) / precision[:, None], extent.spread
-    biases = np.log(rates) - np.sum(loadings**2, axis=1) / 2 - loadings @ (extent.centre / spread)
+    early, late = (np.concatenate([path[part] for path in paths]) for part in np.s_[:-1, 1:])
+    left, memories, right = np.linalg.svd(np.linalg.lstsq(early, late)[0].T)
+    change = (left * np.minimum(memories, _LONGEST_MEMORY) @ right - np.eye(dim)) / size
+    noise, spread = -change - change.T - change @ change.T, extent.spread
     change, noise = spread[:, None] * change / spread, np.outer(spread, spread) * noise
     step = Step(extent.centre, np.diag(spread**2), change, noise)
-    return {"weights": loadings / spread, "biases": biases}, step
-
-
-def _leading(values: Float[np.ndarray, "... count"], dim: int) -> Float[np.ndarray, "... dim"]:
-    """The last ``dim`` of an ascending order, and zeros if there are too few."""
-    descending = values[..., ::-1][..., :dim]
-    return np.pad(descending, [(0, 0)] * (values.ndim - 1) + [(0, dim - descending.shape[-1])])
+    return tuning.slopes(states, Spikes.joined(own)), step

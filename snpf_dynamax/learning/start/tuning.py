@@ -12,15 +12,21 @@ from snpf_dynamax.learning.start.tables import Found, Spikes
 
 Points = Float[np.ndarray, "count dim"]
 
-_PLACES = 600  # they then lie under a twentieth of a plane arena apart
-_WIDTHS = np.geomspace(0.08, 1.6, 10)  # of the states' spread
-_BACKGROUNDS = (0.03, 0.2, 0.5, 0.8)  # shares of a neuron's spikes that lie outside its field
+_PLACES = 800  # they then lie about a thirtieth of a plane arena apart
+_WIDTHS = np.geomspace(0.08, 1.6, 16)  # of the states' spread
+_BACKGROUNDS = (
+    0.03,
+    0.15,
+    0.35,
+    0.6,
+    0.85,
+)  # shares of a neuron's spikes that lie outside its field
 _MAP_WIDTH = 0.2  # of the spread: about the smoothing of a usual rate map
 _PRIOR_SECONDS = 0.2  # at the mean rate, which is all that an unvisited place has
 
 
 class Map(NamedTuple):
-    """Spikes and seconds summed at some of the visited places."""
+    """Spikes and seconds summed at evenly spaced visited places."""
 
     places: Points
     spikes: Spikes
@@ -32,10 +38,13 @@ class Map(NamedTuple):
         spread = np.where(states.std(axis=0) > 0, states.std(axis=0), 1)
         if periodic:
             states, spread = np.c_[states[:, 0] % (2 * np.pi), states[:, 1:]], np.r_[1, spread[1:]]
-        places = states[:: -(-len(states) // _PLACES)]
-        nearest = spatial.KDTree(places / spread).query(states / spread)[1]
-        pairs, shape = (nearest, np.arange(len(states))), (len(places), len(states))
-        members = sparse.csr_array((np.ones(len(states)), pairs), shape)
+        size = (np.ptp(states, axis=0) + 1e-9 * spread) / _PLACES ** (1 / len(spread))
+        cells = np.unique((states - states.min(axis=0)) // size, axis=0) + 0.5
+        middles = states.min(axis=0) + size * cells[:: -(-len(cells) // (2 * _PLACES))]
+        nearest = spatial.KDTree(middles / size).query(states / size)[1]
+        _, nearest, sizes = np.unique(nearest, return_inverse=True, return_counts=True)
+        members = sparse.csr_array((np.ones(len(states)), (nearest, np.arange(len(states)))))
+        places = members @ states / sizes[:, None]
         return cls(places, Spikes(*(members @ values for values in spikes)), spread, periodic)
 
     def squared_distances(self, points: Points) -> Float[np.ndarray, "points places"]:

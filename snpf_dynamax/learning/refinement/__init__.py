@@ -1,0 +1,1 @@
+"""Rate maps refined with the spikes, as what neurons code may stray from the tracked place."""
