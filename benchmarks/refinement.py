@@ -17,7 +17,7 @@ import snpf_dynamax as sd
 
 BIN_WIDTH = 1 / 30
 RECORDINGS = ("open_field", "linear_track")
-BANDWIDTH, SPEEDS, STRAYS = 0.025, (4, 16), (0.05, 0.1, 0.2)  # lengths are shares of the extent
+BANDWIDTH, SPEEDS, STRAYS = 0.03, (8, 32), (0.012, 0.025, 0.05)  # lengths are shares of the extent
 
 
 def measure(path: Path, seed: int) -> None:
@@ -31,7 +31,6 @@ def measure(path: Path, seed: int) -> None:
     for options in [("auto", "auto"), *product([BANDWIDTH], speed * np.array(SPEEDS), STRAYS)]:
         peer = SIMPL(*options, random_seed=seed).fit(counts, tracked, times, verbose=False)
         scores[options] = peer.loglikelihoods_.bits_per_spike_val.values
-        print(" ", options, scores[options].round(3), flush=True)
     seen, best = np.asarray(peer.spike_mask_), max(scores.values(), key=max)
 
     start = time.perf_counter()
@@ -49,5 +48,5 @@ def measure(path: Path, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    for name, seed in product(RECORDINGS, range(1)):
+    for name, seed in product(RECORDINGS, range(2)):
         measure(Path(sys.argv[1], f"{name}.npz"), seed)

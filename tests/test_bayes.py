@@ -145,6 +145,14 @@ def test_the_pareto_diagnostic_notices_a_target_that_is_wider_than_the_proposal(
 
 
 @pytest.mark.slow
+def test_a_field_with_a_long_tail_is_left_to_nuts():
+    """Six seconds hardly visit the first field, which could lie far out and be wide."""
+    (model, params, props), (states, counts) = three_fields(), simulated(600)
+    only(props, "emissions.centers", "emissions.widths")
+    assert sd.bayes.run_mcmc(model, params, props, counts, states=states).pareto_k is None
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "nuts"])
 def test_each_neurons_rate_has_its_gamma_posterior(method):
     """One neuron hardly fires, so its posterior is far from Gaussian."""
@@ -165,9 +173,10 @@ def test_each_neurons_rate_has_its_gamma_posterior(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("has_states", [False, True])
 def test_the_quick_route_agrees_with_nuts(has_states):
-    (model, params, props), (states, counts) = three_fields(backend=sd.ADF()), simulated(600)
-    only(props, "emissions.centers", "emissions.widths", *["dynamics.sigma"] * has_states)
-    route = {"states": states} if has_states else {"backend": sd.ADF()}
+    model, params, props = three_fields(widths=0.7, peak_rates=100.0, dt=0.05)
+    states, counts = map(np.asarray, model.sample(params, KEY, 100))
+    only(props, "emissions.peak_rates", "emissions.widths", "dynamics.sigma")
+    route = {"states": states} if has_states else {"backend": sd.ADF(), "num_warmup": 100}
     quick, nuts = (
         sd.bayes.check_params(model, params, props, counts, method=method, **route)
         for method in ("importance", "nuts")

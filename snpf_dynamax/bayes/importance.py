@@ -19,7 +19,9 @@ MAX_PARETO_K = 0.7  # past it, no practical number of draws is enough (Vehtari e
 AT_ONCE = 25  # draws in one compiled call
 
 _FREEDOM = 6.0  # of the proposal, at least; tails heavier than the posterior's bound the weights
-_LEAST_EFFICIENCY = 0.4  # effective draws for each one made; below, the tails are too thin
+# Effective draws for each one made. A Gaussian posterior gives over 0.8, and one that gives much
+# less may have a curved tail that no draw has found.
+_LEAST_EFFICIENCY = 0.65
 _FEWEST_FOR_A_TAIL = 25
 
 

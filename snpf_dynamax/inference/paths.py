@@ -34,7 +34,8 @@ from snpf_dynamax.models.bound import BoundModel
 SpikeCounts = Int[Array, "bins neurons"]
 _MAX_EXPECTED_COUNT = 1e9  # keeps a count within 32 bits
 _DRAWN_AT_ONCE = 64  # bins; a Poisson draw loops until the slowest in its batch is done
-_SCORED_AT_ONCE = 4096  # bins; their rates then take megabytes, however long the trial
+_RATES_AT_ONCE = 2**17  # they then stay in the cache, however long the trial
+_FEWEST_SCORED, _MOST_SCORED = 256, 2**15  # bins at once
 
 
 def sample(
@@ -131,15 +132,16 @@ def emission_log_prob(
         terms = poisson.terms(counts, seconds, log_rates, jnp.exp(log_rates))
         return terms.sum(axis=0).mean(axis=0) + seen.log_constant
 
-    bins, count = len(states), -(-len(states) // _SCORED_AT_ONCE)
+    bins, points = len(states), states.reshape(len(states), system.state_dim, -1)
+    size = _RATES_AT_ONCE // (system.num_neurons * points.shape[-1])
+    count = -(-bins // min(max(size, _FEWEST_SCORED), _MOST_SCORED))
 
     def in_blocks(values: Array) -> Array:
         padding = [(0, -bins % count)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding, "edge").reshape(count, -1, *values.shape[1:])
 
-    points = states.reshape(bins, system.state_dim, -1)
     blocks = jax.tree.map(in_blocks, (points, observe_all(system, window, states)))
-    return lax.map(recomputed(score), blocks).ravel()[:bins]
+    return lax.map(recomputed(score) if count > 1 else score, blocks).ravel()[:bins]
 
 
 def joint_log_prob(

@@ -20,7 +20,7 @@ _BACKGROUNDS = (
     0.35,
     0.6,
     0.85,
-)  # shares of a neuron's spikes that lie outside its field
+)  # shares of the spikes that lie outside a field
 _MAP_WIDTH = 0.2  # of the spread: about the smoothing of a usual rate map
 _PRIOR_SECONDS = 0.2  # at the mean rate, which is all that an unvisited place has
 

@@ -36,6 +36,7 @@ _TABLE_NODES = {1: 4096, 2: 512}  # along each axis, by dimension; the table sta
 _TABLE_REACH = 5.0  # widths; a field is below 4e-6 of its peak beyond
 _NODES_PER_WIDTH = 8  # interpolation then errs by under 0.2% of a peak along each axis
 _MIN_TABLE_NEURONS = 16  # with fewer, the plain sum is as quick
+_LEAST_BASELINE = 1e-30
 _WIDEST_STEP = 2.5  # widths; a field that moves so far no longer overlaps its old place
 _FARTHEST_CENTRE = 0.5  # of the states' spread, from the nearest of them
 _HIGHEST_PEAK = 1000.0  # spikes a second; no neuron keeps that up
@@ -50,7 +51,8 @@ def _with_height(params: Params, log_shape: Array, neurons: Array | slice) -> Ar
 
     log_rates = log_shape + column(log_of_rate(params.peak_rates))
     if hasattr(params, "baselines"):
-        return jnp.logaddexp(log_rates, column(log_of_rate(params.baselines)))
+        # This is several times quicker than logaddexp, and a baseline keeps it from underflow.
+        return jnp.log(jnp.exp(log_rates) + column(jnp.maximum(params.baselines, _LEAST_BASELINE)))
     return log_rates
 
 
