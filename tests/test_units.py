@@ -46,6 +46,7 @@ def started_fitted_and_checked(scale, origin):
     return (places - origin) / scale, lengths / scale, [row.verdict for row in check.rows]
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @example(*CENTIMETRES)
 @example(*PIXELS)
@@ -126,6 +127,7 @@ def test_a_default_prior_does_not_follow_the_estimate(shift):
         assert first[f"emissions.{name}"].log_prob(at) == second[f"emissions.{name}"].log_prob(at)
 
 
+@pytest.mark.slow
 def test_every_default_prior_can_be_drawn_from_and_allows_the_models_own_values():
     models = [sd.scenarios.foraging_box(), sd.scenarios.double_well_1d(), fields(*PIXELS)[0]]
     tuning = sd.GaussianTuning([[5.0, 5.0]], covariances=[9 * np.eye(2)], baselines=1.0)

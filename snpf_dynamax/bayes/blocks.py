@@ -64,7 +64,7 @@ def start_of(params: Params, priors: Priors, natural_steps: Values) -> Start:
     return Start(values, steps)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Density:
     """The log posterior of some leaves or, for a context with a neuron, of its row of each."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from snpf_dynamax.bayes import importance
-from snpf_dynamax.bayes.blocks import Block
+from snpf_dynamax.bayes.blocks import Block, Density
 from snpf_dynamax.bayes.chains import Chains
 from snpf_dynamax.bayes.laplace import Laplace, approximate, check_gradient
 from snpf_dynamax.bayes.nuts import Nuts
@@ -33,15 +33,14 @@ class BlockSampler:
     def __init__(self, sizes: Sizes, method: str, key: Key, progress: bool) -> None:
         self._sizes, self._method, self._key, self._progress = sizes, method, key, progress
         self._rng = np.random.default_rng(np.asarray(jr.key_data(key)))
-        self._nuts: dict[int, Nuts] = {}
+        self._nuts: dict[Density, Nuts] = {}
 
     def run(self, blocks: list[Block]) -> Chains:
-        for block in {id(block.density): block for block in reversed(blocks)}.values():
-            check_gradient(block)
-        found = []
-        with progress_bar(
-            len(blocks), "Sampling", self._progress and len(blocks) > 1, "block"
-        ) as bar:
+        for block in blocks:
+            if block.context.neuron in (None, 0):  # the other neurons run the same compiled code
+                check_gradient(block)
+        found, is_shown = [], self._progress and len(blocks) > 1
+        with progress_bar(len(blocks), "Sampling", is_shown, "block") as bar:
             for number, block in enumerate(blocks):
                 found.append(self._sample(block, jr.fold_in(self._key, number)))
                 bar.update()
@@ -59,11 +58,11 @@ class BlockSampler:
             weighted, laplace = self._weigh(block, laplace)
             if weighted.is_good or self._method == "importance":
                 return _Sampled(weighted.chains(sizes.chains, self._rng), 0.0, weighted.pareto_k)
-        if id(block.density) not in self._nuts:
-            self._nuts[id(block.density)] = Nuts(block.density, sizes.warmup, sizes.samples)
+        if block.density not in self._nuts:
+            self._nuts[block.density] = Nuts(block.density, sizes.warmup, sizes.samples)
         total = sizes.chains * (sizes.warmup + sizes.samples)
         with progress_bar(total, "NUTS", self._progress, "draw") as bar:
-            nuts = self._nuts[id(block.density)]
+            nuts = self._nuts[block.density]
             return _Sampled(*nuts.run(block, laplace, sizes.chains, key, bar.update))
 
     def _weigh(self, block: Block, laplace: Laplace) -> tuple[importance.Weighted, Laplace]:

@@ -80,11 +80,8 @@ def extent_of(parts: Parts | BoundModel, params: Params, visited: Visited | None
 def naturals_of(parts: Parts | BoundModel, params: Params, extent: Extent) -> Naturals:
     """Of the leaves whose components know them, by names such as ``"emissions.centers"``."""
     found: Naturals = {}
-    components, params = (
-        (parts.initial, parts.dynamics, parts.intensity),
-        _in_numpy(params),
-    )
-    for component, (group, leaves) in zip(components, params._asdict().items(), strict=True):
+    components, groups = (parts.initial, parts.dynamics, parts.intensity), _in_numpy(params)
+    for component, (group, leaves) in zip(components, groups._asdict().items(), strict=True):
         own = component._naturals(leaves, extent)
         found |= {f"{group}.{name}": own[name] for name in leaves._fields if name in own}
     return found

@@ -62,7 +62,7 @@ def load_recording(
         >>> import pathlib, tempfile, snpf_dynamax as sd
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "spikes.csv")
-        ...     _ = path.write_text("time (ms),probe,cluster\\\n500,a,1\\\n2500,b,1\\\n")
+        ...     _ = path.write_text("time (ms),probe,cluster\\n500,a,1\\n2500,b,1\\n")
         ...     recording = sd.load_recording(path)
         >>> recording.spike_times.tolist(), recording.unit_names.tolist()
         ([0.5, 2.5], ['a/1', 'b/1'])
