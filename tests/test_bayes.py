@@ -80,6 +80,15 @@ def test_predictive_checks_tell_a_good_posterior_from_a_bad_prior():
     assert "fano" in str(bad)
 
 
+def test_unstable_draws_of_a_prior_are_left_out_with_a_warning():
+    model = sd.PointProcessSSM(sd.LinearDynamics([[-1.0]]), sd.LogLinear([[0.1]]), 1.0)
+    with pytest.warns(UserWarning, match="diverged in .* of 20"):
+        check = sd.bayes.predictive_check(
+            model, *model.initialize(), np.ones((200, 1)), num_draws=20
+        )
+    assert 0 < len(check.simulated["rate"]) < 20
+
+
 def test_a_tight_prior_shows_in_the_comparison():
     (model, params, props), (states, counts) = three_fields(), simulated()
     alternatives = {"default": None, "tight": {"emissions.peak_rates": dist.LogNormal(4.0, 0.01)}}

@@ -1,5 +1,6 @@
 """Setting a recording's counts beside simulated ones."""
 
+import warnings
 from dataclasses import dataclass
 
 import jax.random as jr
@@ -100,9 +101,10 @@ def predictive_check(
         The observed and simulated statistics.
 
     Example:
-        >>> import numpy as np, snpf_dynamax as sd
+        >>> import numpy as np, numpyro.distributions as dist, snpf_dynamax as sd
         >>> model, too_many = sd.scenarios.place_cells_1d(), np.ones((100, 10))
-        >>> check = sd.bayes.predictive_check(model, *model.initialize(), too_many, num_draws=19)
+        >>> options = {"priors": {"emissions.peak_rates": dist.LogNormal(3, 1)}, "num_draws": 19}
+        >>> check = sd.bayes.predictive_check(model, *model.initialize(), too_many, **options)
         >>> float(check.p_values["rate"].max())
         0.1
 
@@ -125,9 +127,19 @@ def predictive_check(
             chain, draw = rng.integers(chains.shape)
             leaves = {name: samples[chain, draw] for name, samples in chains.samples.items()}
         drawn = with_leaves(params, leaves)
-        fake = [model.sample(drawn, next(keys), len(trial), trial.inputs)[1] for trial in trials]
+        try:
+            fake = [model.sample(drawn, next(keys), len(x), x.inputs)[1] for x in trials]
+        except FloatingPointError:  # a wide prior allows unstable dynamics
+            continue
         thinned = rng.binomial(np.concatenate(fake), np.minimum(shares, 1))
         simulated.append(_statistics(thinned, shares * model.dt, span))
+    if lost := num_draws - len(simulated):
+        cause = f"the state diverged in {lost} of {num_draws} simulations"
+        if not simulated:
+            raise FloatingPointError(f"{cause}; give the dynamics priors that keep them stable")
+        warnings.warn(
+            f"{cause}, which are left out; give the dynamics tighter priors", stacklevel=2
+        )
     observed = _statistics(np.where(shares > 0, counts, 0), shares * model.dt, span)
     stacked = {name: np.array([draw[name] for draw in simulated]) for name in observed}
     return PredictiveCheck(observed, stacked)
