@@ -14,9 +14,9 @@ from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Link
 from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance, symmetrize
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
-from snpf_dynamax.core.quadrature import standard_nodes
-from snpf_dynamax.core.system import GaussianView, Sizes, System
-from snpf_dynamax.core.types import Covariance, Key, Particles, Scalar, State
+from snpf_dynamax.core.quadrature import nodes_for, place
+from snpf_dynamax.core.system import GaussianView, System
+from snpf_dynamax.core.types import Covariance, Key, Scalar, State
 
 _MIN_SHARE = 0.05  # of the nodes, effective in every stage; being regular, a few suffice
 _MAX_NEWTON_STEPS = 32  # with the longest stride, enough for a spike 60 deviations away
@@ -63,8 +63,8 @@ class ADF(Backend):
         has_closed_form = self.closed_form and system.expand(*prior, observation) is not None
         update = _closed_form_update if has_closed_form else _quadrature_update
         posterior, log_evidence = update(system, prior, observation)
-        nodes, weights = _nodes(system)
-        predicted = Cloud(_place(prior.mean, safe_cholesky(prior.covariance), nodes), weights)
+        nodes, weights = nodes_for(system)
+        predicted = Cloud(place(prior.mean, safe_cholesky(prior.covariance), nodes), weights)
         return posterior, Estimate(*posterior, log_evidence, predicted, link=link, prior=prior)
 
 
@@ -162,12 +162,12 @@ def _quadrature_update(
     system: System, prior: Gaussian, observation: Observation
 ) -> tuple[Gaussian, Scalar]:
     """Match the posterior's moments on nodes, which follow a sharp likelihood in stages."""
-    nodes, node_weights = _nodes(system)
+    nodes, node_weights = nodes_for(system)
 
     def advance(stage: _Stage) -> _Stage:
         gaussian, log_evidence, remaining = stage
         loading = safe_cholesky(gaussian.covariance)[:, : len(nodes)]
-        log_likelihood = system.log_likelihood(_place(gaussian.mean, loading, nodes), observation)
+        log_likelihood = system.log_likelihood(place(gaussian.mean, loading, nodes), observation)
         weights, log_total, power = affordable_weights(
             log_likelihood, remaining, _MIN_SHARE, jnp.log(node_weights)
         )
@@ -196,12 +196,3 @@ def _unwhiten(prior: Gaussian, loading: Array, mean: State, covariance: Covarian
     product = symmetrize(loading @ covariance @ loading.T + unread @ unread.T)
     great = jnp.abs(change).max() > _GREAT_CHANGE
     return Gaussian(prior.mean + loading @ mean, jnp.where(great, product, updated))
-
-
-def _place(mean: State, factor: Array, nodes: Particles) -> Particles:
-    return mean[:, None] + factor[:, : len(nodes)] @ nodes
-
-
-def _nodes(system: Sizes) -> tuple[Particles, Array]:
-    nodes, weights = standard_nodes(system.rate_dim)
-    return jnp.asarray(nodes, system.dtype), jnp.asarray(weights, system.dtype)

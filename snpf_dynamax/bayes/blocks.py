@@ -157,28 +157,25 @@ def given_states(
     of_rates = {name: prior for name, prior in priors.items() if name.startswith("emissions.")}
     others = {name: prior for name, prior in priors.items() if name not in of_rates}
 
-    def whole(groups: Groups, leaves: Values, context: Context) -> Scalar:
+    def whole(leaves: Values, context: Context) -> Scalar:
         at = system.with_params(with_leaves(system.params, leaves))
-        return complete_log_prob(at, groups, context.data)
+        return complete_log_prob(at, Groups.of(leaves), context.data)
 
     def of_one_neuron(leaves: Values, context: Context) -> Scalar:
         assert context.neuron is not None
         alone = _one_neuron(system, with_leaves(system.params, leaves), context.neuron)
-        return complete_log_prob(alone, Groups(False, False, True), context.data)
+        return complete_log_prob(alone, Groups.of(leaves), context.data)
 
     blocks = []
     if others:
-        parts = {name.partition(".")[0] for name in others}
-        groups = Groups("initial" in parts, "dynamics" in parts, False)
-        blocks.append(Block(Density(others, start, partial(whole, groups)), Context(paths)))
+        blocks.append(Block(Density(others, start, whole), Context(paths)))
     has_rows = all(leaves[name].shape[:1] == (system.num_neurons,) for name in of_rates)
     if of_rates and is_by_row and has_rows and system.intensity._is_separable:
         density = Density(of_rates, start, of_one_neuron)
         for neuron in range(system.num_neurons):
             blocks.append(Block(density, Context(_column(paths, neuron), neuron)))
     elif of_rates:
-        density = Density(of_rates, start, partial(whole, Groups(False, False, True)))
-        blocks.append(Block(density, Context(paths)))
+        blocks.append(Block(Density(of_rates, start, whole), Context(paths)))
     return blocks
 
 

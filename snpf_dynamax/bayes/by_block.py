@@ -11,6 +11,7 @@ from snpf_dynamax.bayes.blocks import Block, Density
 from snpf_dynamax.bayes.chains import Chains
 from snpf_dynamax.bayes.laplace import Laplace, approximate, check_gradient
 from snpf_dynamax.bayes.nuts import Nuts
+from snpf_dynamax.core.keys import numpy_generator
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
 
@@ -32,7 +33,7 @@ class _Sampled(NamedTuple):
 class BlockSampler:
     def __init__(self, sizes: Sizes, method: str, key: Key, progress: bool) -> None:
         self._sizes, self._method, self._key, self._progress = sizes, method, key, progress
-        self._rng = np.random.default_rng(np.asarray(jr.key_data(key)))
+        self._rng = numpy_generator(key)
         self._nuts: dict[Density, Nuts] = {}
 
     def run(self, blocks: list[Block]) -> Chains:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import Module
-from snpf_dynamax.core.quadrature import standard_nodes
+from snpf_dynamax.core.quadrature import nodes_for, place
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import (
     Covariance,
@@ -267,8 +267,8 @@ class Backend(Module, ABC):
 
     def _smoothed_cloud(self, system: System, carried: PyTree, moments: Gaussian) -> Cloud:
         """Points for a smoothed state, of which ``smooth`` gave ``carried`` and ``moments``."""
-        nodes, weights = (jnp.asarray(x, system.dtype) for x in standard_nodes(system.rate_dim))
-        points = moments.mean[:, None] + safe_cholesky(moments.covariance)[:, : len(nodes)] @ nodes
+        nodes, weights = nodes_for(system)
+        points = place(moments.mean, safe_cholesky(moments.covariance), nodes)
         return Cloud(system.confine(points), weights)
 
     def _state_frame(self) -> np.ndarray:

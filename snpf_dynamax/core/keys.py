@@ -17,3 +17,8 @@ def typed_key(key: Key | None) -> Key:
     if dtype == np.uint32:
         return jr.wrap_key_data(key)
     raise ValueError(f"key is {key!r}; give a JAX key such as jax.random.key(0)")
+
+
+def numpy_generator(key: Key) -> np.random.Generator:
+    """For the draws that NumPy makes, seeded by ``key``."""
+    return np.random.default_rng(np.asarray(jr.key_data(key)))

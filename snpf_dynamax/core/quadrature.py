@@ -2,8 +2,13 @@
 
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy import special
+
+from snpf_dynamax.core.system import Sizes
+from snpf_dynamax.core.types import Particles, PerParticle, State
 
 # By dimension. At most about 2000 nodes in all, which cost what a particle filter does.
 _NODES_PER_AXIS = {1: 201, 2: 41, 3: 13}
@@ -11,8 +16,19 @@ _NODE_REACH = {1: 6.0, 2: 5.0, 3: 4.5}  # standard deviations; fewer nodes must 
 _SCATTERED_NODES = 2048  # in more dimensions
 
 
+def nodes_for(system: Sizes) -> tuple[Particles, PerParticle]:
+    """Standard nodes and weights, over the coordinates that the rates read."""
+    nodes, weights = _standard_nodes(system.rate_dim)
+    return jnp.asarray(nodes, system.dtype), jnp.asarray(weights, system.dtype)
+
+
+def place(mean: State, factor: Array, nodes: Particles) -> Particles:
+    """Standard nodes, moved to a Gaussian with this Cholesky ``factor``."""
+    return mean[:, None] + factor[:, : len(nodes)] @ nodes
+
+
 @cache
-def standard_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
+def _standard_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights with exactly the standard normal's mean and covariance."""
     if dim in _NODES_PER_AXIS:
         # Evenly spaced nodes resolve a narrow field better than Gauss-Hermite nodes do.

@@ -173,6 +173,10 @@ class GraphDesign:
     drift_memory: float = DRIFT_MEMORY
     shared_memory: float = SHARED_MEMORY
 
+    @property
+    def moves(self) -> sparse.csr_array:
+        return sparse.csr_array((self.chances, tuple(self.edges)), (len(self.nodes),) * 2)
+
     def build(self, dt: float, backend: Backend, frame: Frame = STANDARD) -> PointProcessSSM:
         """The model, in the units of ``frame``."""
         nodes = Nodes(frame.outward(self.nodes), frame.scale * self.scales, self.circular)
@@ -180,7 +184,7 @@ class GraphDesign:
         corners = places.min(axis=0) - _PADDING, places.max(axis=0) + _PADDING
         motion = GraphWalk(
             nodes,
-            sparse.csr_array((self.chances, tuple(self.edges)), (nodes.count, nodes.count)),
+            self.moves,
             self.step,
             restart_rate=self.jump_rate,
             occupancy=self.occupancy,

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.decoder.binned import Binned
@@ -71,9 +70,8 @@ class _CrossCheck:
     """
 
     def __init__(self, design: GraphDesign, bin_width: float) -> None:
-        shape, units = (len(design.nodes),) * 2, len(design.rates)
-        moves = sparse.csr_array((design.chances, tuple(design.edges)), shape)
-        chain = Chain(moves, design.occupancy, design.jump_rate, design.rates, design.step)
+        units = len(design.rates)
+        chain = Chain(design.moves, design.occupancy, design.jump_rate, design.rates, design.step)
         self._chain = chain.coarsened(max(round(_STEP / design.step), 1))
         self._size = round(self._chain.step / bin_width)
         self._left_out = np.arange(units) % _GROUPS, np.arange(units)

@@ -96,12 +96,10 @@ def note_naturals(parts: Parts, params: Params, props: Props) -> None:
         value = np.asarray(values[name], float)
         if name not in naturals:
             natural = vague_natural(value, rule.constrainer)
+        elif is_covariance(rule.constrainer):
+            natural = naturals[name]
         else:
-            natural = (
-                naturals[name]
-                if is_covariance(rule.constrainer)
-                else naturals[name].covering(value)
-            )
+            natural = naturals[name].covering(value)
         setattr(rule, _ATTRIBUTE, natural)
 
 

@@ -1,5 +1,6 @@
 """The unconstrained space in which trainable leaves are learned."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import jax
@@ -50,6 +51,12 @@ class Groups:
     dynamics: bool = True
     emissions: bool = True
 
+    @classmethod
+    def of(cls, names: Iterable[str]) -> "Groups":
+        """The parts that these leaves belong to."""
+        found = {name.partition(".")[0] for name in names}
+        return cls("initial" in found, "dynamics" in found, "emissions" in found)
+
 
 @dataclass(frozen=True)
 class Space:
@@ -75,8 +82,7 @@ class Space:
     @property
     def groups(self) -> Groups:
         """The parts that have a trainable leaf."""
-        found = {name.partition(".")[0] for name in self.names}
-        return Groups("initial" in found, "dynamics" in found, "emissions" in found)
+        return Groups.of(self.names)
 
     def values(self, params: Params, backend: Backend | None = None) -> Values:
         """The trainable leaves, unconstrained."""

@@ -14,10 +14,7 @@ from snpf_dynamax.core.pytrees import Module, is_concrete
 from snpf_dynamax.core.tfp import tfb
 from snpf_dynamax.core.types import Params, Props
 from snpf_dynamax.models.arguments import as_floats
-from snpf_dynamax.models.naturals import (
-    Extent,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import Extent, Naturals
 
 # isort: split
 from dynamax.parameters import ParameterProperties  # after TFP, whose import explains its failure

@@ -18,12 +18,7 @@ from snpf_dynamax.models.arguments import check_shape
 from snpf_dynamax.models.component import Component, Parameter, covariance_parameter
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.distributions.uniform_normal import UniformNormal
-from snpf_dynamax.models.naturals import (
-    Extent,
-    Natural,
-    Naturals,
-    like,
-)
+from snpf_dynamax.models.naturals import Extent, Natural, Naturals, like
 
 _MOMENT_SAMPLES = 8192  # an arena's mean is then right to about 1% of its spread
 _POINT_WIDTH = 1 / 8  # of the spacing; a start that narrow goes to its nearest node alone

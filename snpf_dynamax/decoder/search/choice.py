@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax.random as jr
 import numpy as np
 from tqdm import tqdm
 
+from snpf_dynamax.core.keys import numpy_generator
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
 from snpf_dynamax.decoder.calibration import (
@@ -68,7 +68,7 @@ def choose(
             [selector.design(settings)], [settings], candidates, misses, training.guess(path)
         )
 
-    rng = np.random.default_rng(np.asarray(jr.key_data(key)))
+    rng = numpy_generator(key)
     with progress_bar(None, "Choosing models", progress, " models") as bar:
         entries = _Entries(training, fixed, given, key, rng, bar)
         validation = Validation.of(training)

@@ -5,13 +5,12 @@ from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
-import jax.random as jr
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.keys import typed_key
+from snpf_dynamax.core.keys import numpy_generator, typed_key
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
@@ -171,7 +170,7 @@ def _where(spikes: Spikes, kept: Bool[np.ndarray, "bins ..."]) -> Spikes:
 
 
 def _blocks(shape: tuple[int, ...], dt: float, key: Key) -> Bool[np.ndarray, "bins neurons"]:
-    rng, length = np.random.default_rng(np.asarray(jr.key_data(key))), max(_BLOCK_SECONDS / dt, 1)
+    rng, length = numpy_generator(key), max(_BLOCK_SECONDS / dt, 1)
     blocks = (np.arange(shape[0])[:, None] / length + rng.random(shape[1])).astype(int)
     return np.take_along_axis(rng.random((blocks.max() + 1, shape[1])) < _HELD_OUT, blocks, axis=0)
 

@@ -17,9 +17,7 @@ from snpf_dynamax.models.component import Component, ParameterLike
 from snpf_dynamax.models.distributions.densities import free_density
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.initial import GaussianInitial, Initial
-from snpf_dynamax.models.naturals import (
-    Extent,
-)
+from snpf_dynamax.models.naturals import Extent
 
 
 class Dynamics(Component, ABC):

@@ -19,10 +19,7 @@ from snpf_dynamax.models.distributions.jump_mixture import JumpMixture
 from snpf_dynamax.models.distributions.reflected_normal import ReflectedNormal
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.initial import Initial, UniformInitial
-from snpf_dynamax.models.naturals import (
-    Extent,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import Extent, Naturals
 
 
 @partial(jax.jit, static_argnames="has_velocity")

@@ -7,12 +7,7 @@ from snpf_dynamax.models.arguments import check_shape, neurons_and_dim
 from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.graphs.nodes import Nodes
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
-from snpf_dynamax.models.naturals import (
-    USUAL_RATE,
-    Extent,
-    Natural,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import USUAL_RATE, Extent, Natural, Naturals
 
 
 class NodeRates(VectorizedIntensity):

@@ -18,12 +18,7 @@ from snpf_dynamax.core.types import (
 )
 from snpf_dynamax.models.arguments import check_shape, neurons_and_dim
 from snpf_dynamax.models.intensities.base import VectorizedIntensity
-from snpf_dynamax.models.naturals import (
-    USUAL_RATE,
-    Extent,
-    Natural,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import USUAL_RATE, Extent, Natural, Naturals
 
 
 class LogLinear(VectorizedIntensity):

@@ -19,12 +19,7 @@ from snpf_dynamax.models.arguments import as_floats
 from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
 from snpf_dynamax.models.intensities.interpolation import Table, interpolate
-from snpf_dynamax.models.naturals import (
-    USUAL_RATE,
-    Extent,
-    Natural,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import USUAL_RATE, Extent, Natural, Naturals
 
 _MIN_RATE = 1e-12  # no recording could tell it from zero, yet it has a logarithm
 

@@ -25,12 +25,7 @@ from snpf_dynamax.models.arguments import check_positive, check_shape, neurons_a
 from snpf_dynamax.models.component import Parameter, covariance_parameter
 from snpf_dynamax.models.intensities.base import VectorizedIntensity, log_of_rate
 from snpf_dynamax.models.intensities.interpolation import Table
-from snpf_dynamax.models.naturals import (
-    USUAL_RATE,
-    Extent,
-    Natural,
-    Naturals,
-)
+from snpf_dynamax.models.naturals import USUAL_RATE, Extent, Natural, Naturals
 
 _TABLE_NODES = {1: 4096, 2: 512}  # along each axis, by dimension; the table stays in the cache
 _TABLE_REACH = 5.0  # widths; a field is below 4e-6 of its peak beyond
