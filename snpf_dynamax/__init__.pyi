@@ -8,8 +8,8 @@ from .backends.bpf import BPF as BPF
 from .backends.calibrated.npf import CalibratedNPF as CalibratedNPF
 from .backends.graph import GraphFilter as GraphFilter
 from .backends.grid.grid_filter import GridFilter as GridFilter
-from .backends.snpf import EKSPF as EKSPF
-from .backends.snpf import SNPF as SNPF
+from .backends.snpf.filters import EKSPF as EKSPF
+from .backends.snpf.filters import SNPF as SNPF
 from .core.backend import Backend as Backend
 from .core.backend import Cloud as Cloud
 from .core.backend import Estimate as Estimate

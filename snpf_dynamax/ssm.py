@@ -20,7 +20,7 @@ from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.tfp import tfd
 from snpf_dynamax.core.types import History, Inputs, Key, Params, Props, Scalar, State, States
-from snpf_dynamax.inference import batches, paths
+from snpf_dynamax.inference import batches, particle_smoothing, paths
 from snpf_dynamax.inference.configuring import configured
 from snpf_dynamax.inference.data import Counts, Data, Emissions, PerBin
 from snpf_dynamax.inference.forecast import Forecast
@@ -60,13 +60,18 @@ class _RunOptions(TypedDict, total=False):
     progress: bool
 
 
-class _SmootherOptions(_RunOptions, total=False):
+class _KeepOptions(_RunOptions, total=False):
     keep_rates: bool
     keep_mass: bool
     keep_predicted: bool
 
 
-class _FilterOptions(_SmootherOptions, total=False):
+class _SmootherOptions(_KeepOptions, total=False):
+    by_particles: bool | None
+    num_paths: int
+
+
+class _FilterOptions(_KeepOptions, total=False):
     keep_particles: bool
 
 
@@ -460,6 +465,8 @@ class PointProcessSSM(SSM):
         key: Key | None = None,
         mask: PerBin = None,
         exposure: PerBin = None,
+        by_particles: bool | None = None,
+        num_paths: int = 0,
         keep_rates: bool = False,
         keep_mass: bool = False,
         keep_predicted: bool = False,
@@ -468,14 +475,19 @@ class PointProcessSSM(SSM):
     ) -> Posterior | list[Posterior]:
         """The posterior over each state, given all the counts.
 
-        The grid's and the graph's smoothers are exact. The others run a Gaussian backward pass, and
-        store no particles. Smoothed means are inside the walls.
+        The grid's and the graph's smoothers are exact. The particle smoother samples paths backward
+        in time, and follows any shape. The Gaussian one works on means and covariances alone. None
+        stores particles, and smoothed means are inside the walls.
 
         Args:
             params: The model's params.
             emissions: As in ``filter``.
             inputs, backend, key, mask, exposure, mesh, progress: Likewise.
             keep_mass, keep_predicted: Likewise.
+            by_particles: Whether to use the particle smoother. By default, ``CalibratedNPF`` and
+                ``BPF`` do if they have five particles along each axis, such as 625 for four
+                coordinates. It takes about five times as long as the Gaussian one.
+            num_paths: Return so many draws of the whole path, from the particle smoother.
             keep_rates: Return ``smoothed_rates`` and their variances, and ``predicted_rates``.
 
         Returns:
@@ -493,6 +505,7 @@ class PointProcessSSM(SSM):
         keep = Keep.posterior(
             rates=keep_rates, smoothed=True, mass=keep_mass, predicted=keep_predicted
         )
+        keep = particle_smoothing.chosen(system, backend, keep, by_particles, num_paths)
         data = Data(emissions, inputs, mask, exposure)
         return batches.posteriors(system, backend, keep, data, typed_key(key), mesh, progress)
 

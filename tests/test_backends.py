@@ -11,8 +11,8 @@ from scipy import stats
 from support import BACKENDS, KEY, approx, changed, exact_three_fields, simulated, three_fields
 
 import snpf_dynamax as sd
-from snpf_dynamax.backends.bpf import systematic_ancestors
 from snpf_dynamax.backends.particles.base import standard_noise
+from snpf_dynamax.backends.particles.resampling import systematic_ancestors
 from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.paths import observe_all
 

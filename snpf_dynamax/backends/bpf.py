@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.backends.particles.base import ParticleBackend
+from snpf_dynamax.backends.particles.curve import resolved_share
 from snpf_dynamax.backends.particles.locality import Blocks, checked_localize, find_blocks
+from snpf_dynamax.backends.particles.resampling import pick, systematic_ancestors
 from snpf_dynamax.backends.particles.statistics import (
     effective_size,
     link_between,
@@ -110,6 +112,7 @@ class BPF(ParticleBackend):
             particles=Cloud(particles, weights),
             link=link_between(system, state.particles, particles, prior_weights),
             diagnostics={"effective_sample_size": size},
+            origins=state.particles,
         )
         state = WeightedParticles(particles, log_weights - log_evidence)
         if self.resample_threshold:
@@ -162,6 +165,10 @@ class BPF(ParticleBackend):
         parts, log_weights = lax.cond(depleted.any(), resample_depleted, lambda same: same, kept)
         return WeightedParticles(system.confine(blocks.join(parts)), log_weights), estimate
 
+    def _follows_any_shape(self, system: System) -> bool:
+        is_whole = find_blocks(system, self.localize) is None
+        return is_whole and resolved_share(self.num_particles, system.state_dim) == 1
+
     def sample(
         self, system: System, state: WeightedParticles, last: Estimate, key: Key, count: int
     ) -> Particles:
@@ -176,22 +183,12 @@ class BPF(ParticleBackend):
         return system.confine(blocks.join(parts))
 
 
-def systematic_ancestors(weights: PerParticle, offset: Scalar) -> Int[Array, " particles"]:
-    """Systematic resampling in linear time: mark where each parent's children end, and count."""
-    count = len(weights)
-    cumulative = jnp.cumsum(weights)
-    ends = jnp.ceil(cumulative * (count / cumulative[-1]) - offset).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
-
-
 def _resample(state: WeightedParticles, offset: Scalar) -> WeightedParticles:
     ancestors = systematic_ancestors(jnp.exp(lax.stop_gradient(state.log_weights)), offset)
     inherited = state.log_weights[ancestors]
     # Equal in value, but with the derivative of the chance of being chosen.
     log_weights = inherited - lax.stop_gradient(inherited) - jnp.log(len(ancestors))
-    # A flat gather leaves the particles' layout in memory as it is.
-    flat = len(ancestors) * jnp.arange(len(state.particles))[:, None] + ancestors
-    return WeightedParticles(state.particles.ravel()[flat], log_weights)
+    return WeightedParticles(pick(state.particles, ancestors), log_weights)
 
 
 def _mix(blocks: Blocks, parts: Array, log_weights: Array, offsets: Array) -> Particles:

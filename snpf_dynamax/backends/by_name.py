@@ -7,7 +7,7 @@ from snpf_dynamax.backends.graph import GraphFilter
 from snpf_dynamax.backends.grid.grid_filter import GridFilter
 from snpf_dynamax.backends.peers.conditional_moments import ConditionalMoments
 from snpf_dynamax.backends.peers.smc import CuthbertPF, TFPParticleFilter
-from snpf_dynamax.backends.snpf import EKSPF
+from snpf_dynamax.backends.snpf.filters import EKSPF
 from snpf_dynamax.core.backend import Backend
 
 _WITH_PARTICLES = {

@@ -87,6 +87,8 @@ class Estimate(NamedTuple):
         mass: Each node's probability, from a backend that holds the posterior whole. Its
             ``smooth`` must carry the smoothed mass.
         prior: The mean and covariance before this bin's counts, if not those of ``predicted``.
+        origins: Where each point of ``predicted`` was in the bin before. They give the backend
+            the particle smoother and posterior paths.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -103,6 +105,7 @@ class Estimate(NamedTuple):
     diagnostics: dict[str, Array] | None = None
     mass: PerParticle | None = None
     prior: Gaussian | None = None
+    origins: Particles | None = None
 
 
 Smoothed = tuple[State, Covariance, Covariance]
@@ -270,6 +273,10 @@ class Backend(Module, ABC):
         nodes, weights = nodes_for(system)
         points = place(moments.mean, safe_cholesky(moments.covariance), nodes)
         return Cloud(system.confine(points), weights)
+
+    def _follows_any_shape(self, system: System) -> bool:
+        """Whether its particles show enough for the particle smoother to be the better one."""
+        return False
 
     def _state_frame(self) -> np.ndarray:
         """Numbers without which the carried state has no meaning, such as a grid's corners."""

@@ -26,8 +26,15 @@ def repeat_while(
     start: Carried,
     max_steps: int,
     differentiable: bool,
+    runs_once: bool = False,
 ) -> Carried:
-    """Apply ``body`` while ``unfinished``, at most ``max_steps`` times."""
+    """Apply ``body`` while ``unfinished``, at most ``max_steps`` times.
+
+    ``runs_once`` says that ``start`` is unfinished. The first derivative is then taken outside the
+    loop, where it is cheaper.
+    """
+    if differentiable and runs_once:
+        start, max_steps = body(start), max_steps - 1
     if not differentiable:
 
         def may_go_on(counted: tuple[int, Carried]) -> Bool[Array, ""]:

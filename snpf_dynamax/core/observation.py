@@ -47,3 +47,7 @@ class Observation(NamedTuple):
     def seconds(self) -> PerNeuron:
         """How long each neuron was observed, times its tempering and its history's gain."""
         return self.exposure
+
+    def _raised_to(self, powers: PerNeuron | Scalar) -> "Observation":
+        """With a power of each neuron's likelihood."""
+        return self._replace(counts=powers * self.counts, exposure=powers * self.exposure)

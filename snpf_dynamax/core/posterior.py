@@ -42,6 +42,7 @@ class Posterior(NamedTuple):
         predicted_covariances: ``(bins, dim, dim)``.
         smoothed_rates: ``(bins, neurons)`` spikes per second, given all the bins.
         smoothed_rate_variances: Their posterior variances.
+        paths: ``(num_paths, bins, dim)`` draws of the whole path, given all the bins.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -68,6 +69,7 @@ class Posterior(NamedTuple):
     predicted_covariances: Float[Array, "bins dim dim"] | None = None
     smoothed_rates: Float[Array, "bins neurons"] | None = None
     smoothed_rate_variances: Float[Array, "bins neurons"] | None = None
+    paths: Float[Array, "paths bins dim"] | None = None
 
     @property
     def effective_sample_size(self) -> Float[Array, " bins"] | None:

@@ -15,6 +15,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
+from snpf_dynamax.backends.particles.retracing import Steps
 from snpf_dynamax.backends.particles.statistics import moments
 from snpf_dynamax.core.backend import Backend, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
@@ -107,7 +108,10 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
         outputs = outputs._replace(particles=points.T, weights=weights)
     if keep.mass:
         outputs = outputs._replace(mass=_offered(backend, estimate.mass, "mass on nodes"))
-    if keep.smoothed:
+    if keep.by_particles:
+        pairs = estimate.origins, estimate.predicted, estimate.link
+        outputs = outputs._replace(link=Steps.of(*(_offered(backend, x, "paths") for x in pairs)))
+    elif keep.smoothed:
         outputs = outputs._replace(link=_offered(backend, estimate.link, "link for smoothing"))
     return outputs
 

@@ -9,7 +9,7 @@ import numpy as np
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Index, Key
-from snpf_dynamax.inference import driver
+from snpf_dynamax.inference import driver, particle_smoothing
 from snpf_dynamax.inference.compiling import jit_for, with_fast_paths
 from snpf_dynamax.inference.outputs import Keep, Outputs, check_finite
 from snpf_dynamax.inference.smoothing import smooth
@@ -33,11 +33,14 @@ def run_in_chunks(
     total = len(trial)
     chunk = _CHUNK if total > 2 * driver.MAX_BLOCK else driver.MAX_BLOCK
     system, backend, carry = driver.begin(system, backend, key, trial.inputs is not None)
-    pieces = _pieces(system, backend, keep, carry, trial, chunk)
+    carries = [carry]
+    pieces = _pieces(system, backend, keep.first_pass(), carry, trial, chunk)
     outputs: Outputs | None = None
     is_long = total > _FEWEST_CHUNKS_FOR_A_BAR * chunk
     with progress_bar(total, "Filtering", progress and is_long) as bar:
-        for first, piece in zip(range(0, total, chunk), pieces, strict=True):
+        for first, (carry, piece) in zip(range(0, total, chunk), pieces, strict=True):
+            if keep.by_particles:
+                carries.append(carry)
             size = min(chunk, total - first)
             if outputs is None:
                 outputs = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), piece)
@@ -46,20 +49,24 @@ def run_in_chunks(
                 check_finite(whole[first : first + size], first)
             bar.update(size)
     assert outputs is not None
-    if keep.smoothed:
+    if keep.by_particles:
+        outputs = particle_smoothing.smooth_in_chunks(
+            system, backend, keep, trial, outputs, carries, chunk, progress and is_long
+        )
+    elif keep.smoothed:
         outputs = smooth(system, backend, keep, outputs, total)
-        check_finite((outputs.smoothed, outputs.smoothed_rates))
+    check_finite((outputs.smoothed, outputs.smoothed_rates))
     return outputs
 
 
 def _pieces(
     system: BoundModel, backend: Backend, keep: Keep, carry: driver.Carry, trial: Trial, chunk: int
-) -> Iterator[Outputs]:
-    """Each chunk's outputs, handed over once the device is at work on the next chunk."""
+) -> Iterator[tuple[driver.Carry, Outputs]]:
+    """Each chunk's last carry and outputs, handed over once the device is at work on the next."""
     scan_bins = jit_for(carry.state, driver.scan_bins, "keep")
-    carry, finished = scan_bins(system, backend, keep, carry, trial.window(0, chunk))
+    finished = scan_bins(system, backend, keep, carry, trial.window(0, chunk))
     for first in range(chunk, len(trial), chunk):
-        carry, started = scan_bins(system, backend, keep, carry, trial.window(first, chunk))
+        started = scan_bins(system, backend, keep, finished[0], trial.window(first, chunk))
         yield finished
         finished = started
     yield finished
@@ -74,6 +81,8 @@ def run_traced(
     def run(
         system: BoundModel, backend: Backend, window: Window, length: Index, key: Key
     ) -> Outputs:
+        if keep.by_particles:
+            return particle_smoothing.run_window(system, backend, keep, window, length, key)
         outputs = driver.run_window(system, backend, keep, window, key)
         if not keep.smoothed:
             return outputs
@@ -87,12 +96,15 @@ def check_output_size(
     system: BoundModel, backend: Backend, keep: Keep, trial: Trial, key: Key, trials: int = 1
 ) -> None:
     """Refuse to store more than ``MAX_OUTPUT_BYTES``, before any of it is computed."""
-    shapes = _output_shapes(system, backend, keep, trial.window(0, 1), key)
+    shapes = _output_shapes(system, backend, keep.first_pass(), trial.window(0, 1), key)
     bytes_per_bin = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    if keep.by_particles:  # the paths, and a carry for each chunk
+        states = keep.paths + getattr(backend, "num_particles", 0) // _CHUNK
+        bytes_per_bin += states * (system.state_dim + 1) * system.dtype.itemsize
     size = trials * len(trial) * bytes_per_bin
     if size > MAX_OUTPUT_BYTES:
         raise ValueError(
             f"storing the posterior of {len(trial):,} bins takes {size / 2**30:.1f} GiB, past the "
             f"limit of {MAX_OUTPUT_BYTES / 2**30:g} GiB; turn off the keep_ options, "
-            "use fewer particles or grid nodes, or split the recording"
+            "use fewer particles, paths or grid nodes, or split the recording"
         )

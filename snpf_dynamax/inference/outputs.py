@@ -1,6 +1,6 @@
 """What a run is asked to keep, and what it kept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -24,6 +24,10 @@ class Keep:
     predicted: bool = False
     cross_covariances: bool = True
     """Of the smoother. On a graph they cost more than all the rest."""
+    by_particles: bool = False
+    """Whether the smoother samples paths, in place of ``Backend.smooth``."""
+    paths: int = 0
+    """How many of those to return."""
 
     @classmethod
     def posterior(
@@ -44,6 +48,10 @@ class Keep:
             mass=mass,
             predicted=predicted,
         )
+
+    def first_pass(self) -> "Keep":
+        """What the filter keeps. The particle smoother needs nothing of it."""
+        return replace(self, smoothed=False, by_particles=False, paths=0) if self.by_particles else self
 
 
 class SmoothedMoments(NamedTuple):
@@ -82,6 +90,7 @@ class Outputs(NamedTuple):
     context: RateContext | None = None
     """For the backward pass, which replaces it with ``smoothed_rates``."""
     smoothed_rates: SmoothedRates | None = None
+    paths: Float[Array, "... paths dim"] | None = None
 
     def to_posterior(self) -> Posterior:
         assert self.filtered is not None
@@ -105,6 +114,7 @@ class Outputs(NamedTuple):
             predicted_covariances=predicted[1],
             smoothed_rates=rates[0],
             smoothed_rate_variances=rates[1],
+            paths=None if self.paths is None else self.paths.swapaxes(0, 1),
         )
 
 

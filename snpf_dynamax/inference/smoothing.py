@@ -43,7 +43,8 @@ class _Found(NamedTuple):
     rates: SmoothedRates | None
 
 
-def _rates(system: System, cloud: Cloud, context: RateContext) -> SmoothedRates:
+def smoothed_rates(system: System, cloud: Cloud, context: RateContext) -> SmoothedRates:
+    """The mean and variance of each neuron's rate over a smoothed state."""
     assert cloud.weights is not None
     rates = jnp.exp(system.log_rates(cloud.points, context.inputs)) * context.gains[:, None]
     means = rates @ cloud.weights
@@ -71,7 +72,7 @@ def _backward_pass(
         rates = None
         if outputs.context is not None:
             cloud = backend._smoothed_cloud(system, carried, Gaussian(mean, covariance))
-            rates = _rates(system, cloud, row_of(outputs.context, index))
+            rates = smoothed_rates(system, cloud, row_of(outputs.context, index))
         moments = SmoothedMoments(mean, covariance, cross)
         return carried, _Found(moments, carried if keep.mass else None, rates)
 

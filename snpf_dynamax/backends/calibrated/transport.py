@@ -1,32 +1,36 @@
-"""Maps that carry equally weighted particles onto a weighted version of themselves."""
+"""Maps that carry weighted particles onto equally weighted ones."""
 
-import jax
 import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
+from snpf_dynamax.backends.particles.curve import Curve
+from snpf_dynamax.backends.particles.resampling import systematic_ancestors
 from snpf_dynamax.backends.particles.statistics import average, outer_average
 from snpf_dynamax.core.linalg import mix_rows, safe_cholesky
-from snpf_dynamax.core.types import Covariance, Particles, PerParticle, Scalar, State
+from snpf_dynamax.core.types import Covariance, Index, Key, Particles, PerParticle, Scalar, State
 
-_CELLS = 24  # half a deviation each, which a few hundred particles fill
-_REACH = 6.0  # standard deviations that the histogram covers
-_PSEUDO_MASS = 0.002  # keeps the map's slope finite across empty cells
 _RIDGE_PARTICLES = 20  # for each dimension, below which sample correlations are mostly noise
 
 
-def weighted_moments(deviations: Particles, weights: PerParticle) -> tuple[State, Covariance]:
+def unbiased(covariance: Covariance, weights: PerParticle) -> Covariance:
+    """With Bessel's correction, capped for when one particle has nearly all the weight."""
+    return covariance / jnp.maximum(1 - weights @ weights, 0.25)
+
+
+def weighted_moments(points: Particles, weights: PerParticle) -> tuple[State, Covariance]:
     """The weighted mean and the unbiased weighted covariance."""
-    shift = deviations @ weights
-    offsets = deviations - shift[:, None]
-    # Bessel's correction, capped for when one particle has nearly all the weight.
-    correction = jnp.maximum(1 - weights @ weights, 0.25)
-    return shift, outer_average(offsets, offsets, weights) / correction
+    mean = points @ weights
+    offsets = points - mean[:, None]
+    return mean, unbiased(outer_average(offsets, offsets, weights), weights)
 
 
-def match_covariance(deviations: Particles, target: Covariance) -> Particles:
-    """Stretch centred particles linearly until their covariance is ``target``."""
-    dim, count = deviations.shape
+def match_covariance(points: Particles, target: Covariance) -> Particles:
+    """Centre the points, and stretch them linearly until their covariance is ``target``."""
+    dim, count = points.shape
+    deviations = points - average(points, None)[:, None]
     current = outer_average(deviations, deviations, None) / (1 - 1 / count)
     ridge = (_RIDGE_PARTICLES * (dim - 1) / count) ** 4
     old, new = safe_cholesky(current, ridge), safe_cholesky(target, ridge)
@@ -34,41 +38,32 @@ def match_covariance(deviations: Particles, target: Covariance) -> Particles:
     return mix_rows(stretch, deviations)
 
 
-def match_shape(
-    deviations: Particles, weights: PerParticle, dim: int, angle: Scalar
-) -> tuple[Particles, Scalar]:
-    """Match the weighted quantiles along ``dim`` orthogonal directions, turned by ``angle``.
+def match_quantiles(
+    offsets: Particles, covariance: Covariance, weights: PerParticle, phase: Scalar
+) -> tuple[Int[Array, " particles"], Int[Array, " particles"]]:
+    """Send the ``k``-th point along a curve to the ``k``-th weighted quantile along it.
 
-    Later coordinates follow by regression.
+    Args:
+        offsets: The points, less their mean.
+        covariance: Their covariance.
+        weights: They need not sum to one.
+        phase: Where each quantile is read within its step, from 0 to 1. A uniform one leaves the
+            map unbiased.
 
     Returns:
-        The centred particles, and the mean square of the part of their move that is not affine,
-        in standard deviations.
+        The points' numbers in the curve's order, and the point on which each of those lands.
     """
-    factor = safe_cholesky(outer_average(deviations, deviations, None))[:, :dim]
-    turn = jnp.eye(dim, dtype=deviations.dtype)
-    if dim > 1:
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        turn = turn.at[:2, :2].set(jnp.array([[cosine, sine], [-sine, cosine]]))
-    whiten = solve_triangular(factor[:dim], turn.T, lower=True, trans=1).T
-    white = mix_rows(whiten, deviations[:dim])
-    moves = jax.vmap(_quantile_moves, (0, None))(white, weights)
-    moves -= moves.mean(axis=1, keepdims=True)
-    bend = (moves**2).mean(axis=1) - (moves * white).mean(axis=1) ** 2
-    return deviations + mix_rows(factor @ turn.T, moves), jnp.maximum(bend.mean(), 0)
+    order, _ = Curve.through(covariance, len(weights)).sort(offsets)
+    return order, order[systematic_ancestors(lax.stop_gradient(weights)[order], phase)]
 
 
-def _quantile_moves(values: PerParticle, weights: PerParticle) -> Array:
-    """How far each standardised value moves under the monotone map between two histograms."""
-    width = 2 * _REACH / _CELLS
-    cells = jnp.arange(_CELLS, dtype=values.dtype)[:, None]
-    position = jnp.clip(values / width + _CELLS / 2, 0, _CELLS)
-    # Each particle is shared between two cells, so that the map is continuous in its position.
-    shares = jnp.maximum(1 - jnp.abs(jnp.clip(position - 0.5, 0, _CELLS - 1) - cells), 0)
-    before = average(shares, None) + _PSEUDO_MASS / _CELLS
-    after = shares @ weights + _PSEUDO_MASS / _CELLS
-    rank = before @ jnp.clip(position - cells, 0, 1)
-    below = jnp.cumsum(after) - after
-    # Sums are written as products with a vector, which XLA runs four times as fast on a CPU.
-    new_position = (1 / after) @ jnp.clip(rank - below[:, None], 0, after[:, None])
-    return width * (new_position - position)
+def blur(offsets: Particles, covariance: Covariance, times_before: Index, key: Key) -> Particles:
+    """Part the points that landed together, by trading a share of their spread for fresh noise.
+
+    The share is Silverman's, and doubles each time in one bin: a likelihood that needs many stages
+    lies beyond the particles, where only a Gaussian's tail reaches.
+    """
+    dim, count = offsets.shape
+    share = jnp.minimum((4 / (count * (dim + 2))) ** (2 / (dim + 4)) * 2.0**times_before, 1)
+    noise = mix_rows(safe_cholesky(covariance), jr.normal(key, offsets.shape, offsets.dtype))
+    return (jnp.sqrt(1 - share) * offsets + jnp.sqrt(share) * noise).astype(offsets.dtype)

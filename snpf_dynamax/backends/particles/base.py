@@ -73,3 +73,9 @@ def standard_noise(key: Key, rows: int, count: int, dtype: DTypeLike) -> Float[A
     sizes = 2**0.5 * lax.erf_inv(uniforms)
     signed = [jnp.where((bits >> sharer) & 1, -sizes, sizes) for sharer in range(_SHARERS)]
     return jnp.concatenate(signed, axis=2).reshape(rows, -1)[:, :count]
+
+
+def paired_noise(key: Key, rows: int, count: int, dtype: DTypeLike) -> Float[Array, "rows count"]:
+    """Standard normal noise that is opposite for particles 0 and 1, 2 and 3, and so on."""
+    half = standard_noise(key, rows, ceil(count / 2), dtype)
+    return jnp.stack([half, -half], axis=2).reshape(rows, -1)[:, :count]

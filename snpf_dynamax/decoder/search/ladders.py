@@ -189,7 +189,8 @@ class Selector:
             return self.tried[settings]
         training, errors, variances, paths = self.training, [], [], []
         limit = _SEARCH_BINS[self._velocity_axes]
-        name = settings.backend if settings.backend in _PARTICLE_BACKENDS else "bpf"
+        # The calibrated filter tends to the same posterior as the BPF, and so wants its settings.
+        name = "ekspf" if settings.backend == "ekspf" else "bpf"
         backend = make_backend(
             "adf" if settings.encoder == "log_linear" else name, _SEARCH_PARTICLES
         )

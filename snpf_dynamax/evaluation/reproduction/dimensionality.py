@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.backends.grid.grid_filter import GridFilter
-from snpf_dynamax.backends.snpf import EKSPF
+from snpf_dynamax.backends.snpf.filters import EKSPF
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.evaluation import accuracy, paper_models

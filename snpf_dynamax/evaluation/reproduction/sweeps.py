@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from snpf_dynamax.backends.adf import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
-from snpf_dynamax.backends.snpf import EKSPF
+from snpf_dynamax.backends.snpf.filters import EKSPF
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.core.progress import progress_bar

@@ -1,0 +1,175 @@
+"""The particle smoother: paths sampled backward, a chunk of bins at a time.
+
+No particles are stored. The filter's carry is kept at the start of each chunk, and the chunk is
+filtered again when the paths reach it.
+"""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from snpf_dynamax.backends.particles.retracing import Steps
+from snpf_dynamax.backends.particles.statistics import moments, outer_average
+from snpf_dynamax.core.backend import Backend, Cloud
+from snpf_dynamax.core.linalg import symmetrize
+from snpf_dynamax.core.loops import recomputed
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.types import Index, Key, Particles
+from snpf_dynamax.inference import driver
+from snpf_dynamax.inference.compiling import jit_for
+from snpf_dynamax.inference.outputs import (
+    Keep,
+    Outputs,
+    RateContext,
+    SmoothedMoments,
+    SmoothedRates,
+)
+from snpf_dynamax.inference.smoothing import smoothed_rates
+from snpf_dynamax.inference.trials import Trial, Window
+from snpf_dynamax.models.bound import BoundModel
+
+MAX_PATHS = 10**5
+_FEWEST_PATHS, _MOST_PATHS = 256, 4096  # their own error is then small beside the filter's
+_OWN_STREAM = 2**32 - 1  # of random numbers; no bin has this index
+
+
+class _Found(NamedTuple):
+    moments: SmoothedMoments
+    """Here a bin's cross-covariance is with the bin before."""
+    rates: SmoothedRates | None
+    paths: Float[Array, "... paths dim"] | None
+
+
+def chosen(
+    system: BoundModel, backend: Backend, keep: Keep, by_particles: bool | None, num_paths: int
+) -> Keep:
+    """``keep``, with the smoother that the user asked for or that suits the backend."""
+    if not isinstance(num_paths, Integral) or not 0 <= num_paths <= MAX_PATHS:
+        raise ValueError(f"num_paths is {num_paths!r}; give a whole number up to {MAX_PATHS:,}")
+    if num_paths and by_particles is False:
+        raise ValueError("num_paths needs the particle smoother; leave out by_particles=False")
+    if by_particles is None:
+        by_particles = num_paths > 0 or backend._follows_any_shape(system)
+    if by_particles and keep.mass:
+        raise ValueError("the particle smoother gives no mass on nodes; leave out keep_mass")
+    return replace(keep, by_particles=bool(by_particles), paths=int(num_paths))
+
+
+def _blank_points(system: BoundModel, backend: Backend, keep: Keep) -> Particles:
+    count = min(max(getattr(backend, "num_particles", 0), _FEWEST_PATHS), _MOST_PATHS)
+    return jnp.zeros((system.state_dim, max(count, keep.paths)), system.dtype)
+
+
+def _back_through(
+    system: BoundModel,
+    backend: Backend,
+    keep: Keep,
+    carry: driver.Carry,
+    window: Window,
+    points: Particles,
+    length: Index,
+) -> tuple[Particles, _Found]:
+    """Take the paths from a chunk's last bin to the bin before its first.
+
+    They start at the step into bin ``length``, whose origins are the last bin's posterior.
+    """
+    again = Keep(smoothed=True, by_particles=True, rates=keep.rates)
+    outputs = driver.scan_bins(system, backend, again, carry, window)[1]
+    count = points.shape[1]
+    own_key = jr.fold_in(jr.wrap_key_data(carry.key), np.uint32(_OWN_STREAM))
+
+    def step_back(
+        points: Particles, item: tuple[Steps, RateContext | None, Index, Key]
+    ) -> tuple[Particles, _Found]:
+        steps, context, index, key = item
+        earlier = lax.cond(
+            index < length,
+            lambda: steps.retrace(system, points, key),
+            lambda: steps.starts(count, key),
+        )
+        mean, covariance = moments(system, points)
+        late = system.wrap(points - mean[:, None])
+        early = system.wrap(earlier - moments(system, earlier).mean[:, None])
+        rates = paths = None
+        if context is not None:
+            equal = jnp.full(count, 1 / count, system.dtype)
+            rates = smoothed_rates(system, Cloud(points, equal), context)
+        if keep.paths:  # evenly from among all, as neighbours start alike
+            paths = points[:, (2 * np.arange(keep.paths) + 1) * count // (2 * keep.paths)].T
+        found = SmoothedMoments(mean, covariance, outer_average(early, late, None))
+        return earlier, _Found(found, rates, paths)
+
+    indices = carry.index + jnp.arange(len(window.counts))
+    keys = jax.vmap(jr.fold_in, (None, 0))(own_key, indices)
+    return lax.scan(step_back, points, (outputs.link, outputs.context, indices, keys), reverse=True)
+
+
+@jax.jit
+def _joined(system: BoundModel, outputs: Outputs, found: _Found, length: Index) -> Outputs:
+    assert outputs.filtered is not None
+    (means, covariances, cross), last = found.moments, length - 1
+    # In the last bin the filter has the same answer, without the paths' own error.
+    means = jnp.asarray(means).at[last].set(outputs.filtered.mean[last])
+    covariances = jnp.asarray(covariances).at[last].set(outputs.filtered.covariance[last])
+    smoothed = SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[1:])
+    return outputs._replace(smoothed=smoothed, smoothed_rates=found.rates, paths=found.paths)
+
+
+def smooth_in_chunks(
+    system: BoundModel,
+    backend: Backend,
+    keep: Keep,
+    trial: Trial,
+    outputs: Outputs,
+    carries: list[driver.Carry],
+    chunk: int,
+    progress: bool,
+) -> Outputs:
+    """Smooth a trial of known values. ``carries`` are from before each chunk, and after the last."""
+    total, points, pieces = len(trial), _blank_points(system, backend, keep), []
+    back_through = jit_for(carries[0].state, _back_through, "keep")
+    with progress_bar(total, "Smoothing", progress) as bar:
+        for first in reversed(range(0, total + 1, chunk)):
+            carry, window = carries[first // chunk], trial.window(first, chunk)
+            points, found = back_through(system, backend, keep, carry, window, points, total)
+            pieces.append(jax.device_get(found))
+            bar.update(min(chunk, total - first))
+    found = jax.tree.map(lambda *parts: np.concatenate(parts[::-1])[:total], *pieces)
+    return _joined(system, outputs, found, total)
+
+
+def run_window(
+    system: BoundModel, backend: Backend, keep: Keep, window: Window, length: Index, key: Key
+) -> Outputs:
+    """Filter and smooth a whole trial in one traceable call."""
+    backend = backend.prepare(system, window.inputs is not None)
+    total, chunk = len(window.counts), driver.MAX_BLOCK
+
+    def in_chunks(array: Array) -> Array:
+        padded = jnp.pad(array, ((0, chunk - total % chunk), (0, 0)))
+        return padded.reshape(-1, chunk, array.shape[1])
+
+    def whole(chunks: Array) -> Array:
+        return chunks.reshape(len(chunks) * chunk, *chunks.shape[2:])[:total]
+
+    def forward(
+        carry: driver.Carry, part: Window
+    ) -> tuple[driver.Carry, tuple[driver.Carry, Outputs]]:
+        following, outputs = driver.scan_bins(system, backend, keep.first_pass(), carry, part)
+        return following, (carry, outputs)
+
+    def backward(points: Particles, item: tuple[driver.Carry, Window]) -> tuple[Particles, _Found]:
+        return _back_through(system, backend, keep, *item, points, length)
+
+    parts = jax.tree.map(in_chunks, window)
+    carries, outputs = lax.scan(forward, driver.start(system, backend, key), parts)[1]
+    points = _blank_points(system, backend, keep)
+    found = lax.scan(recomputed(backward), points, (carries, parts), reverse=True)[1]
+    return _joined(system, *jax.tree.map(whole, (outputs, found)), length)
