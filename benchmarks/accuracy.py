@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
@@ -52,30 +53,56 @@ def report(title: str, model: sd.PointProcessSSM, exact: Any, backends: list) ->
         print(line, flush=True)
 
 
-def coupled(dim: int = 40) -> None:
+def ring(dim: int = 40) -> sd.PointProcessSSM:
     """A ring of coupled coordinates, each neuron tuned to three of them."""
     rng, shift = np.random.default_rng(0), np.roll(np.eye(dim), 1, axis=1)
     band = np.tile(np.eye(dim) + shift + shift.T, (2, 1))
     dynamics = sd.LinearDynamics(-2 * np.eye(dim) + 0.9 * shift + 0.5 * shift.T, 2**0.5)
-    model = sd.PointProcessSSM(
-        dynamics, sd.LogLinear(band * rng.normal(0, 0.6, band.shape), 2.3), 2e-3
-    )
+    rates = sd.LogLinear(band * rng.normal(0, 0.6, band.shape), 2.3)
+    return sd.PointProcessSSM(dynamics, rates, 2e-3)
+
+
+def ring_of_wells(dim: int = 20) -> sd.PointProcessSSM:
+    """Double wells that pull on their neighbours, each seen by three narrow fields."""
+
+    def drift(params: Any, x: Any, inputs: None) -> Any:
+        return 3 * x * (1 - x**2) + 0.5 * (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x)
+
+    def log_rate(params: Any, x: Any, inputs: None) -> Any:
+        offsets = x - jnp.array([[-1.3], [0.0], [1.3]])
+        return jnp.log(0.2 + 30 * jnp.exp(-((offsets / 0.2) ** 2) / 2)).ravel()
+
+    dynamics = sd.CustomDynamics(drift, lambda params, x, inputs: 2**0.5, dim)
+    return sd.PointProcessSSM(dynamics, sd.CustomIntensity(log_rate, 3 * dim, dim), 5e-3)
+
+
+def coupled(title: str, model: sd.PointProcessSSM, localize: Any, bins: int) -> None:
     params = model.initialize()[0]
-    states, counts = model.sample(params, jr.key(0), 2500)
+    states, counts = model.sample(params, jr.key(0), bins)
     makers = {
         "CalibratedNPF": sd.CalibratedNPF,
-        "CalibratedNPF, localised": lambda n: sd.CalibratedNPF(n, localize=True),
+        "CalibratedNPF, localised": lambda n: sd.CalibratedNPF(n, localize=localize),
         "EKSPF": sd.EKSPF,
         "BPF": sd.BPF,
-        "BPF, localised": lambda n: sd.BPF(n, localize=True),
+        "BPF, localised": lambda n: sd.BPF(n, localize=localize),
     }
     backends = {name: make(200) for name, make in makers.items()}
     equal = sd.compare(model, params, states, counts, backends | {"ADF": sd.ADF()})
-    print(f"\n{dim} coupled coordinates, 200 particles\n{equal}")
+    print(f"\n{title}, 200 particles\n{equal}")
     budget = max(row.us_per_bin for row in equal.rows[:-1])
     sizes = {row.backend: int(200 * budget / row.us_per_bin) for row in equal.rows[:-1]}
     backends = {f"{name} ({n})": makers[name](n) for name, n in sizes.items()}
     print(f"\nThe same, at about equal time\n{sd.compare(model, params, states, counts, backends)}")
+
+
+def long_bins() -> None:
+    rates = sd.LogLinear(np.random.default_rng(0).normal(0, 0.25, (95, 8)), np.log(12))
+    for dt in (0.02, 0.1):
+        model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(1.0, 2**0.5), rates, dt)
+        params = model.initialize()[0]
+        backends = {"ADF": sd.ADF(), "EKSPF": sd.EKSPF(), "CalibratedNPF": sd.CalibratedNPF()}
+        found = sd.compare(model, params, *model.sample(params, jr.key(0), 2000), backends)
+        print(f"\n8 coordinates and 95 log-linear neurons, in bins of {dt} s\n{found}")
 
 
 def main(folder: Path | None) -> None:
@@ -104,7 +131,9 @@ def main(folder: Path | None) -> None:
             params, wells["counts"], backend=sd.EKSPF(400), key=jr.key(seed), progress=False
         )
     print("  EKSPF(400) is finite for 20 seeds of 20")
-    coupled()
+    coupled("40 coupled coordinates", ring(), True, 2500)
+    coupled("20 coupled wells", ring_of_wells(), np.tile(np.eye(20), 3), 6000)
+    long_bins()
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import pytest
 
-# Two XLA thread pools that share cores spin against each other, so each worker keeps to one.
+# Thread pools that share cores get in each other's way, so each worker keeps to one.
 _WORKER = os.environ.get("PYTEST_XDIST_WORKER")
 if _WORKER and hasattr(os, "sched_setaffinity"):
     _CORES = sorted(os.sched_getaffinity(0))
@@ -29,3 +29,8 @@ settings.load_profile("quick")
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _cache_apart_from_the_users(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))

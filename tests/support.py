@@ -87,6 +87,23 @@ def simulated(bins=100, seed=0):
         return tuple(map(np.asarray, model.sample(params, jr.key(seed), bins)))
 
 
+@cache
+def four_peaks():
+    """Cells that repeat twice along each axis, and weak gradients, with exact answers."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, 41)] * 2, indexing="ij")
+    waves = [np.cos(4 * np.pi * (np.arange(3)[:, None, None] / 6 - along)) for along in (x, y)]
+    repeating = (0.2 + 15 * np.exp(waves[0][:, None] + waves[1] - 2)).reshape(9, 41, 41)
+    rates = sd.RateMaps([*repeating, *np.exp([x, y, 1 - x, 1 - y])], [0, 0], [1, 1])
+    model = sd.PointProcessSSM(
+        sd.Reflected(sd.BrownianMotion(0.2), sd.Box([0, 0], [1, 1])), rates, 0.02
+    )
+    params = model.initialize()[0]
+    simulated = [model.sample(params, jr.key(seed), 600) for seed in range(6)]
+    return model, [
+        (x, y, model.smoother(params, y, backend=sd.GridFilter(41))) for x, y in simulated
+    ]
+
+
 def only(props, *names):
     """``props`` with just the named leaves trainable."""
     for group, leaves in props._asdict().items():

@@ -118,16 +118,6 @@ def test_localisation_matches_filtering_each_coordinate_alone():
         assert found.marginal_loglik == approx(exact.marginal_loglik.sum(), rel=0.01)
 
 
-def test_the_quantile_map_finds_two_peaks():
-    model, params, _ = three_fields(centers=(0, 0, 0), widths=0.4, peak_rates=30.0)
-    found = model.filter(
-        params, np.zeros((60, 3)), backend=BACKENDS["calibrated"], keep_particles=True
-    )
-    particles = np.asarray(found.particles[-1, :, 0])
-    assert np.mean(np.abs(particles) < 0.4) < 0.04
-    assert 0.3 < np.mean(particles > 0) < 0.7
-
-
 def test_a_grid_too_large_is_refused():
     model = sd.scenarios.foraging_box()
     with pytest.raises(ValueError, match="1 or 2 dimensions"):

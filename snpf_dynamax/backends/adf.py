@@ -5,13 +5,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
 from snpf_dynamax.backends.particles.stages import MAX_STAGES, affordable_weights
 from snpf_dynamax.backends.particles.statistics import outer_average
 from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Link
-from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance, symmetrize
+from snpf_dynamax.core.linalg import (
+    safe_cholesky,
+    solve_covariance,
+    solve_factored,
+    solve_lower,
+    symmetrize,
+)
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.quadrature import nodes_for, place
@@ -85,7 +90,7 @@ def _predict(
     # The points lie at √3 deviations, and this many of them can each weigh 1/6.
     share = min(1 / 6, 1 / (2 * dim))
     noise = noises[-1] + share * (noises[:-1] - noises[-1]).sum(axis=0)
-    bend = solve_triangular(factor, slopes.T, lower=True, trans=1).T
+    bend = solve_lower(factor, slopes.T, transposed=True).T
     identity = jnp.eye(dim, dtype=mean.dtype)
     cross = (identity + bend) @ covariance
     predicted = symmetrize(cross @ (identity + bend).T + noise)
@@ -129,7 +134,7 @@ def _closed_form_update(
         safe = read.T @ expansion.safe_curvature @ read
         precision = identity + jnp.where(is_definite, curvature, safe)
         factor = safe_cholesky(precision)
-        covariance = cho_solve((factor, True), identity)
+        covariance = solve_factored(factor, identity)
         step = covariance @ (gradient - white.mean)
         step /= jnp.sqrt(jnp.maximum(step @ step / _MAX_STRIDE**2, 1))
         mean = white.mean + step

@@ -8,9 +8,10 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import decode, reading, simulations
+from snpf_dynamax.cli import cache, decode, reading, simulations
 
 _COMMANDS = (
     simulations.DEMO,
@@ -30,20 +31,25 @@ def _parser() -> argparse.ArgumentParser:
         options = commands.add_parser(
             command.name, help=command.summary, description=command.summary, allow_abbrev=False
         )
-        options.set_defaults(run=command.run)
+        options.set_defaults(run=command.run, cache=command.compiles)
         command.add_arguments(options)
+        if command.compiles:
+            explained = "neither use nor keep compiled programs in your cache folder"
+            options.add_argument("--no-cache", dest="cache", action="store_false", help=explained)
     return parser
 
 
 def _show_warning(text: Warning | str, *_: object, **__: object) -> None:
-    print(f"snpf: warning: {text}", file=sys.stderr)
+    if not cache.heals(str(text)):
+        print(f"snpf: warning: {text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        kept = cache.compiled_programs_kept() if args.cache else nullcontext()
+        with warnings.catch_warnings(), kept:
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             args.run(args)
     except (ValueError, OSError, ImportError, FloatingPointError) as error:

@@ -14,6 +14,7 @@ class Command:
     summary: str
     add_arguments: Callable[[ArgumentParser], None]
     run: Callable[[Namespace], None]
+    compiles: bool = True
 
 
 def check_outputs(inputs: list[Path | None], outputs: list[Path | None], plot: Path | None) -> None:

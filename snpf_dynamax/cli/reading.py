@@ -75,5 +75,9 @@ def _info(args: Namespace) -> None:
 
 
 INFO = Command(
-    "info", "say what a recording holds, and what looks wrong", add_reading_arguments, _info
+    "info",
+    "say what a recording holds, and what looks wrong",
+    add_reading_arguments,
+    _info,
+    compiles=False,
 )

@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from functools import reduce
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from snpf_dynamax.core.types import Covariance
 
 _THIN = 6  # rows; past this many, one matrix product is quicker than a product for each row
+_SOLVED_AT_ONCE = 1023  # numbers; for more, OpenBLAS starts its threads
 
 
 def variance_floor(dtype: jnp.dtype) -> float:
@@ -34,7 +35,31 @@ def solve_covariance(
     covariance: Covariance, right: Float[Array, "dim columns"], ridge: float = 0.0
 ) -> Float[Array, "dim columns"]:
     """``covariance⁻¹ right``."""
-    return cho_solve((safe_cholesky(covariance, ridge), True), right)
+    return solve_factored(safe_cholesky(covariance, ridge), right)
+
+
+def solve_factored(factor: Covariance, right: Float[Array, "dim columns"]) -> Array:
+    """``(factor factorᵀ)⁻¹ right``."""
+    return solve_lower(factor, solve_lower(factor, right), transposed=True)
+
+
+def solve_lower(
+    factor: Covariance, right: Float[Array, "dim columns"], transposed: bool = False
+) -> Float[Array, "dim columns"]:
+    """``factor⁻¹ right`` for a lower triangular factor, or its transpose.
+
+    OpenBLAS spreads even a small solve over threads that spin while they wait. Beside another busy
+    process that takes up to thirty times as long, so it gets a few columns at a time.
+    """
+
+    dim, count = right.shape
+    width = min(max(_SOLVED_AT_ONCE // dim, 1), count)
+    if width == count:
+        return solve_triangular(factor, right, lower=True, trans=int(transposed))
+    groups = jnp.pad(right, ((0, 0), (0, -count % width))).reshape(dim, -1, width).swapaxes(0, 1)
+    factors = jnp.broadcast_to(factor, (len(groups), dim, dim))
+    solved = solve_triangular(factors, groups, lower=True, trans=int(transposed))
+    return solved.swapaxes(0, 1).reshape(dim, -1)[:, :count]
 
 
 def inner_products(

@@ -5,6 +5,7 @@ from typing import Self
 import jax.random as jr
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
@@ -163,7 +164,9 @@ class Decoder:
         training, behaviour = prepare(recording, width, period, self._min_speed)
         self._check_settings(training)
         frame = behaviour.frame
-        choice = choose(training, self._fixed, self._given(frame), self._key, self.progress)
+        # The products are too small for BLAS's threads to help, and they spin while they wait.
+        with threadpool_limits(1, "blas"):
+            choice = choose(training, self._fixed, self._given(frame), self._key, self.progress)
         (errors, variances), scale = choice.misses, frame.scale
         held_out = Score._of(scale * errors, scale**2 * variances, scale * choice.guesses)
         self._fitted = Fitted(

@@ -109,8 +109,10 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
     if keep.mass:
         outputs = outputs._replace(mass=_offered(backend, estimate.mass, "mass on nodes"))
     if keep.by_particles:
-        pairs = estimate.origins, estimate.predicted, estimate.link
-        outputs = outputs._replace(link=Steps.of(*(_offered(backend, x, "paths") for x in pairs)))
+        origins = _offered(backend, estimate.origins, "paths")
+        predicted = _offered(backend, estimate.predicted, "paths")
+        link = _offered(backend, estimate.link, "link for smoothing")
+        outputs = outputs._replace(link=Steps.of(origins, predicted, link))
     elif keep.smoothed:
         outputs = outputs._replace(link=_offered(backend, estimate.link, "link for smoothing"))
     return outputs

@@ -51,7 +51,11 @@ class Keep:
 
     def first_pass(self) -> "Keep":
         """What the filter keeps. The particle smoother needs nothing of it."""
-        return replace(self, smoothed=False, by_particles=False, paths=0) if self.by_particles else self
+        return (
+            replace(self, smoothed=False, by_particles=False, paths=0)
+            if self.by_particles
+            else self
+        )
 
 
 class SmoothedMoments(NamedTuple):

@@ -132,7 +132,7 @@ def smooth_in_chunks(
     chunk: int,
     progress: bool,
 ) -> Outputs:
-    """Smooth a trial of known values. ``carries`` are from before each chunk, and after the last."""
+    """Smooth a trial of known values. ``carries`` are those before and after every chunk."""
     total, points, pieces = len(trial), _blank_points(system, backend, keep), []
     back_through = jit_for(carries[0].state, _back_through, "keep")
     with progress_bar(total, "Smoothing", progress) as bar:

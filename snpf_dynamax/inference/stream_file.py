@@ -31,6 +31,7 @@ _VERSION_1_FIELDS = {
     "Carry": ("state", "history", "index", "key"),
     "WeightedParticles": ("particles", "log_weights"),
     "Ensemble": ("particles", "backlog"),
+    "Flock": ("particles",),
     "Learner": ("filter", "memory", "values", "optimizer_state", "score"),
     "Remembered": ("state", "history"),
     "Replay": ("start", "bins"),
@@ -166,6 +167,10 @@ def _from_version_1(owner: Owner, fresh: Snapshot, archive: Archive) -> Archive:
     if len(names) != len(archive.arrays):
         raise _foreign(archive, "other params, another backend or other learning")
     arrays = {name: archive.array(f"leaf_{number}") for number, name in enumerate(names)}
+    # Its backlog was likelihood that the particles' moments had already followed.
+    for name in names:
+        if name.endswith(".backlog"):
+            arrays[name] = np.zeros_like(arrays[name])
     # Its learners worked in the leaves' own units.
     for name, leaf in leaves_by_name(fresh).items():
         if name.startswith("carry.scales."):

@@ -14,7 +14,12 @@ from snpf_dynamax.backends.calibrated.transport import (
     weighted_moments,
 )
 from snpf_dynamax.backends.particles.resampling import pick
-from snpf_dynamax.backends.particles.stages import MAX_STAGES, MIN_SHARE, largest_affordable
+from snpf_dynamax.backends.particles.stages import (
+    MAX_STAGES,
+    MIN_SHARE,
+    Weighting,
+    largest_affordable,
+)
 from snpf_dynamax.backends.particles.statistics import effective_size, moments, normalize, unwrap
 from snpf_dynamax.core.backend import Gaussian
 from snpf_dynamax.core.loops import repeat_while
@@ -89,11 +94,11 @@ def update(system: System, observation: Observation, ensemble: Ensemble, mover: 
         weights, log_total = normalize(backlog + stage.remaining * log_likelihood)
         size = effective_size(weights)
 
-        def in_part() -> tuple[PerParticle, Scalar, Scalar]:
+        def in_part() -> Weighting:
             least = MIN_SHARE * effective_size(normalize(backlog)[0])
-            return tuple(largest_affordable(log_likelihood, stage.remaining, least, backlog))
+            return largest_affordable(log_likelihood, stage.remaining, least, backlog)
 
-        whole = weights, log_total, stage.remaining
+        whole = Weighting(weights, log_total, stage.remaining)
         weights, log_total, power = lax.cond(size >= needed, lambda: whole, in_part)
         log_evidence, remaining = log_total - jnp.log(count), stage.remaining - power
 

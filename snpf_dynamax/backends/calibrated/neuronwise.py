@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from snpf_dynamax.backends.particles.stages import MAX_STAGES, MIN_SHARE, affordable_weights
 from snpf_dynamax.backends.particles.statistics import average, center
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.linalg import safe_cholesky
+from snpf_dynamax.core.linalg import safe_cholesky, solve_factored, solve_lower
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import Geometry, System
@@ -45,7 +44,7 @@ def _whiten(system: Geometry, particles: Particles) -> tuple[Covariance, Particl
     _, deviations = center(system, particles)
     factor = safe_cholesky(deviations @ deviations.T / (deviations.shape[1] - 1))
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return factor, solve_triangular(factor, identity, lower=True) @ deviations
+    return factor, solve_lower(factor, identity) @ deviations
 
 
 def decorrelated(system: Geometry, noise: Noise, particles: Particles) -> Noise:
@@ -126,7 +125,7 @@ def _combine(
     narrowed, widening = jnp.minimum(variances, 1), jnp.maximum(variances - 1, 0)
     identity = jnp.eye(directions.shape[1], dtype=means.dtype)
     root = safe_cholesky(identity + (directions.T * (1 / narrowed - 1)) @ directions)
-    covariance = cho_solve((root, True), identity)
+    covariance = solve_factored(root, identity)
     pull = (means / narrowed) @ directions
     shift = covariance @ pull
     together = pull @ shift / 2 - jnp.log(jnp.diag(root)).sum()

@@ -100,7 +100,9 @@ class CalibratedNPF(UnweightedBackend):
     def draw(self, system: System, key: Key) -> _Draws:
         move_key, phase_key, spare_key = jr.split(key, 3)
         blocks = find_blocks(system, self.localize)
-        phases = jr.uniform(phase_key, () if blocks is None else len(blocks.members), system.dtype)
+        phases = jr.uniform(
+            phase_key, () if blocks is None else (len(blocks.members),), system.dtype
+        )
         # Pairs that no sorting ever parts would become mirror images, and count as one.
         is_sorted = blocks is None and self._shape_share(shaped_dim(system))
         if is_sorted and not self._neuronwise_share(system):
@@ -162,7 +164,9 @@ class CalibratedNPF(UnweightedBackend):
         )
 
     def _follows_any_shape(self, system: System) -> bool:
-        return find_blocks(system, self.localize) is None and self._shape_share(system.state_dim) == 1
+        return (
+            find_blocks(system, self.localize) is None and self._shape_share(system.state_dim) == 1
+        )
 
     def review(self, diagnostics: dict[str, np.ndarray]) -> None:
         warn_of_unused_likelihood(self, diagnostics["unused_likelihood"])

@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Int
 
 from snpf_dynamax.backends.particles.curve import Curve
 from snpf_dynamax.backends.particles.resampling import systematic_ancestors
 from snpf_dynamax.backends.particles.statistics import average, outer_average
-from snpf_dynamax.core.linalg import mix_rows, safe_cholesky
+from snpf_dynamax.core.linalg import mix_rows, safe_cholesky, solve_lower
 from snpf_dynamax.core.types import Covariance, Index, Key, Particles, PerParticle, Scalar, State
 
 _RIDGE_PARTICLES = 20  # for each dimension, below which sample correlations are mostly noise
@@ -34,7 +33,7 @@ def match_covariance(points: Particles, target: Covariance) -> Particles:
     current = outer_average(deviations, deviations, None) / (1 - 1 / count)
     ridge = (_RIDGE_PARTICLES * (dim - 1) / count) ** 4
     old, new = safe_cholesky(current, ridge), safe_cholesky(target, ridge)
-    stretch = new / old if dim == 1 else solve_triangular(old, new.T, lower=True, trans=1).T
+    stretch = new / old if dim == 1 else solve_lower(old, new.T, transposed=True).T
     return mix_rows(stretch, deviations)
 
 
@@ -57,7 +56,9 @@ def match_quantiles(
     return order, order[systematic_ancestors(lax.stop_gradient(weights)[order], phase)]
 
 
-def blur(offsets: Particles, covariance: Covariance, times_before: Index, key: Key) -> Particles:
+def blur(
+    offsets: Particles, covariance: Covariance, times_before: Index | int, key: Key
+) -> Particles:
     """Part the points that landed together, by trading a share of their spread for fresh noise.
 
     The share is Silverman's, and doubles each time in one bin: a likelihood that needs many stages

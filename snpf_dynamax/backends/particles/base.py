@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from snpf_dynamax.core.backend import Backend, Estimate
 from snpf_dynamax.core.system import System
-from snpf_dynamax.core.types import Key, Noise, Particles
+from snpf_dynamax.core.types import Key, Particles
 
 MAX_PARTICLES = 10**7  # a few working copies of that many fill a laptop's memory
 _SHARE_NOISE_FROM = 256  # particles; for fewer, noise costs little and variety matters more
@@ -51,13 +51,15 @@ class ParticleBackend(Backend, ABC):
 class UnweightedBackend(ParticleBackend, ABC):
     """A backend whose particles always have equal weights."""
 
-    def draw(self, system: System, key: Key) -> Noise:
+    def draw(self, system: System, key: Key) -> PyTree:
         """Centred noise, which spreads the ensemble and leaves its mean alone."""
         noise = super().draw(system, key)
         return noise - noise.mean(axis=1, keepdims=True)
 
 
-def standard_noise(key: Key, rows: int, count: int, dtype: DTypeLike) -> Float[Array, "rows count"]:
+def standard_noise(
+    key: Key, rows: int, count: int, dtype: DTypeLike, sharers: int = _SHARERS
+) -> Float[Array, "rows count"]:
     """Uncorrelated standard normal noise for ``count`` particles.
 
     Random numbers are a large part of a step's cost, so in a large ensemble each one serves several
@@ -66,16 +68,17 @@ def standard_noise(key: Key, rows: int, count: int, dtype: DTypeLike) -> Float[A
     """
     if count < _SHARE_NOISE_FROM:
         return jr.normal(key, (rows, count), dtype)
-    groups = ceil(count / (_SHARERS * _STRIDE))
+    groups = ceil(count / (sharers * _STRIDE))
     bits = jr.bits(key, (rows, groups, _STRIDE), jnp.uint32)
     # The high 23 bits give the size, and the low bits give the signs.
     uniforms = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
     sizes = 2**0.5 * lax.erf_inv(uniforms)
-    signed = [jnp.where((bits >> sharer) & 1, -sizes, sizes) for sharer in range(_SHARERS)]
+    signed = [jnp.where((bits >> sharer) & 1, -sizes, sizes) for sharer in range(sharers)]
     return jnp.concatenate(signed, axis=2).reshape(rows, -1)[:, :count]
 
 
 def paired_noise(key: Key, rows: int, count: int, dtype: DTypeLike) -> Float[Array, "rows count"]:
     """Standard normal noise that is opposite for particles 0 and 1, 2 and 3, and so on."""
-    half = standard_noise(key, rows, ceil(count / 2), dtype)
+    # A pair shares its number too. With more sharers, rare jumps would come in fewer kinds.
+    half = standard_noise(key, rows, ceil(count / 2), dtype, _SHARERS // 2)
     return jnp.stack([half, -half], axis=2).reshape(rows, -1)[:, :count]

@@ -44,7 +44,9 @@ class Steps(NamedTuple):
     def starts(self, count: int, key: Key) -> Particles:
         """``count`` draws from the previous bin's posterior."""
         phase = jr.uniform(key, (), self.weights.dtype)
-        return pick(self.before, systematic_ancestors(lax.stop_gradient(self.weights), phase, count))
+        return pick(
+            self.before, systematic_ancestors(lax.stop_gradient(self.weights), phase, count)
+        )
 
     def retrace(self, system: Geometry, points: Particles, key: Key) -> Particles:
         """For each of these states in this bin, a draw of the state in the previous bin."""

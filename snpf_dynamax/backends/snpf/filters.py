@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
@@ -21,15 +20,16 @@ from snpf_dynamax.backends.particles.statistics import (
     normalize,
     outer_average,
 )
-from snpf_dynamax.backends.snpf.pulls import Centred, Gain, Pulls, find_pulls
+from snpf_dynamax.backends.snpf.coasting import Coast
+from snpf_dynamax.backends.snpf.pulls import Centred, Gain, Pulls, find_pulls, worthwhile_bases
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Cloud, Estimate
-from snpf_dynamax.core.linalg import safe_cholesky
+from snpf_dynamax.core.linalg import safe_cholesky, solve_lower
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.system import System
-from snpf_dynamax.core.types import Index, Noise, Particles, PerNeuron, Scalar, State
+from snpf_dynamax.core.types import Index, Key, Noise, Particles, PerNeuron, Scalar, State
 
 _GAIN_SAMPLES = 4096  # for a default gain whose sampling error is a few percent
 _FAINT_RATE = 1e-8  # below it a mean rate may have underflowed, so a spike needs the log rates
@@ -38,8 +38,17 @@ _FAINT_RATE = 1e-8  # below it a mean rate may have underflowed, so a spike need
 _MOST_INFORMATION = 1.5
 
 
+class Flock(NamedTuple):
+    particles: Particles
+    coast: Coast | None
+
+
 class _Progress(NamedTuple):
     particles: Particles
+    moves: Particles
+    """So far in this bin, walls aside."""
+    smooth_within: State
+    """The distance over which those moves vary little, or zero if it is not known."""
     remaining: Scalar
     """The share of the bin that is not yet applied."""
     steps: Index
@@ -71,26 +80,60 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
     def _burst(self, gain: Gain, counts: Array, exact_shifts: Gain) -> Gain:
         """Each neuron's shift, if it fired more than once."""
 
+    def init(self, system: System, key: Key) -> Flock:
+        particles = super().init(system, key)
+        is_fast = bool(worthwhile_bases(system, self.num_particles))
+        return Flock(particles, Coast.lapsed(system, particles) if is_fast else None)
+
     def step(
-        self, system: System, state: Particles, observation: Observation, noise: Noise
-    ) -> tuple[Particles, Estimate]:
-        predicted = system.move(state, noise, observation)
+        self, system: System, state: Flock, observation: Observation, noise: Noise
+    ) -> tuple[Flock, Estimate]:
+        predicted, coast = system.move(state.particles, noise, observation), state.coast
+
+        def in_full() -> tuple[Flock, Scalar]:
+            done = self._update(system, observation, predicted)
+            if coast is None:
+                return Flock(done.particles, None), done.log_evidence
+            fresh = coast.renewed(
+                observation, predicted, done.moves, done.smooth_within, done.log_evidence
+            )
+            return Flock(done.particles, fresh), done.log_evidence
+
+        if coast is None or observation.inputs is not None:
+            flock, log_evidence = in_full()
+        else:
+            flock, log_evidence = lax.cond(
+                coast.holds(system, observation, predicted),
+                lambda: (
+                    Flock(system.confine(predicted + coast.moves, predicted), coast),
+                    coast.log_evidence,
+                ),
+                in_full,
+            )
+        return flock, Estimate(
+            *moments(system, flock.particles),
+            log_evidence,
+            predicted=Cloud(predicted),
+            particles=Cloud(flock.particles),
+            link=link_between(system, state.particles, predicted),
+            origins=state.particles,
+        )
+
+    def sample(
+        self, system: System, state: Flock, last: Estimate, key: Key, count: int
+    ) -> Particles:
+        return super().sample(system, state.particles, last, key, count)
+
+    def _update(self, system: System, observation: Observation, predicted: Particles) -> _Progress:
+        blank, steps = jnp.zeros_like(predicted), jnp.zeros((), jnp.int32)
         zero = jnp.zeros((), system.dtype)
-        updated, _, _, log_evidence = repeat_while(
+        return repeat_while(
             lambda progress: progress.remaining > 0,
             lambda progress: self._advance(system, observation, progress),
-            _Progress(predicted, zero + 1, jnp.zeros((), jnp.int32), zero),
+            _Progress(predicted, blank, blank[:, 0], zero + 1, steps, zero),
             self._most_steps,
             system.differentiable,
             runs_once=True,
-        )
-        return updated, Estimate(
-            *moments(system, updated),
-            log_evidence,
-            predicted=Cloud(predicted),
-            particles=Cloud(updated),
-            link=link_between(system, state, predicted),
-            origins=state,
         )
 
     def _advance(self, system: System, observation: Observation, progress: _Progress) -> _Progress:
@@ -105,9 +148,11 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         shift, log_evidence = self._shift(system, observation, share, ensemble, pulls)
         limit = jnp.maximum(ensemble.spread, self._allowance())[:, None]
         own_drift = share * (pulls.drift - average(pulls.drift, None)[:, None])
-        moved = particles + shift[:, None] - jnp.clip(own_drift, -limit, limit)
+        moves = shift[:, None] - jnp.clip(own_drift, -limit, limit)
         return _Progress(
-            system.confine(moved, particles),
+            system.confine(particles + moves, particles),
+            progress.moves + moves,
+            jnp.where(pulls.is_smooth, ensemble.spread, 0),
             progress.remaining - share,
             progress.steps + 1,
             jnp.where(progress.steps == 0, log_evidence, progress.log_evidence),
@@ -122,7 +167,7 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         pulls: Pulls,
     ) -> tuple[State, Scalar]:
         """How ``share`` of the bin moves the mean, and the whole bin's log evidence."""
-        (gain, means, _), counts, seconds = pulls, observation.counts, observation.seconds
+        (gain, means, _, _), counts, seconds = pulls, observation.counts, observation.seconds
         bursts, faint = counts > 1, (counts > 0) & (means < _FAINT_RATE)
         surprises = share * (counts - seconds * means)
 
@@ -153,7 +198,7 @@ def _affordable_share(observation: Observation, ensemble: Centred, pulls: Pulls)
 
     def from_information() -> Scalar:
         factor = safe_cholesky(outer_average(ensemble.deviations, ensemble.deviations, None))
-        white = solve_triangular(factor, pulls.gain, lower=True)
+        white = solve_lower(factor, pulls.gain)
         information = (white * events / jnp.maximum((white**2).sum(axis=0), 1)) @ white.T
         # The eigenvalues' fourth powers, whose sum is ruled by the largest.
         fourth = jnp.sum((information @ information) ** 2)

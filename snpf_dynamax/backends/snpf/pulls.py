@@ -55,29 +55,28 @@ class Pulls(NamedTuple):
     mean_rates: PerNeuron
     drift: Particles
     """``gain @ (seconds * rates)`` at each particle."""
+    is_smooth: Bool[Array, ""]
+    """Whether a polynomial of low degree gave them."""
 
 
 def find_pulls(
     system: System, observation: Observation, ensemble: Centred, choose: Callable[[Gain], Gain]
 ) -> Pulls:
-    """By the cheapest way that is accurate. ``choose`` turns the ensemble's gain into the one used."""
+    """By the cheapest accurate way. ``choose`` turns the ensemble's gain into the one used."""
     arguments = system, observation, ensemble, choose
 
-    def cheapest(bases: list[Basis]) -> tuple[Pulls, Bool[Array, ""]]:
-        """The pulls, and whether a polynomial gave them."""
+    def cheapest(bases: list[Basis]) -> Pulls:
         if not bases:
-            return _from_particles(*arguments), jnp.array(False)
-        pulls, is_accurate = _from_nodes(bases[0], *arguments)
-        return lax.cond(is_accurate, lambda: (pulls, is_accurate), partial(cheapest, bases[1:]))
+            return _from_particles(*arguments)
+        pulls = _from_nodes(bases[0], *arguments)
+        return lax.cond(pulls.is_smooth, lambda: pulls, partial(cheapest, bases[1:]))
 
-    bases = _worthwhile_bases(system, ensemble.particles.shape[1])
-    pulls, is_fitted = cheapest(bases)
-    if not bases:
-        return pulls
-    return _with_exact_spikes(*arguments, pulls, is_fitted & (observation.counts > 0))
+    bases = worthwhile_bases(system, ensemble.particles.shape[1])
+    return _with_exact_spikes(*arguments, cheapest(bases)) if bases else cheapest(bases)
 
 
-def _worthwhile_bases(system: System, count: int) -> list[Basis]:
+def worthwhile_bases(system: System, count: int) -> list[Basis]:
+    """The polynomials that would save time with ``count`` particles, the cheapest first."""
     # Whoever asks for float64 or a gradient wants more digits than a fit has.
     if system.differentiable or system.dtype != jnp.float32:
         return []
@@ -95,7 +94,7 @@ def _from_particles(
     rates = jnp.exp(system.log_rates(ensemble.particles, observation.inputs))
     means = average(rates, None) + _RATE_FLOOR
     gain = choose(outer_average(rates, ensemble.deviations, None).T / means)
-    return Pulls(gain, means, mix_rows(gain * observation.seconds, rates))
+    return Pulls(gain, means, mix_rows(gain * observation.seconds, rates), jnp.array(False))
 
 
 def _from_nodes(
@@ -104,7 +103,7 @@ def _from_nodes(
     observation: Observation,
     ensemble: Centred,
     choose: Callable[[Gain], Gain],
-) -> tuple[Pulls, Bool[Array, ""]]:
+) -> Pulls:
     """The neurons meet only the nodes, and the particles only the polynomials."""
     fit, misfit = jnp.asarray(basis.fit, system.dtype), jnp.asarray(basis.misfit, system.dtype)
     dim, count = system.rate_dim, ensemble.particles.shape[1]
@@ -127,7 +126,7 @@ def _from_nodes(
     errors = jnp.sqrt(((at_nodes @ misfit) ** 2).sum(axis=1))
     allowed = jnp.append(_DRIFT_TOLERANCE * ensemble.spread, _COUNT_TOLERANCE)
     is_accurate = jnp.all(errors <= allowed * (observation.seconds @ means))
-    return Pulls(gain, means, mix_rows(at_nodes[:-1] @ fit, terms)), is_accurate
+    return Pulls(gain, means, mix_rows(at_nodes[:-1] @ fit, terms), is_accurate)
 
 
 def _with_exact_spikes(
@@ -136,11 +135,10 @@ def _with_exact_spikes(
     ensemble: Centred,
     choose: Callable[[Gain], Gain],
     pulls: Pulls,
-    fired: Bool[Array, " neurons"],
 ) -> Pulls:
     """A spike may come from a field's far tail, which no polynomial follows."""
     numbers, count = jnp.arange(system.num_neurons), ensemble.particles.shape[1]
-    neurons = jnp.where(fired, numbers, system.num_neurons)
+    neurons = jnp.where(pulls.is_smooth & (observation.counts > 0), numbers, system.num_neurons)
 
     def correct(carry: tuple[Index, Gain, PerNeuron]) -> tuple[Index, Gain, PerNeuron]:
         neuron, gain, means = carry
@@ -153,4 +151,4 @@ def _with_exact_spikes(
 
     start = neurons.min(), pulls.gain, pulls.mean_rates
     _, gain, means = lax.while_loop(lambda carry: carry[0] < system.num_neurons, correct, start)
-    return Pulls(gain, means, pulls.drift)
+    return pulls._replace(gain=gain, mean_rates=means)

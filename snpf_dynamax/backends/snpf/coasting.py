@@ -1,0 +1,49 @@
+"""Repeating a silent bin's move for as long as the particles have hardly gone anywhere."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from snpf_dynamax.backends.particles.statistics import average
+from snpf_dynamax.core.observation import Observation
+from snpf_dynamax.core.system import System
+from snpf_dynamax.core.types import Particles, PerNeuron, Scalar, State
+
+_LEEWAY = 0.1  # of the spread; a smooth move is then a few percent out of date
+
+
+class Coast(NamedTuple):
+    """What the latest full update did, and where it holds."""
+
+    moves: Particles
+    log_evidence: Scalar
+    seconds: PerNeuron
+    anchors: Float[Array, "rate_dim particles"]
+    leeway: Float[Array, " rate_dim"]
+    """The mean square distance from the anchors at which it lapses. Zero if it never held."""
+
+    @classmethod
+    def lapsed(cls, system: System, particles: Particles) -> Self:
+        blank = jnp.zeros_like(particles)
+        read = blank[: system.rate_dim]
+        return cls(blank, blank[0, 0], jnp.zeros(system.num_neurons, blank.dtype), read, read[:, 0])
+
+    def renewed(
+        self,
+        observation: Observation,
+        predicted: Particles,
+        moves: Particles,
+        smooth_within: State,
+        log_evidence: Scalar,
+    ) -> "Coast":
+        dim = len(self.leeway)
+        leeway = jnp.where(observation.counts.any(), 0, (_LEEWAY * smooth_within[:dim]) ** 2)
+        return Coast(moves, log_evidence, observation.seconds, predicted[:dim], leeway)
+
+    def holds(
+        self, system: System, observation: Observation, predicted: Particles
+    ) -> Bool[Array, ""]:
+        strayed = system.wrap(predicted[: len(self.leeway)] - self.anchors)
+        is_alike = jnp.all((observation.counts == 0) & (observation.seconds == self.seconds))
+        return is_alike & jnp.all(average(strayed**2, None) < self.leeway)
