@@ -21,6 +21,8 @@ _MAX_SCORE = 100.0  # one spike far from every particle would otherwise throw a 
 # Tens of full-batch steps have little noise, so Adam can take long ones and forget quickly.
 _FIRST_RATE, _LAST_SHARE = 0.06, 0.02
 _MOMENTUM, _SCALE_MEMORY = 0.7, 0.95
+# A particle filter's gradient is now and then thirty times its usual size, in either direction.
+_MOST_GROWTH, _SIZE_MEMORY = 3.0, 0.7
 _MAX_STALLS = 2  # one step without gain can be rounding
 
 
@@ -51,11 +53,26 @@ def as_optimizer(optimizer: Optimizer) -> optax.GradientTransformation:
     return optax.chain(optax.clip(_MAX_SCORE), optax.sgd(optimizer))
 
 
+def _clip_outliers() -> optax.GradientTransformation:
+    """Shorten a gradient that is far longer than the latest ones, whose size is the state."""
+
+    def clip(
+        gradient: Values, usual: Scalar, values: Values | None = None
+    ) -> tuple[Values, Scalar]:
+        size = optax.tree_utils.tree_norm(gradient).astype(usual.dtype)
+        usual = jnp.where(usual > 0, usual, size)
+        share = jnp.where(size > _MOST_GROWTH * usual, _MOST_GROWTH * usual / size, 1)
+        usual = _SIZE_MEMORY * usual + (1 - _SIZE_MEMORY) * share * size
+        return optax.tree_utils.tree_scale(share, gradient), usual
+
+    return optax.GradientTransformation(lambda values: jnp.zeros((), jnp.float32), clip)
+
+
 @lru_cache
 def decaying_adam(num_steps: int) -> optax.GradientTransformation:
     """Adam with steps large enough to arrive in tens of updates, and then to settle."""
     rates = optax.cosine_decay_schedule(_FIRST_RATE, num_steps, alpha=_LAST_SHARE)
-    return optax.adam(rates, b1=_MOMENTUM, b2=_SCALE_MEMORY)
+    return optax.chain(_clip_outliers(), optax.adam(rates, b1=_MOMENTUM, b2=_SCALE_MEMORY))
 
 
 class Search(NamedTuple):

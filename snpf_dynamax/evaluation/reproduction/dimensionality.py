@@ -1,5 +1,6 @@
 """The curse of dimensionality: how weights decay, and how many particles each filter needs."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -106,7 +107,8 @@ def _needed(dims: Sequence[int], ladder: Sequence[int], seeds: int, bins: int) -
     exact = [solve(trial.T[..., None]).filtered_means[..., 0].T for trial in counts]
 
     def suffices(name: str, dim: int, seed: int, count: int) -> bool:
-        found = sweeps.decode(wells(dim), counts[seed][:, :dim], _FILTERS[name](count), seed)
+        with warnings.catch_warnings(action="ignore"):  # too few particles are tried on purpose
+            found = sweeps.decode(wells(dim), counts[seed][:, :dim], _FILTERS[name](count), seed)
         error = partial(accuracy.mse, states[seed][:, :dim])
         return bool(error(found.filtered_means) <= _WANTED_RATIO * error(exact[seed][:, :dim]))
 
