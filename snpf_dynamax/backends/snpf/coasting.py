@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from snpf_dynamax.backends.particles.statistics import average
+from snpf_dynamax.backends.particles.statistics import average, center
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Particles, PerNeuron, Scalar, State
 
 _LEEWAY = 0.1  # of the spread; a smooth move is then a few percent out of date
+_MOST_STRETCH = 0.05  # of the spread; the gain goes with its square, or a higher power
 
 
 class Coast(NamedTuple):
@@ -20,6 +21,8 @@ class Coast(NamedTuple):
     log_evidence: Scalar
     seconds: PerNeuron
     anchors: Float[Array, "rate_dim particles"]
+    deviations: Float[Array, "rate_dim particles"]
+    """Of the anchors from their mean."""
     leeway: Float[Array, " rate_dim"]
     """The mean square distance from the anchors at which it lapses. Zero if it never held."""
 
@@ -27,10 +30,12 @@ class Coast(NamedTuple):
     def lapsed(cls, system: System, particles: Particles) -> Self:
         blank = jnp.zeros_like(particles)
         read = blank[: system.rate_dim]
-        return cls(blank, blank[0, 0], jnp.zeros(system.num_neurons, blank.dtype), read, read[:, 0])
+        seconds = jnp.zeros(system.num_neurons, blank.dtype)
+        return cls(blank, blank[0, 0], seconds, read, read, read[:, 0])
 
     def renewed(
         self,
+        system: System,
         observation: Observation,
         predicted: Particles,
         moves: Particles,
@@ -39,11 +44,14 @@ class Coast(NamedTuple):
     ) -> "Coast":
         dim = len(self.leeway)
         leeway = jnp.where(observation.counts.any(), 0, (_LEEWAY * smooth_within[:dim]) ** 2)
-        return Coast(moves, log_evidence, observation.seconds, predicted[:dim], leeway)
+        anchors, deviations = predicted[:dim], center(system, predicted[:dim])[1]
+        return Coast(moves, log_evidence, observation.seconds, anchors, deviations, leeway)
 
     def holds(
         self, system: System, observation: Observation, predicted: Particles
     ) -> Bool[Array, ""]:
         strayed = system.wrap(predicted[: len(self.leeway)] - self.anchors)
         is_alike = jnp.all((observation.counts == 0) & (observation.seconds == self.seconds))
-        return is_alike & jnp.all(average(strayed**2, None) < self.leeway)
+        stretch = jnp.abs(average(strayed * self.deviations, None))
+        used = average(strayed**2, None) + _LEEWAY**2 / _MOST_STRETCH * stretch
+        return is_alike & jnp.all(used < self.leeway)

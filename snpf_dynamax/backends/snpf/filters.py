@@ -95,7 +95,7 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
             if coast is None:
                 return Flock(done.particles, None), done.log_evidence
             fresh = coast.renewed(
-                observation, predicted, done.moves, done.smooth_within, done.log_evidence
+                system, observation, predicted, done.moves, done.smooth_within, done.log_evidence
             )
             return Flock(done.particles, fresh), done.log_evidence
 
