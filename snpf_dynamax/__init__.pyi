@@ -14,12 +14,15 @@ from .core.backend import Backend as Backend
 from .core.backend import Cloud as Cloud
 from .core.backend import Estimate as Estimate
 from .core.backend import Link as Link
+from .core.marked_spikes import MarkedSpikes as MarkedSpikes
 from .core.observation import Observation as Observation
 from .core.posterior import Posterior as Posterior
 from .core.system import Expansion as Expansion
 from .core.system import System as System
 from .decoder.decoder import Decoder as Decoder
 from .decoder.live import DecoderStream as DecoderStream
+from .decoder.replay.result import Replay as Replay
+from .decoder.replay.scene import ReplayEvent as ReplayEvent
 from .decoder.result import Decoded as Decoded
 from .decoder.result import Score as Score
 from .decoder.settings import Settings as Settings
@@ -48,6 +51,7 @@ from .models.dynamics.diffusions import DoubleWell as DoubleWell
 from .models.dynamics.diffusions import LinearDynamics as LinearDynamics
 from .models.dynamics.diffusions import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .models.dynamics.smooth_motion import IntegratedBrownianMotion as IntegratedBrownianMotion
+from .models.dynamics.switching import Switching as Switching
 from .models.dynamics.wrappers import Jumping as Jumping
 from .models.dynamics.wrappers import Reflected as Reflected
 from .models.graphs.nodes import Nodes as Nodes
@@ -61,6 +65,7 @@ from .models.intensities.gains import DriftingGains as DriftingGains
 from .models.intensities.history import SpikeHistory as SpikeHistory
 from .models.intensities.interpolation import Table as Table
 from .models.intensities.log_linear import LogLinear as LogLinear
+from .models.intensities.marked import Marked as Marked
 from .models.intensities.rate_maps import RateMaps as RateMaps
 from .models.intensities.tuning_curves import GaussianTuning as GaussianTuning
 from .models.intensities.tuning_curves import VonMisesTuning as VonMisesTuning

@@ -1,4 +1,4 @@
-"""The paper's experiments, as models whose ``initialize`` gives its values, and a recording."""
+"""The paper's experiments, as models whose ``initialize`` gives its values, and recordings."""
 
 from snpf_dynamax.evaluation.paper_models import (
     double_well_1d,
@@ -6,7 +6,7 @@ from snpf_dynamax.evaluation.paper_models import (
     independent_wells,
     place_cells_1d,
 )
-from snpf_dynamax.evaluation.simulated_recordings import track_recording
+from snpf_dynamax.evaluation.simulated_recordings import track_recording, track_rest
 
 __all__ = [
     "double_well_1d",
@@ -14,4 +14,5 @@ __all__ = [
     "independent_wells",
     "place_cells_1d",
     "track_recording",
+    "track_rest",
 ]

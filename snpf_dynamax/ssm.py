@@ -11,10 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.keys import typed_key
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.posterior import Posterior, count_moments
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.pytrees import is_concrete
@@ -49,6 +51,11 @@ from snpf_dynamax.models.parts import Parts
 from dynamax.ssm import SSM  # after TFP, whose import explains its failure
 
 _LEARNING_PARTICLES = 128  # learning averages over many bins, so it needs few
+
+
+def _usual_for_learning(dynamics: Dynamics) -> Backend:
+    # Only weights carry the derivative of a change of mode, and few particles ever make one.
+    return BPF() if dynamics._num_modes else CalibratedNPF(_LEARNING_PARTICLES)
 
 
 class _RunOptions(TypedDict, total=False):
@@ -93,7 +100,7 @@ class PointProcessSSM(SSM):
             ``marginal_loglik`` is then of the tempered likelihood; ``sample`` and ``log_prob``
             do not.
         backend: The default backend. If ``None``, it is ``CalibratedNPF`` with 1000 particles for
-            filtering, and 128 for fitting.
+            filtering, and 128 for fitting. ``Switching`` dynamics are fitted with ``BPF``.
 
     Example:
         >>> import jax.random as jr, numpy as np, snpf_dynamax as sd
@@ -123,9 +130,10 @@ class PointProcessSSM(SSM):
         self.initial, self.dynamics, self.intensity = parts.initial, parts.dynamics, parts.intensity
         self.dt, self.tempering = parts.dt, parts.tempering
         self.state_dim, self.input_dim = parts.dynamics.state_dim, parts.input_dim
-        self.num_neurons = self.emission_dim = intensity.num_neurons
+        self.num_neurons, marks = intensity.num_neurons, intensity._mark_shape
+        self.emission_dim = self.num_neurons if marks is None else marks.electrodes
         self.backend = backend or CalibratedNPF()
-        self._learning_backend = backend or CalibratedNPF(_LEARNING_PARTICLES)
+        self._learning_backend = backend or _usual_for_learning(self.dynamics)
         self._has_default_start = initial is None
         self._template = jax.eval_shape(lambda: self.initialize()[0])
         self._noise_dim = parts.check_outputs(self._template)
@@ -143,7 +151,7 @@ class PointProcessSSM(SSM):
 
     @property
     def emission_shape(self) -> tuple[int]:
-        return (self.num_neurons,)
+        return (self.emission_dim,)
 
     @property
     def inputs_shape(self) -> tuple[int] | None:
@@ -303,7 +311,8 @@ class PointProcessSSM(SSM):
             history: The intensity's summary of past spikes. By default there were none.
 
         Returns:
-            The TFP distribution of one bin's counts, with the batch shape of ``state``.
+            The TFP distribution of one bin's counts or :class:`MarkedSpikes`, with the batch shape
+            of ``state``.
 
         Example:
             >>> import numpy as np, snpf_dynamax as sd
@@ -316,7 +325,7 @@ class PointProcessSSM(SSM):
 
     def sample(
         self, params: Params, key: Key, num_timesteps: int, inputs: PerBin = None
-    ) -> tuple[States, Int[Array, "bins neurons"]]:
+    ) -> tuple[States, Int[Array, "bins neurons"] | MarkedSpikes]:
         """Simulate a recording, with any spike history.
 
         Args:
@@ -326,7 +335,8 @@ class PointProcessSSM(SSM):
             inputs: ``(bins, input_dim)``, if the model takes any.
 
         Returns:
-            ``(bins, dim)`` states and ``(bins, neurons)`` counts.
+            ``(bins, dim)`` states and ``(bins, neurons)`` counts, or :class:`MarkedSpikes` if the
+            intensity is :class:`Marked`.
 
         Example:
             >>> import jax.random as jr, snpf_dynamax as sd
@@ -408,6 +418,7 @@ class PointProcessSSM(SSM):
             params: The model's params.
             emissions: ``(bins, neurons)`` counts: an array, list, data frame or SciPy sparse
                 matrix. NaN is missing. Several trials are a 3-D array, or a list of any lengths.
+                If the intensity is :class:`Marked`, each trial is :class:`MarkedSpikes`.
             inputs: ``(bins, input_dim)``. Row ``t`` drives the step into bin ``t``, and its rates.
             backend: The filter; by default, the model's.
             key: By default ``jax.random.key(0)``. Every trial uses it, unless each has its own.

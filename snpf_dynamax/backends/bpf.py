@@ -81,6 +81,14 @@ class BPF(ParticleBackend):
                 f"resample_threshold is {self.resample_threshold}; give a share from 0 to 1"
             )
 
+    @property
+    def takes_marks(self) -> bool:
+        return self.localize is False
+
+    @property
+    def takes_modes(self) -> bool:
+        return self.localize is False
+
     def _block_shape(self, system: System) -> tuple[int, ...]:
         blocks = find_blocks(system, self.localize)
         return () if blocks is None else (len(blocks.members),)
@@ -103,6 +111,9 @@ class BPF(ParticleBackend):
             return self._block_step(system, blocks, state, observation, noise)
         particles = system.move(state.particles, noise.steps, observation)
         log_weights = state.log_weights + system.log_likelihood(particles, observation)
+        if system.num_modes and system.differentiable:
+            switches = (observation.index > 0) * system.log_switches(state.particles, particles)
+            log_weights += switches - lax.stop_gradient(switches)  # nothing but their derivative
         weights, log_evidence = normalize(log_weights)
         size, prior_weights = effective_size(weights), jnp.exp(state.log_weights)
         estimate = Estimate(

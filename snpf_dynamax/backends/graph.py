@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from snpf_dynamax.backends.particles.statistics import moments, normalize
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
-from snpf_dynamax.core.graph import Graph, Mass
+from snpf_dynamax.core.graph import Chain, Mass
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Inputs, Key, LogRates, Particles, PerNeuron
@@ -29,7 +29,7 @@ class _Rates(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GraphFilter(Backend):
-    """The forward-backward algorithm, for a ``GraphWalk`` with any intensity.
+    """The forward-backward algorithm, for a ``GraphWalk`` or a ``Switching`` among them.
 
     It is exact and deterministic, and a bin costs time in proportion to the number of moves.
     ``keep_mass=True`` returns each node's probability.
@@ -51,6 +51,14 @@ class GraphFilter(Backend):
         recognition.
     """
 
+    @property
+    def takes_marks(self) -> bool:
+        return True
+
+    @property
+    def takes_modes(self) -> bool:
+        return True
+
     def prepare(self, system: System, has_inputs: bool) -> Self:
         graph = system.graph()
         if graph is None:
@@ -59,7 +67,7 @@ class GraphFilter(Backend):
         return prepared if has_inputs else prepared.replace(_cache=prepared._rates(system, None))
 
     @property
-    def graph(self) -> Graph:
+    def graph(self) -> Chain:
         return vars(self)["_graph"]
 
     def _rates(self, system: System, inputs: Inputs) -> _Rates:
@@ -90,6 +98,8 @@ class GraphFilter(Backend):
         predicted = jnp.where(observation.index == 0, state, graph.push(state))
         seen = observation.counts, observation.seconds
         log_likelihood = poisson.summed(*seen, rates.logs, rates.values)
+        if system.marks is not None:
+            log_likelihood += system.marks.log_likelihood(rates.logs)
         peak = log_likelihood.max()
         joint = (predicted + _FLOOR) * jnp.exp(log_likelihood - peak)
         posterior, log_evidence = joint / joint.sum(), peak + jnp.log(joint.sum())

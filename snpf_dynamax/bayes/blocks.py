@@ -189,7 +189,7 @@ def _one_neuron(system: BoundModel, params: Params, neuron: int) -> BoundModel:
 
 
 def _column(paths: Paths, neuron: int) -> Paths:
-    counts, exposure, inputs = paths.window
+    counts, exposure, inputs, _ = paths.window
     counts, exposure = (
         x.take(np.array([neuron]), axis=-1, mode="clip") for x in (counts, exposure)
     )

@@ -12,7 +12,7 @@ from snpf_dynamax.bayes.priors import Priors, resolve_priors
 from snpf_dynamax.core.keys import typed_key
 from snpf_dynamax.core.printing import describe, format_table
 from snpf_dynamax.core.types import Key, Params, Props
-from snpf_dynamax.inference.data import Data, Emissions, PerBin
+from snpf_dynamax.inference.data import Data, Emissions, PerBin, refuse_marks
 from snpf_dynamax.learning.space import with_leaves
 from snpf_dynamax.ssm import PointProcessSSM
 
@@ -112,7 +112,9 @@ def predictive_check(
         Gelman, Meng and Stern (1996), Posterior predictive assessment of model fitness via
         realized discrepancies.
     """
-    trials = Data(emissions, inputs, mask, exposure).trials(model.bind(params))
+    system = model.bind(params)
+    refuse_marks(system, "predictive_check", "compare with the spikes of model.sample")
+    trials = Data(emissions, inputs, mask, exposure).trials(system)
     windows = [trial.whole() for trial in trials]
     counts = np.concatenate([part.counts for part in windows])
     shares = np.concatenate([part.exposure for part in windows]) * ~np.isnan(counts)

@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import cache, decode, reading, simulations
+from snpf_dynamax.cli import cache, decode, reading, replay, simulations
 
 _COMMANDS = (
     simulations.DEMO,
     reading.INFO,
     decode.DECODE,
+    replay.REPLAY,
     simulations.COMPARE,
     simulations.REPRODUCE,
 )

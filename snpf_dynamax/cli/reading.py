@@ -1,7 +1,7 @@
 """The flags that say how to read a recording, and ``snpf info``."""
 
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from snpf_dynamax.recordings.notes import RecordingWarning
 from snpf_dynamax.recordings.readers.request import Request
 
 _KEYWORDS = (
-    *("series", "spikes", "labels", "curated", "sampling_rate"),
+    *("series", "spikes", "labels", "curated", "marks", "sampling_rate"),
     *("frame_rate", "frame_times", "animal", "min_confidence"),
 )
 
@@ -50,6 +50,7 @@ def add_reading_arguments(parser: ArgumentParser) -> None:
     add("--epochs", metavar="START:END", help="when units were observed; or names, such as trials")
     add("--labels", type=_names, help="unit labels to keep, such as good,mua")
     add("--curated", action="store_true", help="keep only clusters that were curated in Phy")
+    add("--marks", action=BooleanOptionalAction, help="read unsorted spikes with their features")
     add("--sampling-rate", type=float, help="samples per second, for spikes timed in samples")
     add("--frame-rate", type=float, help="frames per second, for behaviour numbered by frames")
     add("--frame-times", metavar="FILE", help="each frame's seconds: a file, or an array's name")

@@ -140,6 +140,16 @@ class Backend(Module, ABC):
 
     has_gradient: ClassVar[bool] = True
 
+    @property
+    def takes_marks(self) -> bool:
+        """Whether it uses unsorted spikes, as it does if it calls ``system.log_likelihood``."""
+        return False
+
+    @property
+    def takes_modes(self) -> bool:
+        """Whether it follows ``Switching`` dynamics, and reports them in ``Estimate.particles``."""
+        return False
+
     @abstractmethod
     def init(self, system: System, key: Key) -> PyTree:
         """Set the filter up.

@@ -62,6 +62,10 @@ class ObservedCounts(sparse.csr_array):
         selections = key if isinstance(key, tuple) else (key,)
         is_block = len(selections) == 1 or any(isinstance(x, slice) for x in selections)
         if self.exposure is not None and is_block and getattr(part, "ndim", 0) == 2:
-            part = ObservedCounts(part)
+            part = type(self)(part)
             part.exposure = self.exposure.select(*selections)
         return part
+
+
+class SharedCounts(ObservedCounts):
+    """Counts that need not be whole, as each unsorted spike was shared among several units."""

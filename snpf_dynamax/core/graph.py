@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
@@ -59,9 +60,38 @@ class Graph(NamedTuple):
     def push(self, mass: Mass) -> Mass:
         """A distribution, one bin later."""
         moved = self.pace * self.incoming.times(mass) + (1 - self.pace) * mass
-        return (1 - self.restart) * moved + self.restart * self.occupancy
+        return (1 - self.restart) * moved + self.restart * mass.sum() * self.occupancy
 
     def pull(self, values: Mass) -> Mass:
         """At each node, the mean of ``values`` at the next state."""
         moved = self.pace * self.outgoing.times(values) + (1 - self.pace) * values
         return (1 - self.restart) * moved + self.restart * (self.occupancy @ values)
+
+
+class SwitchingGraph(NamedTuple):
+    """The same nodes once for each mode. The mode changes first, and then its walk moves."""
+
+    walks: tuple[Graph, ...]
+    transitions: Float[Array, "modes modes"]
+
+    @property
+    def nodes(self) -> Particles:
+        """With the mode as their last coordinate."""
+        return jnp.hstack(
+            [
+                jnp.pad(walk.nodes, ((0, 1), (0, 0)), constant_values=mode)
+                for mode, walk in enumerate(self.walks)
+            ]
+        )
+
+    def push(self, mass: Mass) -> Mass:
+        switched = self.transitions.T @ mass.reshape(len(self.walks), -1)
+        return jnp.concatenate([x.push(row) for x, row in zip(self.walks, switched, strict=True)])
+
+    def pull(self, values: Mass) -> Mass:
+        rows = values.reshape(len(self.walks), -1)
+        pulled = jnp.stack([walk.pull(row) for walk, row in zip(self.walks, rows, strict=True)])
+        return (self.transitions @ pulled).ravel()
+
+
+Chain = Graph | SwitchingGraph

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from snpf_dynamax.core.marks import Slots
 from snpf_dynamax.core.types import Index, Inputs, PerNeuron, Scalar
 
 
@@ -13,6 +14,8 @@ class Bin(NamedTuple):
     log_constant: Scalar
     inputs: Inputs
     index: Index  # type: ignore[assignment]
+    unsorted: Slots | None = None
+    """Spikes that are in no neuron's count."""
 
 
 class Observation(NamedTuple):

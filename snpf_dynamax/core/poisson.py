@@ -5,8 +5,7 @@ A neuron of rate ``g`` that is watched for ``s`` seconds and fires ``y`` spikes 
 Poisson log probability, ``y log s - log y!``, depends on no state or param.
 
 The terms are linear in ``log g`` and in ``g``, so passing their means gives the mean log
-likelihood. Whatever else a spike carries, such as a waveform, adds its own log probability given
-the neuron and the state to the reward, and leaves the cost as it is.
+likelihood. Unsorted spikes have the same cost, and the reward of ``marks.Marks``.
 """
 
 import jax.numpy as jnp

@@ -43,6 +43,8 @@ class Posterior(NamedTuple):
         smoothed_rates: ``(bins, neurons)`` spikes per second, given all the bins.
         smoothed_rate_variances: Their posterior variances.
         paths: ``(num_paths, bins, dim)`` draws of the whole path, given all the bins.
+        filtered_mode_probabilities: ``(bins, modes)``, for ``Switching`` dynamics.
+        smoothed_mode_probabilities: The same, given all the bins.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -70,6 +72,8 @@ class Posterior(NamedTuple):
     smoothed_rates: Float[Array, "bins neurons"] | None = None
     smoothed_rate_variances: Float[Array, "bins neurons"] | None = None
     paths: Float[Array, "paths bins dim"] | None = None
+    filtered_mode_probabilities: Float[Array, "bins modes"] | None = None
+    smoothed_mode_probabilities: Float[Array, "bins modes"] | None = None
 
     @property
     def effective_sample_size(self) -> Float[Array, " bins"] | None:

@@ -52,3 +52,20 @@ def describe(name: str, fields: Mapping[str, object]) -> str:
     """``name(field=value, ...)``, without the fields that are ``None``."""
     shown = [f"{field}={brief(value)}" for field, value in fields.items() if value is not None]
     return f"{name}({', '.join(shown)})"
+
+
+def axis_labels(
+    dim: int, names: Iterable[object] | None, units: Iterable[object] | None
+) -> list[str]:
+    """Such as ``"x (cm)"``. Columns that have only numbers get the usual names."""
+    usual = (
+        ["position"]
+        if dim == 1
+        else list("xyz")
+        if dim <= 3
+        else [f"column {x}" for x in range(dim)]
+    )
+    given = usual if names is None else [str(name) for name in names]
+    shown = [plain if name.isdigit() else name for name, plain in zip(given, usual, strict=True)]
+    stated = [""] * dim if units is None else units
+    return [f"{name} ({unit})" if unit else name for name, unit in zip(shown, stated, strict=True)]

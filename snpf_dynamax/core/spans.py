@@ -14,6 +14,11 @@ EVERYTHING: Spans = np.array([[-np.inf, np.inf]])
 
 def as_spans(name: str, intervals: ArrayLike) -> Spans:
     """A user's intervals: one pair, rows of pairs, an ``IntervalSet``, or a table of them."""
+    return union(as_rows(name, intervals))
+
+
+def as_rows(name: str, intervals: ArrayLike) -> Float[np.ndarray, "rows 2"]:
+    """The same in the order given, with any overlaps."""
     for first, last in (("start", "end"), ("start_time", "stop_time")):
         if hasattr(intervals, first) and hasattr(intervals, last):
             intervals = np.column_stack([getattr(intervals, first), getattr(intervals, last)])
@@ -29,7 +34,7 @@ def as_spans(name: str, intervals: ArrayLike) -> Spans:
     if backward.any():
         start, end = rows[backward][0]
         raise ValueError(f"{name} has one from {start:g} to {end:g}; give start < end, in seconds")
-    return union(rows)
+    return rows
 
 
 def _covered(rows: Spans, depth: int) -> Spans:

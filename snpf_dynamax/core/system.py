@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from snpf_dynamax.core.graph import Graph
+from snpf_dynamax.core.graph import Chain
+from snpf_dynamax.core.marks import Marks, MarkShape
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.types import (
     Covariance,
@@ -55,6 +56,7 @@ class Sizes(Protocol):
     input_dim: int | None
     rate_dim: int
     differentiable: bool
+    mark_shape: MarkShape | None
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,6 +73,8 @@ class Sizes(Protocol):
 class Geometry(Protocol):
     """Where the state may be, and how far apart two states are."""
 
+    num_modes: int
+
     @property
     def periodic(self) -> bool:
         """Whether the first coordinate is an angle."""
@@ -80,7 +84,8 @@ class Geometry(Protocol):
 
         Args:
             states: ``(dim, particles)``.
-            previous: Where they came from, so that none crosses a wall on its way.
+            previous: Where they came from, so that none crosses a wall on its way, or changes its
+                mode.
 
         Returns:
             The states, with stray ones on a wall.
@@ -142,6 +147,17 @@ class Sampler(Sizes, Protocol):
             The moved states.
         """
 
+    def log_switches(self, before: Particles, after: Particles) -> PerParticle:
+        """The log chance of each particle's change of mode, which no derivative of ``move`` shows.
+
+        Args:
+            before: ``(dim, particles)`` states.
+            after: The same, one step later.
+
+        Returns:
+            One value for each particle; zeros if there are no modes.
+        """
+
     def spread(self, array: Float[Array, "rows particles"]) -> Float[Array, "rows particles"]:
         """Spread an array's particle axis over the devices.
 
@@ -156,6 +172,8 @@ class Sampler(Sizes, Protocol):
 class Emitter(Protocol):
     """How the spikes depend on the state."""
 
+    marks: Marks | None
+
     def log_rates(self, states: Particles, inputs: Inputs) -> LogRates:
         """Every neuron's rate at every state.
 
@@ -167,8 +185,17 @@ class Emitter(Protocol):
             ``(neurons, particles)`` log spikes per second.
         """
 
+    def without_marks(self) -> "System":
+        """Forget this bin's unsorted spikes, for a backend that has turned them into counts.
+
+        Returns:
+            The same model, with no ``marks``.
+        """
+
     def log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
         """``counts @ log_rates - seconds @ rates``, by the quickest path on offer.
+
+        Unsorted spikes are not among the counts, and add ``marks.log_likelihood(log_rates)``.
 
         Args:
             states: ``(dim, particles)``.
@@ -242,7 +269,7 @@ class GridView(GaussianView, Geometry, Protocol):
 class GraphView(Protocol):
     """The prior as a chain on nodes."""
 
-    def graph(self) -> Graph | None:
+    def graph(self) -> Chain | None:
         """The nodes and the moves among them.
 
         Returns:
@@ -278,6 +305,9 @@ class System(Sampler, Emitter, GridView, GraphView, Localizable, Protocol):
         rate_dim: The rates depend on this many leading coordinates.
         differentiable: Whether the step may be differentiated. If not, it may use
             ``lax.while_loop``.
+        num_modes: If not 0, the state's last coordinate numbers one of so many modes.
+        mark_shape: The numbers of electrodes and of features, if the spikes are unsorted.
+        marks: In ``Backend.step``, that bin's unsorted spikes.
 
     Example:
         >>> import snpf_dynamax as sd

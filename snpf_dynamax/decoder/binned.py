@@ -7,10 +7,12 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection
+from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection, SharedCounts
+from snpf_dynamax.decoder.unit_matching import in_fitted_units, summed_by_bin
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.recording import Recording
@@ -38,10 +40,26 @@ class Binned:
         spikes = sparse.csr_array(recording.counts(bin_width))
         return cls(recording.bin_times(bin_width), spikes, exposure)
 
+    @classmethod
+    def in_units(
+        cls, recording: Recording, bin_width: float, names: NDArray, cells: MarkCells | None
+    ) -> Self:
+        """With the units ``names``, in that order. They are the ``cells`` of unsorted spikes."""
+        is_sorted = cells is None and recording._spikes.marks is None
+        if is_sorted and np.array_equal(recording.unit_names, names):
+            return cls.of(recording, bin_width)
+        bins, exposure = recording._bins(bin_width), recording._exposure(bin_width)
+        rows = bins.rows_of(recording._spikes.times)
+        spikes, rows = recording._spikes.keep(rows >= 0), rows[rows >= 0]
+        own = Observed(exposure.schedules, exposure.schedule_of)
+        shares, observed = in_fitted_units(names, cells, spikes, own)
+        exposure = replace(exposure, schedules=observed.schedules, schedule_of=observed.schedule_of)
+        return cls(bins.ends, summed_by_bin(shares, rows, bins.count), exposure)
+
     @property
     def counts(self) -> ObservedCounts:
         """As ``model.filter`` takes them."""
-        counts = ObservedCounts(self.spikes)
+        counts = (SharedCounts if self.spikes.dtype.kind == "f" else ObservedCounts)(self.spikes)
         counts.exposure = self.exposure
         return counts
 
@@ -80,33 +98,10 @@ class Binned:
             own = units[fired.col] & (seconds[fired.row] > 0)
             bins, columns = fired.row[own], fired.col[own]
             expected = seconds[bins] * rates[columns]
-            surprise = stats.poisson.logpmf(fired.data[own], expected) + expected
+            surprise = fired.data[own] * np.log(expected) - special.gammaln(fired.data[own] + 1)
             totals += np.bincount(bins, tempering[columns] * surprise, len(totals))
             totals -= seconds * (tempering * rates)[units].sum()
         return totals
-
-    def for_units(self, own_names: NDArray, names: NDArray) -> Self:
-        """With the units ``names``, in that order. One that is not here was never observed."""
-        column_of = {name: column for column, name in enumerate(own_names)}
-        present = np.array([name in column_of for name in names])
-        if not present.any():
-            raise ValueError(
-                f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
-                "give units the names that they had in training"
-            )
-        if extra := len(column_of) - present.sum():
-            warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=4)
-        if not present.all():
-            absent = listed(names[~present])
-            warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=4)
-        columns = np.array([column_of.get(name, 0) for name in names])
-        schedules = (*self.exposure.schedules, np.zeros((0, 2)))
-        schedule_of = np.where(present, self.exposure.schedule_of[columns], len(schedules) - 1)
-        exposure = replace(self.exposure, schedules=schedules, schedule_of=schedule_of)
-        spikes = self.spikes
-        if not np.array_equal(own_names, names):
-            spikes = sparse.csr_array(spikes[:, columns] * present)
-        return type(self)(self.time, spikes, exposure)
 
     def without_lost_units(self, rates: Float[np.ndarray, " units"], names: NDArray) -> Self:
         """Report units that fall silent against their usual ``rates``.

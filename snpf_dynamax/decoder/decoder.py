@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.random as jr
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.files import PathLike
@@ -19,12 +19,15 @@ from snpf_dynamax.decoder.motion.free import rasterize
 from snpf_dynamax.decoder.passes import Wanted
 from snpf_dynamax.decoder.prediction import predict
 from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
+from snpf_dynamax.decoder.replay.finding import Options, find_replay
+from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded, Score
 from snpf_dynamax.decoder.search.choice import choose
 from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.training import Training
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.ssm import PointProcessSSM
@@ -130,8 +133,13 @@ class Decoder:
 
     @property
     def unit_names(self) -> NDArray:
-        """The units, in the order of the model's neurons."""
+        """The units, in the order of the model's neurons. For unsorted spikes, cells of marks."""
         return self._fit.unit_names
+
+    @property
+    def electrode_names(self) -> NDArray | None:
+        """For unsorted spikes, the electrodes, in the order that a stream takes them."""
+        return None if self._fit.cells is None else self._fit.cells.electrodes
 
     @property
     def model(self) -> PointProcessSSM:
@@ -147,7 +155,8 @@ class Decoder:
         """Choose and fit the models, and calibrate them. It warns if they decode poorly.
 
         Args:
-            recording: Spikes and behaviour, all of which is fitted on.
+            recording: Spikes and behaviour, all of which is fitted on. If it has ``marks``, the
+                decoder is clusterless.
 
         Returns:
             This decoder.
@@ -159,13 +168,18 @@ class Decoder:
             >>> len(decoder.unit_names), round(decoder.bin_width, 3)
             (20, 0.033)
         """
+        if recording.position is None:
+            raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
         period = recording.period if self._period is None else self._period
         width = self._bin_width if self._bin_width is not None else usual_bin_width(recording)
-        training, behaviour = prepare(recording, width, period, self._min_speed)
-        self._check_settings(training)
-        frame = behaviour.frame
         # The products are too small for BLAS's threads to help, and they spin while they wait.
         with threadpool_limits(1, "blas"):
+            cells = None
+            if recording._spikes.marks is not None:
+                cells = MarkCells.fitted(recording._own_spikes(), self.seed, self.progress)
+            training, behaviour = prepare(recording, width, period, self._min_speed, cells)
+            self._check_settings(training)
+            frame = behaviour.frame
             choice = choose(training, self._fixed, self._given(frame), self._key, self.progress)
         (errors, variances), scale = choice.misses, frame.scale
         held_out = Score._of(scale * errors, scale**2 * variances, scale * choice.guesses)
@@ -175,7 +189,7 @@ class Decoder:
                 for design, settings in zip(choice.designs, choice.settings, strict=True)
             ],
             behaviour=behaviour,
-            unit_names=recording.unit_names,
+            unit_names=recording.unit_names if cells is None else cells.names,
             bin_width=float(width),
             candidates=[
                 found._replace(crps=scale * found.crps, rmse=scale * found.rmse)
@@ -185,6 +199,7 @@ class Decoder:
             held_out=held_out,
             calibration=choice.calibration,
             track=self._arena if isinstance(self._arena, Track) else None,
+            cells=cells,
         )
         verdict.warn_if_useless(held_out)
         return self
@@ -252,6 +267,46 @@ class Decoder:
             True
         """
         return self.predict(recording, smooth).score(smooth)
+
+    def replay(
+        self,
+        recording: Recording,
+        events: ArrayLike | None = None,
+        *,
+        bin_width: float = 0.004,
+        sweep_speed: float | None = None,
+        max_speed: float | None = None,
+        num_shuffles: int = 999,
+    ) -> Replay:
+        """Decode brief events of rest or of pauses with the fitted maps, and test each for order.
+
+        Args:
+            recording: Spikes of the decoder's units, with or without behaviour.
+            events: Rows of ``[start, end]`` in seconds, a table with those columns, or a pynapple
+                ``IntervalSet``. By default, the population's bursts while the animal is still.
+            bin_width: Seconds.
+            sweep_speed: Roughly how far a sweep goes in a second. By default four times the
+                arena's extent.
+            max_speed: The animal is still below this speed, and where it is not tracked. By
+                default a fifth of its usual speed in training.
+            num_shuffles: The most for one event. The least ``p_value`` is one over one more.
+
+        Returns:
+            Each event's kind, path and ``p_value``, in the order given.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
+            >>> decoder.replay(sd.scenarios.track_rest(), [[1.0, 1.15]]).kind.tolist()
+            ['continuous']
+
+        References:
+            Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
+            Besag and Clifford (1991), Sequential Monte Carlo p-values.
+        """
+        options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
+        with threadpool_limits(1, "blas"):
+            return find_replay(self._fit, recording, events, options)
 
     def stream(self, start: float = 0.0) -> DecoderStream:
         """Start decoding live.

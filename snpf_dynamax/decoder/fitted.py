@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from snpf_dynamax.backends.by_name import make_backend
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.posterior import Posterior
+from snpf_dynamax.core.printing import axis_labels
 from snpf_dynamax.decoder.calibration import Calibration, Correction
 from snpf_dynamax.decoder.designs import Design, places_of
 from snpf_dynamax.decoder.encoders.maps import MAX_DIM
@@ -20,6 +21,7 @@ from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.team import Moments, mixture
 from snpf_dynamax.decoder.track import Points, Track
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.ssm import PointProcessSSM
 
 _PLANE_GRID_POINTS = 45  # a little finer than the rate maps
@@ -37,6 +39,16 @@ class Behaviour:
     """Where a turn starts."""
     names: NDArray | None = None
     units: NDArray | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return axis_labels(len(self.mean), self.names, self.units)
+
+    @property
+    def unit(self) -> str:
+        """Of distances, if all the columns have the same."""
+        units = set() if self.units is None else set(map(str, self.units))
+        return units.pop() if len(units) == 1 else ""
 
     def wrap(self, states: NDArray) -> NDArray:
         """States with any angle in the range that the training angles used."""
@@ -97,6 +109,8 @@ class Fitted:
     held_out: Score | None = None
     calibration: Calibration | None = None
     track: Track | None = None
+    cells: MarkCells | None = None
+    """If it was fitted to unsorted spikes, its units are these."""
 
     @cached_property
     def places(self) -> Places:

@@ -9,6 +9,7 @@ from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.types import Key
 from snpf_dynamax.decoder.fitted import Fitted
 from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.unsorted.arriving import shared_counts
 from snpf_dynamax.inference.data import Counts
 from snpf_dynamax.inference.stream import load_together, save_together
 
@@ -44,6 +45,8 @@ class DecoderStream:
 
         Args:
             counts: ``(bins, units)`` or ``(units,)``, ordered as ``unit_names``. NaN is missing.
+                For a clusterless decoder, :class:`MarkedSpikes` in the order of its
+                ``electrode_names``.
 
         Returns:
             The estimates for these bins.
@@ -56,7 +59,10 @@ class DecoderStream:
             Decoded(bins=30, start=0.03333, end=1, columns=['x'], smoothed=False)
         """
         before = self._stream.num_bins
-        posteriors = [stream.update(counts) for stream in self._streams]
+        exposure = None
+        if self._fit.cells is not None:
+            counts, exposure = shared_counts(self._fit.cells, counts)
+        posteriors = [stream.update(counts, exposure=exposure) for stream in self._streams]
         numbers = np.arange(before + 1, self._stream.num_bins + 1)
         ends = self._stream.start_time + numbers * self._fit.bin_width
         return self._fit.decoded(ends, posteriors)

@@ -26,11 +26,11 @@ MAX_MASS_BYTES = 2**30  # working copies take about three times as much
 def predict(fit: Fitted, recording: Recording, wanted: Wanted, key: Key) -> Decoded:
     """An estimate for each observed bin. The filter steps through the gaps between them."""
     tracked = _tracked(fit, recording)
-    binned = Binned.of(recording, fit.bin_width)
-    is_observed, stretches = binned.is_observed, binned.stretches()
+    recorded = Binned.of(recording, fit.bin_width)
+    is_observed, stretches = recorded.is_observed, recorded.stretches()
     if wanted.mass:
         _check_mass_size(fit, sum(part.stop - part.start for part in stretches), wanted.smooth)
-    binned = binned.for_units(recording.unit_names, fit.unit_names)
+    binned = Binned.in_units(recording, fit.bin_width, fit.unit_names, fit.cells)
     if fit.mean_rates is not None:
         binned = binned.without_lost_units(fit.mean_rates, fit.unit_names)
 

@@ -8,6 +8,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.decoder.binned import Binned
 from snpf_dynamax.decoder.fitted import Behaviour
 from snpf_dynamax.decoder.training import Training, standardize
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.resampling import sampling_interval
@@ -32,19 +33,20 @@ def usual_bin_width(recording: Recording) -> float:
 
 
 def prepare(
-    recording: Recording, bin_width: float, period: float, min_speed: float
+    recording: Recording, bin_width: float, period: float, min_speed: float, cells: MarkCells | None
 ) -> tuple[Training, Behaviour]:
     """The bins to fit on, and what is needed to give results in the behaviour's own terms."""
-    if recording.position is None:
-        raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
-    binned, tracked = Binned.of(recording, bin_width), recording.behaviour(bin_width, period)
+    assert recording.position is not None
+    tracked = recording.behaviour(bin_width, period)
     if missed := wrapping.missed_wrapping(recording.position, period):
         warnings.warn(missed, stacklevel=3)
     is_tracked = np.isfinite(tracked).all(axis=1)
     _check_enough(int(is_tracked.sum()), "tracked bins")
     if np.ptp(tracked[is_tracked], axis=0).max() == 0:
         raise ValueError("the behaviour never changes in the training part; train on more")
-    binned = binned.without_lost_units(binned.mean_rates(), recording.unit_names)
+    unit_names = recording.unit_names if cells is None else cells.names
+    binned = Binned.in_units(recording, bin_width, unit_names, cells)
+    binned = binned.without_lost_units(binned.mean_rates(), unit_names)
 
     rows = np.flatnonzero(_worth_keeping(is_tracked, round(_LONGEST_KEPT_GAP / bin_width)))
     path, frame, mean = standardize(tracked[rows], period)

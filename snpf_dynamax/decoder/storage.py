@@ -14,6 +14,8 @@ from snpf_dynamax.decoder.result import Score
 from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.track import Track
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.unsorted.mixtures import Mixture
 
 _DESIGNS: dict[str, type[Design]] = {
     "maps": MapDesign,
@@ -75,18 +77,24 @@ _FORMAT = Format("decoder", version=2, migrations={1: _from_version_1})
 
 def save(path: PathLike, fitted: Fitted, seed: int) -> None:
     kind_of = {design: name for name, design in _DESIGNS.items()}
-    records = {f"member{number}": each.design for number, each in enumerate(fitted.members)}
+    records: dict[str, object] = {
+        f"member{number}": each.design for number, each in enumerate(fitted.members)
+    }
     others = {
         "behaviour": fitted.behaviour,
         "calibration": fitted.calibration,
         "track": fitted.track,
     }
+    for number, mixture in enumerate(fitted.cells.mixtures if fitted.cells else []):
+        records[f"electrode{number}"] = mixture
     arrays = {"units": fitted.unit_names}
     for name, record in (records | others).items():
         if record is not None:
             arrays |= to_arrays(record, f"{name}.")
     if fitted.mean_rates is not None:
         arrays["mean_rates"] = fitted.mean_rates
+    if fitted.cells is not None:
+        arrays["electrodes"] = fitted.cells.electrodes
     metadata = {
         "members": [(kind_of[type(x.design)], x.settings.chosen()) for x in fitted.members],
         "candidates": [(found.settings.chosen(), *found[1:]) for found in fitted.candidates],
@@ -100,6 +108,14 @@ def save(path: PathLike, fitted: Fitted, seed: int) -> None:
 def _if_saved(kind: type[Record], archive: Archive, prefix: str) -> Record | None:
     is_saved = any(name.startswith(prefix) for name in archive.arrays)
     return from_arrays(kind, archive, prefix) if is_saved else None
+
+
+def _cells(archive: Archive) -> MarkCells | None:
+    if (names := archive.arrays.get("electrodes")) is None:
+        return None
+    return MarkCells(
+        names, [from_arrays(Mixture, archive, f"electrode{x}.") for x in range(len(names))]
+    )
 
 
 def load(path: PathLike) -> tuple[Fitted, int]:
@@ -125,6 +141,7 @@ def load(path: PathLike) -> tuple[Fitted, int]:
             held_out=held_out and Score(*held_out),
             calibration=_if_saved(Calibration, archive, "calibration."),
             track=_if_saved(Track, archive, "track."),
+            cells=_cells(archive),
         )
     except (KeyError, TypeError) as error:
         raise archive.damaged(repr(error)) from error

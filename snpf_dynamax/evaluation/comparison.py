@@ -9,6 +9,7 @@ import jax
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.core.types import Key, Params
@@ -59,7 +60,7 @@ def compare(
     model: PointProcessSSM,
     params: Params,
     states: ArrayLike,
-    emissions: Matrix,
+    emissions: Matrix | MarkedSpikes,
     backends: Mapping[str, Backend],
     inputs: Matrix | None = None,
     *,
@@ -94,9 +95,10 @@ def compare(
 
     def timed(backend: Backend, bins: int | None) -> tuple[Posterior, float]:
         first_inputs = None if inputs is None else inputs[:bins]
+        first = emissions.bins(0, bins) if isinstance(emissions, MarkedSpikes) else emissions[:bins]
         start = time.perf_counter()
         found = model.filter(
-            params, emissions[:bins], first_inputs, backend=backend, key=key, progress=progress
+            params, first, first_inputs, backend=backend, key=key, progress=progress
         )
         return jax.block_until_ready(found), time.perf_counter() - start
 

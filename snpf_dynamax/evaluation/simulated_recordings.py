@@ -1,21 +1,45 @@
-"""A made-up recording, for trying the decoder without data of one's own."""
+"""Made-up recordings, for trying the decoder without data of one's own."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snpf_dynamax.recordings.recording import Recording
 
 # A usual linear-track session, in centimetres, seconds and spikes per second.
 _LENGTH, _LAP, _FRAME_RATE = 200.0, 12.0, 30
 _FIELD_WIDTH, _PEAK_RATE, _BASELINE = 12.0, 20.0, 0.2
+_WIRES, _HEIGHT, _NOISE = 4, 120.0, 20.0  # of a tetrode, and in microvolts
+_SWEEP_SECONDS, _SWEEP_LENGTH, _SWEEP_SPIKES = 0.15, 130.0, 25
 
 
-def track_recording(seconds: float = 120.0, num_units: int = 20, seed: int = 0) -> Recording:
+def _rates(position: NDArray, num_units: int) -> NDArray:
+    offsets = position[:, None] - np.linspace(0, _LENGTH, num_units)
+    return _BASELINE + _PEAK_RATE * np.exp(-((offsets / _FIELD_WIDTH) ** 2) / 2)
+
+
+def _recorded(
+    units: NDArray, num_units: int, num_tetrodes: int | None, rng: np.random.Generator
+) -> tuple[NDArray, NDArray | None]:
+    """Each spike's unit or, unsorted, its tetrode and marks. Every seed has the same cells."""
+    if num_tetrodes is None:
+        return units, None
+    if num_tetrodes < 1:
+        raise ValueError(f"num_tetrodes is {num_tetrodes}; give 1 or more, or None")
+    heights = np.random.default_rng(0).normal(_HEIGHT, 1.5 * _NOISE, (num_units, _WIRES))
+    return units % num_tetrodes, rng.normal(heights[units], _NOISE)
+
+
+def track_recording(
+    seconds: float = 120.0, num_units: int = 20, seed: int = 0, num_tetrodes: int | None = None
+) -> Recording:
     """Place cells of an animal that runs to and fro on a 200 cm track.
 
     Args:
         seconds: How long it runs.
         num_units: The number of cells, whose fields tile the track.
         seed: Of the pace and the spikes.
+        num_tetrodes: If given, the cells are recorded unsorted on so many, and each spike's marks
+            are its heights on four wires. The cells' marks overlap.
 
     Returns:
         The spikes, and the position ``x`` in centimetres at 30 frames a second.
@@ -34,9 +58,56 @@ def track_recording(seconds: float = 120.0, num_units: int = 20, seed: int = 0) 
     )
     uneven_pace = 0.3 * np.sin(np.outer(time, [0.37, 0.91]) + rng.uniform(0, 2 * np.pi, 2)).sum(1)
     position = _LENGTH / 2 * (1 - np.cos(2 * np.pi * time / _LAP + uneven_pace))
-    offsets = position[1:, None] - np.linspace(0, _LENGTH, num_units)
-    rates = _BASELINE + _PEAK_RATE * np.exp(-((offsets / _FIELD_WIDTH) ** 2) / 2)
-    counts = rng.poisson(rates / _FRAME_RATE)
+    counts = rng.poisson(_rates(position[1:], num_units) / _FRAME_RATE)
     frames, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
     spike_times = (frames + rng.random(len(frames))) / _FRAME_RATE
-    return Recording(spike_times, units, time, position, position_names=["x"], position_units="cm")
+    units, marks = _recorded(units, num_units, num_tetrodes, rng)
+    return Recording(
+        spike_times, units, time, position, marks=marks, position_names=["x"], position_units="cm"
+    )
+
+
+def track_rest(
+    num_events: int = 12, num_units: int = 20, seed: int = 0, num_tetrodes: int | None = None
+) -> Recording:
+    """The cells of ``track_recording`` at rest, with a burst of 150 ms at every whole second.
+
+    The bursts take turns: a sweep of 130 cm up the track, one down it, one place, and places at
+    random. The recording's ``named_epochs`` has the times of ``"up"``, ``"down"``, ``"still"`` and
+    ``"random"``.
+
+    Args:
+        num_events: The number of bursts. Each has about 25 spikes.
+        num_units, seed, num_tetrodes: As for ``track_recording``.
+
+    Returns:
+        The spikes, with no behaviour.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> sd.scenarios.track_rest().named_epochs["up"][0].tolist()
+        [1.0, 1.15]
+    """
+    if not (num_events >= 1 and num_units >= 1):
+        raise ValueError(f"num_events is {num_events} and num_units {num_units}; give at least 1")
+    rng, kinds = np.random.default_rng(seed), ("up", "down", "still", "random")
+    background = rng.poisson(_BASELINE * num_units * (num_events + 1))
+    times, units = (
+        [rng.uniform(0, num_events + 1, background)],
+        [rng.integers(num_units, size=background)],
+    )
+    for event in range(num_events):
+        phases, low = (
+            rng.random(rng.poisson(_SWEEP_SPIKES)),
+            rng.uniform(0, _LENGTH - _SWEEP_LENGTH),
+        )
+        up, down = low + _SWEEP_LENGTH * phases, low + _SWEEP_LENGTH * (1 - phases)
+        still, anywhere = rng.uniform(0, _LENGTH) + 0 * phases, rng.uniform(0, _LENGTH, len(phases))
+        rates = _rates((up, down, still, anywhere)[event % len(kinds)], num_units)
+        times.append(event + 1 + _SWEEP_SECONDS * phases)
+        units.append(rng.multinomial(1, rates / rates.sum(axis=1, keepdims=True)).argmax(axis=1))
+    labels, marks = _recorded(np.concatenate(units), num_units, num_tetrodes, rng)
+    rest = Recording(np.concatenate(times), labels, epochs=[[0, num_events + 1]], marks=marks)
+    bursts = np.arange(1, num_events + 1)[:, None] + np.array([0, _SWEEP_SECONDS])
+    rest.named_epochs = {kind: bursts[first :: len(kinds)] for first, kind in enumerate(kinds)}
+    return rest

@@ -16,6 +16,17 @@ def configured(backend: Backend, system: BoundModel, known: Callable[[], BoundMo
     """
     if not isinstance(backend, Backend):
         raise TypeError(f"backend is {backend!r}; give one such as CalibratedNPF(1000)")
+    name = type(backend).__name__
+    if system.mark_shape and not backend.takes_marks:
+        raise ValueError(
+            f"this {name} cannot use marks; use CalibratedNPF, EKSPF or BPF without localize, "
+            "GridFilter or GraphFilter"
+        )
+    if system.num_modes and not backend.takes_modes:
+        raise ValueError(
+            f"this {name} cannot follow Switching dynamics; use CalibratedNPF() or BPF() or, if "
+            "every mode is a GraphWalk, GraphFilter()"
+        )
     if type(backend).configure is not Backend.configure:
         with jax.ensure_compile_time_eval():
             sized_for = system if is_concrete(system) else cast_floats(known(), system.dtype)

@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from snpf_dynamax.core.exposure import ObservedCounts
+from snpf_dynamax.core.exposure import ObservedCounts, SharedCounts
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.system import Sizes
+from snpf_dynamax.inference.marked_data import TrialMarks
 from snpf_dynamax.inference.trials import Matrix, Trial, is_sparse
 
-Counts: TypeAlias = ArrayLike | Matrix
-"""One trial's ``(bins, neurons)`` counts, or a 3-D array of trials."""
-Emissions: TypeAlias = Counts | Sequence[Matrix]
+Counts: TypeAlias = ArrayLike | Matrix | MarkedSpikes
+"""One trial's ``(bins, neurons)`` counts or unsorted spikes, or a 3-D array of trials."""
+Emissions: TypeAlias = Counts | Sequence[Matrix | MarkedSpikes]
 PerBin: TypeAlias = ArrayLike | Sequence[ArrayLike | None] | None
 """Values for the bins of one trial, or those of each trial in a batch."""
 
@@ -37,29 +39,37 @@ class Data:
     def is_list(self) -> bool:
         """Whether the trials came as a list, and may differ in length."""
         trials = self.emissions
-        return isinstance(trials, list | tuple) and len(trials) > 0 and np.ndim(trials[0]) == 2
+        if isinstance(trials, MarkedSpikes) or not (isinstance(trials, list | tuple) and trials):
+            return False
+        return isinstance(trials[0], MarkedSpikes) or np.ndim(trials[0]) == 2
 
     @property
     def is_batch(self) -> bool:
         """Whether there are several trials: a 3-D array, or a list of 2-D arrays."""
+        if isinstance(self.emissions, MarkedSpikes):
+            return np.ndim(self.emissions.counts) == 3
         if isinstance(self.emissions, list | tuple):
             return self.is_list
         return np.ndim(self.emissions) == 3
 
     def trial(self, system: Sizes) -> Trial:
         """Check one trial. Under a JAX transformation only shapes can be checked."""
-        if is_sparse(self.emissions):
-            counts = sparse.csr_array(self.emissions)
+        given, marks = _counts_and_marks(self.emissions, system)
+        counts = sparse.csr_array(given) if is_sparse(given) else _as_array("emissions", given)
+        if system.mark_shape is None:
+            _check_shape(counts.shape, system.num_neurons, "neuron")
         else:
-            counts = _as_array("emissions", self.emissions)
-        _check_shape(counts.shape, system.num_neurons)
+            _check_shape(counts.shape, system.mark_shape.electrodes, "electrode")
         mask = _per_bin("mask", self.mask, *counts.shape)
         exposure = _per_bin("exposure", self.exposure, *counts.shape)
-        if is_concrete(counts) and is_concrete(mask):
-            _check_values(counts, mask)
+        if is_concrete(counts) and is_concrete(mask) and not isinstance(given, SharedCounts):
+            _check_values(counts, mask if marks is None else None)
         inputs = checked_inputs(system, self.inputs, counts.shape[0])
-        observed = self.emissions.exposure if isinstance(self.emissions, ObservedCounts) else None
-        return Trial(counts, mask, exposure, inputs, system.dtype, observed)
+        observed = given.exposure if isinstance(given, ObservedCounts) else None
+        checked = None
+        if marks is not None and system.mark_shape is not None:
+            checked = TrialMarks.checked(marks, counts, system.mark_shape.features)
+        return Trial(counts, mask, exposure, inputs, system.dtype, observed, checked)
 
     def trials(self, system: Sizes) -> list[Trial]:
         """Check one trial or a batch, whose other arguments have an entry for each trial."""
@@ -68,13 +78,30 @@ class Data:
         counts = _entries(self.emissions)
         if not counts:
             raise ValueError("emissions has no trials; give at least one")
-        _warn_if_one_trials("mask", self.mask, len(counts), np.shape(counts[0]))
-        _warn_if_one_trials("exposure", self.exposure, len(counts), np.shape(counts[0]))
+        shape = np.shape(_counts_and_marks(counts[0], system)[0])
+        _warn_if_one_trials("mask", self.mask, len(counts), shape)
+        _warn_if_one_trials("exposure", self.exposure, len(counts), shape)
         inputs = _for_each_trial("inputs", self.inputs, len(counts))
         masks = _for_each_trial("mask", self.mask, len(counts))
         exposures = _for_each_trial("exposure", self.exposure, len(counts))
         entries = zip(counts, inputs, masks, exposures, strict=True)
         return [Data(*entry).trial(system) for entry in entries]
+
+
+def refuse_marks(system: Sizes, what: str, remedy: str) -> None:
+    """For the calls that need each neuron's own counts."""
+    if system.mark_shape is not None:
+        raise ValueError(f"{what} cannot use marks; {remedy}")
+
+
+def _counts_and_marks(emissions: Emissions, system: Sizes) -> tuple[Matrix, NDArray | None]:
+    if not isinstance(emissions, MarkedSpikes):
+        if system.mark_shape is not None:
+            raise ValueError("this model's spikes are unsorted; give MarkedSpikes(counts, marks)")
+        return emissions, None
+    if system.mark_shape is None:
+        raise ValueError("this model has no marks; give it counts, or make its intensity Marked")
+    return emissions.counts, _as_array("marks", emissions.marks)
 
 
 def checked_inputs(system: Sizes, inputs: PerBin, num_bins: int) -> NDArray | None:
@@ -95,6 +122,8 @@ def checked_inputs(system: Sizes, inputs: PerBin, num_bins: int) -> NDArray | No
 
 
 def _entries(batch: Emissions | PerBin) -> list[Matrix]:
+    if isinstance(batch, MarkedSpikes):
+        return [MarkedSpikes(*trial) for trial in zip(*batch, strict=True)]
     return list(batch)  # type: ignore[arg-type]
 
 
@@ -136,22 +165,22 @@ def _as_array(name: str, value: Emissions | PerBin) -> NDArray:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
 
 
-def _check_shape(shape: tuple[int, ...], neurons: int) -> None:
+def _check_shape(shape: tuple[int, ...], columns: int, kind: str) -> None:
     if shape and shape[0] == 0:
         raise ValueError(f"emissions has no bins (shape {shape}); give at least one")
     if len(shape) != 2:
         raise ValueError(
-            f"emissions has shape {shape}; give counts as (bins, neurons) = (bins, {neurons})"
+            f"emissions has shape {shape}; give counts as (bins, {kind}s) = (bins, {columns})"
         )
-    if shape[1] != neurons and shape[0] == neurons:
+    if shape[1] != columns and shape[0] == columns:
         raise ValueError(
-            f"emissions has shape {shape}, which looks transposed: the model has {neurons} "
-            "neurons; pass emissions.T"
+            f"emissions has shape {shape}, which looks transposed: the model has {columns} "
+            f"{kind}s; pass emissions.T"
         )
-    if shape[1] != neurons:
+    if shape[1] != columns:
         raise ValueError(
-            f"emissions has {shape[1]} neurons (columns) and the model has {neurons}; "
-            "give one column for each neuron"
+            f"emissions has {shape[1]} {kind}s (columns) and the model has {columns}; "
+            f"give one column for each {kind}"
         )
 
 

@@ -20,6 +20,7 @@ from snpf_dynamax.backends.particles.statistics import moments
 from snpf_dynamax.core.backend import Backend, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
 from snpf_dynamax.core.loops import recomputed
+from snpf_dynamax.core.modes import mode_probabilities
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.pytrees import row_of, strongly_typed
 from snpf_dynamax.core.types import Covariance, History, Index, Key, State
@@ -60,6 +61,7 @@ def step(
     system: BoundModel, backend: Backend, keep: Keep, carry: Carry, bin: Bin, noise: PyTree
 ) -> tuple[Carry, Outputs]:
     """Filter one bin. Batch filtering, streams and learning all come through here."""
+    system = system.with_marks(bin.unsorted)
     observation = system.observe(carry.history, bin)
     state, estimate = backend.step(system, carry.state, observation, noise)
     state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, carry.state)
@@ -96,6 +98,9 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
     outputs = Outputs(estimate.log_evidence, diagnostics or {})
     if keep.moments:
         outputs = outputs._replace(filtered=_wrapped(system, estimate.mean, estimate.covariance))
+    if keep.moments and system.num_modes:
+        cloud = _offered(backend, estimate.particles, "modes")
+        outputs = outputs._replace(modes=mode_probabilities(system.num_modes, *cloud))
     if keep.predicted:
         prior = estimate.prior
         if prior is None:
@@ -135,6 +140,12 @@ def _block_size(system: BoundModel, backend: Backend, carry: Carry, num_bins: in
     return block
 
 
+def in_blocks(array: Array, block: int, padding: int) -> Array:
+    """One of a window's arrays, with missing bins added and a leading axis of blocks."""
+    padded = jnp.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(-1, block, *array.shape[1:])
+
+
 def scan_bins(
     system: BoundModel, backend: Backend, keep: Keep, carry: Carry, window: Window
 ) -> tuple[Carry, Outputs]:
@@ -146,9 +157,6 @@ def scan_bins(
     """
     num_bins = len(window.counts)
     block = _block_size(system, backend, carry, num_bins)
-
-    def in_blocks(array: Array) -> Array:
-        return jnp.pad(array, ((0, -num_bins % block), (0, 0))).reshape(-1, block, array.shape[1])
 
     def joined(blocks: Array) -> Array:
         return blocks.reshape(len(blocks) * block, *blocks.shape[2:])[:num_bins]
@@ -162,7 +170,8 @@ def scan_bins(
         return lax.scan(one_bin, carry, (bins, noise))
 
     body = recomputed(one_block) if system.differentiable else one_block
-    carry, outputs = lax.scan(body, carry, jax.tree.map(in_blocks, window))
+    parts = jax.tree.map(lambda array: in_blocks(array, block, -num_bins % block), window)
+    carry, outputs = lax.scan(body, carry, parts)
     return carry, _tidy(jax.tree.map(joined, outputs))
 
 

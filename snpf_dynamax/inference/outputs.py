@@ -95,6 +95,8 @@ class Outputs(NamedTuple):
     """For the backward pass, which replaces it with ``smoothed_rates``."""
     smoothed_rates: SmoothedRates | None = None
     paths: Float[Array, "... paths dim"] | None = None
+    modes: Float[Array, "... modes"] | None = None
+    smoothed_modes: Float[Array, "... modes"] | None = None
 
     def to_posterior(self) -> Posterior:
         assert self.filtered is not None
@@ -119,6 +121,8 @@ class Outputs(NamedTuple):
             smoothed_rates=rates[0],
             smoothed_rate_variances=rates[1],
             paths=None if self.paths is None else self.paths.swapaxes(0, 1),
+            filtered_mode_probabilities=self.modes,
+            smoothed_mode_probabilities=self.smoothed_modes,
         )
 
 

@@ -15,11 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from snpf_dynamax.backends.particles.base import ParticleBackend
 from snpf_dynamax.backends.particles.retracing import Steps
 from snpf_dynamax.backends.particles.statistics import moments, outer_average
 from snpf_dynamax.core.backend import Backend, Cloud
 from snpf_dynamax.core.linalg import symmetrize
 from snpf_dynamax.core.loops import recomputed
+from snpf_dynamax.core.modes import mode_probabilities
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Index, Key, Particles
 from snpf_dynamax.inference import driver
@@ -45,6 +47,7 @@ class _Found(NamedTuple):
     """Here a bin's cross-covariance is with the bin before."""
     rates: SmoothedRates | None
     paths: Float[Array, "... paths dim"] | None
+    modes: Float[Array, "... modes"] | None
 
 
 def chosen(
@@ -55,8 +58,11 @@ def chosen(
         raise ValueError(f"num_paths is {num_paths!r}; give a whole number up to {MAX_PATHS:,}")
     if num_paths and by_particles is False:
         raise ValueError("num_paths needs the particle smoother; leave out by_particles=False")
+    needs_paths = system.num_modes > 0 and isinstance(backend, ParticleBackend)
+    if needs_paths and by_particles is False:
+        raise ValueError("modes need the particle smoother; leave out by_particles=False")
     if by_particles is None:
-        by_particles = num_paths > 0 or backend._follows_any_shape(system)
+        by_particles = num_paths > 0 or needs_paths or backend._follows_any_shape(system)
     if by_particles and keep.mass:
         raise ValueError("the particle smoother gives no mass on nodes; leave out keep_mass")
     return replace(keep, by_particles=bool(by_particles), paths=int(num_paths))
@@ -104,7 +110,7 @@ def _back_through(
         if keep.paths:  # evenly from among all, as neighbours start alike
             paths = points[:, (2 * np.arange(keep.paths) + 1) * count // (2 * keep.paths)].T
         found = SmoothedMoments(mean, covariance, outer_average(early, late, None))
-        return earlier, _Found(found, rates, paths)
+        return earlier, _Found(found, rates, paths, mode_probabilities(system.num_modes, points))
 
     indices = carry.index + jnp.arange(len(window.counts))
     keys = jax.vmap(jr.fold_in, (None, 0))(own_key, indices)
@@ -119,7 +125,9 @@ def _joined(system: BoundModel, outputs: Outputs, found: _Found, length: Index) 
     means = jnp.asarray(means).at[last].set(outputs.filtered.mean[last])
     covariances = jnp.asarray(covariances).at[last].set(outputs.filtered.covariance[last])
     smoothed = SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[1:])
-    return outputs._replace(smoothed=smoothed, smoothed_rates=found.rates, paths=found.paths)
+    return outputs._replace(
+        smoothed=smoothed, smoothed_rates=found.rates, paths=found.paths, smoothed_modes=found.modes
+    )
 
 
 def smooth_in_chunks(
@@ -153,8 +161,7 @@ def run_window(
     total, chunk = len(window.counts), driver.MAX_BLOCK
 
     def in_chunks(array: Array) -> Array:
-        padded = jnp.pad(array, ((0, chunk - total % chunk), (0, 0)))
-        return padded.reshape(-1, chunk, array.shape[1])
+        return driver.in_blocks(array, chunk, padding=chunk - total % chunk)
 
     def whole(chunks: Array) -> Array:
         return chunks.reshape(len(chunks) * chunk, *chunks.shape[2:])[:total]

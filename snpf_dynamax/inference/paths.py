@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.loops import recomputed
+from snpf_dynamax.core.marked_spikes import MarkedSpikes, spikes_in_each_bin
+from snpf_dynamax.core.marks import Slots
 from snpf_dynamax.core.observation import Bin, Observation
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.tfp import tfd
@@ -27,6 +29,7 @@ from snpf_dynamax.core.types import (
     States,
 )
 from snpf_dynamax.inference.data import PerBin, checked_inputs
+from snpf_dynamax.inference.marked_data import slots_for
 from snpf_dynamax.inference.trials import Trial, Window
 from snpf_dynamax.models.arguments import as_floats, check_shape
 from snpf_dynamax.models.bound import BoundModel
@@ -34,13 +37,14 @@ from snpf_dynamax.models.bound import BoundModel
 SpikeCounts = Int[Array, "bins neurons"]
 _MAX_EXPECTED_COUNT = 1e9  # keeps a count within 32 bits
 _DRAWN_AT_ONCE = 64  # bins; a Poisson draw loops until the slowest in its batch is done
+_MARKS_STREAM = 2  # of random numbers; the states and the counts take 0 and 1
 _RATES_AT_ONCE = 2**17  # they then stay in the cache, however long the trial
 _FEWEST_SCORED, _MOST_SCORED = 256, 2**15  # bins at once
 
 
 def sample(
     system: BoundModel, key: Key, num_bins: int, inputs: PerBin
-) -> tuple[States, SpikeCounts]:
+) -> tuple[States, SpikeCounts | MarkedSpikes]:
     """States and counts from the model's start."""
     if num_bins < 1:
         raise ValueError(f"num_timesteps is {num_bins}; ask for at least one bin")
@@ -52,7 +56,17 @@ def sample(
     )
     if is_concrete(states) and not jnp.isfinite(states).all():
         raise FloatingPointError("the simulated state diverged; check the drift's sign and dt")
-    return states, counts
+    if system.mark_shape is None:
+        return states, counts
+    is_known = is_concrete(counts)
+    slots = slots_for(spikes_in_each_bin(counts).max()) if is_known else system.marked.most_spikes
+    return states, _draw_marks(system, jr.fold_in(path_key, _MARKS_STREAM), counts, slots)
+
+
+@partial(jax.jit, static_argnames="slots")
+def _draw_marks(system: BoundModel, key: Key, counts: SpikeCounts, slots: int) -> MarkedSpikes:
+    draw = partial(system.marked._draw, system.params.emissions, slots=slots)
+    return jax.vmap(draw)(jr.split(key, len(counts)), counts)
 
 
 @partial(jax.jit, static_argnames="num_bins")
@@ -126,11 +140,20 @@ def emission_log_prob(
         log_rates = system.log_rates(points.transpose(1, 2, 0).reshape(system.state_dim, -1), None)
         return log_rates.reshape(system.num_neurons, -1, len(points))
 
-    def score(block: tuple[Array, Observation]) -> Float[Array, " bins"]:
-        log_rates, seen = side_by_side(*block), block[1]
+    def of_marks(unsorted: Slots, log_rates: Float[Array, "neurons draws"]) -> Scalar:
+        marks = system.with_marks(unsorted).marks
+        assert marks is not None
+        return marks.log_likelihood(log_rates).mean() + marks.log_constant
+
+    def score(block: tuple[Array, Observation, Slots | None]) -> Float[Array, " bins"]:
+        points, seen, unsorted = block
+        log_rates = side_by_side(points, seen)
         counts, seconds = seen.counts.T[:, None], seen.seconds.T[:, None]
         terms = poisson.terms(counts, seconds, log_rates, jnp.exp(log_rates))
-        return terms.sum(axis=0).mean(axis=0) + seen.log_constant
+        total = terms.sum(axis=0).mean(axis=0) + seen.log_constant
+        return (
+            total if unsorted is None else total + jax.vmap(of_marks, (0, -1))(unsorted, log_rates)
+        )
 
     bins, points = len(states), states.reshape(len(states), system.state_dim, -1)
     size = _RATES_AT_ONCE // (system.num_neurons * points.shape[-1])
@@ -140,7 +163,8 @@ def emission_log_prob(
         padding = [(0, -bins % count)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding, "edge").reshape(count, -1, *values.shape[1:])
 
-    blocks = jax.tree.map(in_blocks, (points, observe_all(system, window, states)))
+    unsorted = window.to_bins(system).unsorted if system.mark_shape else None
+    blocks = jax.tree.map(in_blocks, (points, observe_all(system, window, states), unsorted))
     return lax.map(recomputed(score) if count > 1 else score, blocks).ravel()[:bins]
 
 

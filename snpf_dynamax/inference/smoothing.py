@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian
 from snpf_dynamax.core.linalg import symmetrize
+from snpf_dynamax.core.modes import mode_probabilities
 from snpf_dynamax.core.pytrees import row_of
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Index
@@ -34,6 +35,7 @@ def smooth(
         smoothed=found.moments,
         smoothed_mass=found.mass,
         smoothed_rates=found.rates,
+        smoothed_modes=found.modes,
     )
 
 
@@ -41,6 +43,7 @@ class _Found(NamedTuple):
     moments: SmoothedMoments
     mass: Float[Array, "... nodes"] | None
     rates: SmoothedRates | None
+    modes: Float[Array, "... modes"] | None
 
 
 def smoothed_rates(system: System, cloud: Cloud, context: RateContext) -> SmoothedRates:
@@ -69,12 +72,14 @@ def _backward_pass(
         )
         if not keep.cross_covariances:
             cross = jnp.zeros_like(cross)
-        rates = None
-        if outputs.context is not None:
+        rates = modes = None
+        if outputs.context is not None or system.num_modes:
             cloud = backend._smoothed_cloud(system, carried, Gaussian(mean, covariance))
+            modes = mode_probabilities(system.num_modes, *cloud)
+        if outputs.context is not None:
             rates = smoothed_rates(system, cloud, row_of(outputs.context, index))
         moments = SmoothedMoments(mean, covariance, cross)
-        return carried, _Found(moments, carried if keep.mass else None, rates)
+        return carried, _Found(moments, carried if keep.mass else None, rates, modes)
 
     following, _ = backend.smooth(system, None, None, row_of(estimates, total - 1))
     _, found = lax.scan(step_back, following, jnp.arange(total), reverse=True)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.system import GridView
 from snpf_dynamax.core.types import Particles
+from snpf_dynamax.inference.data import refuse_marks
 from snpf_dynamax.inference.paths import observe_all
 from snpf_dynamax.inference.trials import Trial, Window
 from snpf_dynamax.models.bound import BoundModel
@@ -22,6 +23,7 @@ def decode_static(
     system: BoundModel, trial: Trial, window: float, use_prior: bool
 ) -> Float[Array, "bins rate_dim"]:
     """The most likely state, on a grid, for the counts of the trailing ``window`` seconds."""
+    refuse_marks(system, "a static decoder", "use model.filter")
     if not window > 0:
         raise ValueError(f"window is {window}; give a positive number of seconds")
     if system.rate_dim not in _NODES_PER_AXIS or trial.inputs is not None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from snpf_dynamax.core.backend import Backend, Gaussian
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.keys import typed_key
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.core.printing import describe
@@ -30,6 +31,7 @@ from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.models.bound import BoundModel
 
 _BUFFER = 16  # bins in one compiled call; copying more would slow the usual call of one bin
+_FIRST_SLOTS = 16  # for unsorted spikes; a fuller bin doubles them, and compiles again
 
 
 @jax.jit
@@ -57,7 +59,7 @@ class Stream:
     """A filter that takes any number of bins at a time. Make one with ``model.stream``.
 
     With the same key it gives the numbers of ``model.filter``, as NumPy arrays. It compiles once,
-    in its first update.
+    in its first update, and again if a bin has more unsorted spikes than it had room for.
 
     Attributes:
         num_bins: The bins seen so far.
@@ -78,6 +80,7 @@ class Stream:
         self._system, self._backend, self._carry = self._begin(system, backend, key)
         self._leaves, self._layout = jax.tree.flatten((self._system, self._backend))
         self._last = jax.device_get(_initial_moments(system))
+        self._slots = _FIRST_SLOTS
         self._fresh = Snapshot(self._carry, self._last)
 
     def __repr__(self) -> str:
@@ -113,7 +116,8 @@ class Stream:
         """Filter the next bins. If the call raises, the stream is as it was.
 
         Args:
-            emissions: ``(bins, neurons)`` counts, or one bin's as ``(neurons,)``.
+            emissions: ``(bins, neurons)`` counts, or one bin's as ``(neurons,)``; or
+                :class:`MarkedSpikes` with counts of either shape.
             inputs: As in ``model.filter``.
             mask: Likewise.
             exposure: Likewise.
@@ -128,10 +132,15 @@ class Stream:
             >>> print(f"{stream.update(np.eye(10)[7]).filtered_means[0, 0]:.1f}")
             1.6
         """
-        if np.shape(emissions) == (self._system.num_neurons,):
+        if isinstance(emissions, MarkedSpikes):
+            is_one_bin = np.ndim(emissions.counts) == 1
+            emissions = emissions._of_one_bin() if is_one_bin else emissions
+        elif is_one_bin := np.shape(emissions) == (self._system.num_neurons,):
             emissions = np.asanyarray(emissions)[None]
-            inputs = None if inputs is None else np.asarray(inputs).reshape(1, -1)
-        trial = Data(emissions, inputs, mask, exposure).trial(self._system)
+        if is_one_bin and inputs is not None:
+            inputs = np.asarray(inputs).reshape(1, -1)
+        trial = Data(emissions, inputs, mask, exposure).trial(self._system).with_slots(self._slots)
+        self._slots = trial.slots
         carry, pieces = self._carry, []
         for first in range(0, len(trial), _BUFFER):
             count = min(_BUFFER, len(trial) - first)

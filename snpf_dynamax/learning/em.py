@@ -49,6 +49,12 @@ class Steps(NamedTuple):
     log_prior: Penalty
 
 
+def _without_modes(system: BoundModel) -> BoundModel:
+    if system.num_modes:
+        raise ValueError("EM takes the states as Gaussian, which modes are not; use fit_sgd")
+    return system
+
+
 def fit_em(
     model: Steps,
     params: Params,
@@ -61,7 +67,7 @@ def fit_em(
     progress: bool,
 ) -> tuple[Params, Float[Array, " num_iters"]]:
     """Alternate smoothing and climbing. The log probabilities are those before each climb."""
-    trials = data.trials(model.set_up(params)[0])
+    trials = data.trials(_without_modes(model.set_up(params)[0]))
     windows, keep = stack_trials(trials), Keep.posterior(smoothed=True)
 
     def iterate(params: Params, iteration: Index | int) -> tuple[Params, Scalar]:
@@ -89,7 +95,7 @@ def e_step(
     system: BoundModel, backend: Backend, data: Data, key: Key
 ) -> tuple[SmoothedTrial, Scalar]:
     """One trial's statistics, and its log probability."""
-    trial, keep = data.trial(system), Keep.posterior(smoothed=True)
+    trial, keep = data.trial(_without_modes(system)), Keep.posterior(smoothed=True)
     (outputs,) = batches.run(system, backend, keep, [trial], key[None], None, False, True)
     assert outputs.smoothed is not None
     statistics = SmoothedTrial(trial.whole(), *outputs.smoothed, jnp.ones(len(trial), bool))

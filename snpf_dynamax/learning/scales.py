@@ -21,6 +21,7 @@ from snpf_dynamax.models.parts import Parts
 Visited = Float[np.ndarray, "count dim"]
 
 _PROBES = 256  # states at which a leaf's effect is measured; its size matters only roughly
+_LOG_ODDS_STEP = 3.0  # a guess at a rare switch is easily twenty times off
 _ATTRIBUTE = "_snpf_natural"
 
 
@@ -149,6 +150,8 @@ def scales_of(
 def _constrained_step(value: NDArray, constrainer: "tfb.Bijector") -> NDArray | float:
     if isinstance(constrainer, tfb.Softplus):
         return np.maximum(value, 1)
+    if isinstance(constrainer, tfb.SoftmaxCentered):
+        return _LOG_ODDS_STEP
     if not is_covariance(constrainer):
         return 1.0
     # A Cholesky factor's diagonal is learned in logarithms, and the rest in the units of its row.

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.angles import wrap_leading
-from snpf_dynamax.core.graph import Graph
+from snpf_dynamax.core.graph import Chain
+from snpf_dynamax.core.marks import Marks, Slots
 from snpf_dynamax.core.observation import Bin, Observation
 from snpf_dynamax.core.pytrees import Module
 from snpf_dynamax.core.system import Expansion
@@ -37,6 +38,7 @@ from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.initial import Initial
 from snpf_dynamax.models.intensities.base import Intensity
 from snpf_dynamax.models.intensities.interpolation import Table
+from snpf_dynamax.models.intensities.marked import Marked
 
 _MIN_LOG_RATE = -1e20  # in place of -inf, which a count of zero would turn into NaN
 _ROUNDING = 1e-5  # a neuron that is short of a bin's seconds by a smaller share was fully observed
@@ -56,6 +58,7 @@ class BoundModel(Module):
     table: Table | None = None
     differentiable: bool = True
     sharding: NamedSharding | None = None
+    marks: Marks | None = None
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class BoundModel(Module):
         self.state_dim, self.num_neurons = dynamics.state_dim, intensity.num_neurons
         self.rate_dim = intensity.dim or self.state_dim
         self.input_dim = dynamics.input_dim or intensity.input_dim
+        self.num_modes, self.mark_shape = dynamics._num_modes, intensity._mark_shape
 
     @property
     def dtype(self) -> np.dtype:
@@ -129,6 +133,9 @@ class BoundModel(Module):
     def move(self, states: Particles, noise: Noise, observation: Observation) -> Particles:
         return self.move_into(observation.index, states, noise, observation.inputs)
 
+    def log_switches(self, before: Particles, after: Particles) -> PerParticle:
+        return self.dynamics._log_switches(self.params.dynamics, before, after)
+
     def free_step(
         self, states: Particles, inputs: Inputs
     ) -> tuple[Particles, Float[Array, "particles dim dim"]]:
@@ -142,7 +149,7 @@ class BoundModel(Module):
     def jumps(self) -> tuple[Scalar, Particles] | None:
         return self.dynamics.jumps(self.dt)
 
-    def graph(self) -> Graph | None:
+    def graph(self) -> Chain | None:
         return self.dynamics._graph(self.params.dynamics, self.dt)
 
     def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
@@ -151,6 +158,8 @@ class BoundModel(Module):
         return self.dynamics.fitting_log_prob(params, state, following, inputs, self.dt)
 
     def confine(self, states: Particles, previous: Particles | None = None) -> Particles:
+        if self.num_modes and previous is not None:
+            states = states.at[-1].set(previous[-1])
         if self.arena is None:
             return states
         return self.arena.confine(states, self.dynamics.has_velocity, previous)
@@ -162,6 +171,22 @@ class BoundModel(Module):
         return wrap_leading(differences) if self.periodic else differences
 
     # The spikes
+
+    @property
+    def marked(self) -> Marked:
+        assert isinstance(self.intensity, Marked)
+        return self.intensity
+
+    def with_marks(self, unsorted: Slots | None) -> Self:
+        """The model in a bin that has these unsorted spikes."""
+        if unsorted is None:
+            return self
+        return self.replace(
+            marks=self.marked._weigh(self.params.emissions, unsorted, self.tempering)
+        )
+
+    def without_marks(self) -> Self:
+        return self.replace(marks=None)
 
     def initial_history(self) -> History:
         return self.intensity.initial_history(self.params.emissions)
@@ -181,7 +206,7 @@ class BoundModel(Module):
     def observe(self, history: History, bin: Bin) -> Observation:
         """A bin as backends see it."""
         counts, seconds = self.tempering * bin.counts, self.tempering * bin.seconds
-        log_constant = bin.log_constant
+        log_constant = bin.log_constant + (self.marks.log_constant if self.marks else 0)
         log_gain = self.intensity.log_history_gain(self.params.emissions, history)
         if log_gain is not None:
             # Past spikes are known, so to a backend their gain only lengthens or shortens the bin.
@@ -207,9 +232,9 @@ class BoundModel(Module):
         return lax.cond(self.table.accurate, *branches, states, observation)
 
     def _plain_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
-        return poisson.by_neuron(observation, self.log_rates(states, observation.inputs)).sum(
-            axis=0
-        )
+        log_rates = self.log_rates(states, observation.inputs)
+        total = poisson.by_neuron(observation, log_rates).sum(axis=0)
+        return total if self.marks is None else total + self.marks.log_likelihood(log_rates)
 
     def _sparse_log_likelihood(self, states: Particles, observation: Observation) -> PerParticle:
         """The table's value, corrected for each neuron that fired or was partly missing."""

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from snpf_dynamax.core.tfp import tfd
 from snpf_dynamax.core.types import History, Inputs, Params, PerNeuron, State
 from snpf_dynamax.models.bound import BoundModel
+from snpf_dynamax.models.distributions.marked_poisson import MarkedPoisson
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.dynamics.transitions import Transitions
 
@@ -52,7 +53,10 @@ def bin_counts(
         log_rates = of_each(states, jnp.atleast_1d(jnp.asarray(inputs)))
     if history is not None:
         log_rates += jnp.log(_history_gains(system, history))
-    return tfd.Independent(tfd.Poisson(log_rate=log_rates + jnp.log(system.dt)), 1)
+    log_means = log_rates + jnp.log(system.dt)
+    if system.mark_shape:
+        return MarkedPoisson(log_means, system.marked, system.params.emissions)
+    return tfd.Independent(tfd.Poisson(log_rate=log_means), 1)
 
 
 def _history_gains(system: BoundModel, history: Array) -> Float[Array, "... neurons"]:

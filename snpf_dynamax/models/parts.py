@@ -49,7 +49,8 @@ class Parts:
                 f"{dynamics.state_dim}; give the dynamics a larger dim"
             )
         powers = as_floats("tempering", tempering) * np.ones(intensity.num_neurons)
-        return cls(initial or dynamics.default_initial(), dynamics, intensity, float(dt), powers)
+        start = dynamics.default_initial() if initial is None else dynamics._extended(initial)
+        return cls(start, dynamics, intensity, float(dt), powers)
 
     @property
     def input_dim(self) -> int | None:

@@ -6,6 +6,7 @@ pyplot's state, so it is safe without a screen.
 
 from snpf_dynamax.plotting.canvas import save
 from snpf_dynamax.plotting.places import animate_particles, plot_arena, plot_rate_maps
+from snpf_dynamax.plotting.replay import plot_replay
 from snpf_dynamax.plotting.timelines import (
     plot_calibration,
     plot_decoded,
@@ -32,6 +33,7 @@ __all__ = [
     "plot_posterior",
     "plot_raster",
     "plot_rate_maps",
+    "plot_replay",
     "plot_time_rescaling",
     "save",
 ]

@@ -63,16 +63,21 @@ class Bins:
         """Each bin's end, on the recording's clock."""
         return self.origin + self.offsets
 
+    def rows_of(self, times: Times) -> Int[np.ndarray, " times"]:
+        """Each time's bin, or -1 if it is in none."""
+        clock = abs(self.origin) + abs(self.first + self.count) * self.width
+        rows = whole_bins(times - self.origin, self.width, clock) - self.first
+        return np.where((rows >= 0) & (rows < self.count), rows, -1).astype(np.int32)
+
     def count_spikes(
         self, times: Times, columns: Int[np.ndarray, " times"], num_units: int
     ) -> sparse.csr_array:
         """Sparse ``(bins, units)`` counts. Spikes outside the bins are left out."""
-        clock = abs(self.origin) + abs(self.first + self.count) * self.width
         parts = []
         for part in chunks(len(times)):
-            rows = whole_bins(times[part] - self.origin, self.width, clock) - self.first
-            inside = (rows >= 0) & (rows < self.count)
-            cells = rows[inside].astype(np.int32), columns[part][inside].astype(np.int32)
+            rows = self.rows_of(times[part])
+            inside = rows >= 0
+            cells = rows[inside], columns[part][inside].astype(np.int32)
             ones = np.ones(inside.sum(), np.int32)
             parts.append(sparse.coo_array((ones, cells), shape=(self.count, num_units)).tocsr())
         # Adding like sizes keeps the work near linear, and the copies to one.

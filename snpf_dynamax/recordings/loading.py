@@ -24,6 +24,7 @@ def load_recording(
     sampling_rate: float | None = None,
     labels: Names = None,
     curated: bool = False,
+    marks: bool | None = None,
     spikes: Names = None,
     epochs: ArrayLike | Names = None,
     frame_rate: float | None = None,
@@ -45,8 +46,10 @@ def load_recording(
         sampling_rate: Samples per second, for spikes that are timed in samples.
         labels: The labels of the units to keep, such as ``"good"``. By default, all but noise.
         curated: Keep only the clusters that were curated in Phy.
-        spikes: Where the spikes are: an NWB table, the table columns that name a unit, or arrays
-            (times and units, a cell array of trains, or counts).
+        marks: Read the spikes as unsorted, by electrode and with their waveform features. By
+            default that is done for an array called ``marks``, and where nothing is sorted.
+        spikes: Where the spikes are: an NWB table or series, the table columns that name a unit,
+            or arrays (times and units, a cell array of trains, or counts).
         epochs: When the units were observed: rows of ``[start, end]``, or names that the file
             gives to intervals, such as ``"trials"``.
         frame_rate: Frames per second, for behaviour that is numbered by frames from 0 s.
@@ -71,6 +74,7 @@ def load_recording(
         spikes=as_names(spikes),
         labels=as_names(labels),
         curated=curated,
+        marks=marks,
         sampling_rate=sampling_rate,
         series=as_names(series),
         animal=None if animal is None else str(animal),

@@ -1,4 +1,4 @@
-"""Sorted spikes and tracked behaviour on one clock."""
+"""Spikes and tracked behaviour on one clock."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure, ObservedCounts
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.recordings import clocks, wrapping
@@ -41,18 +42,21 @@ class Recording:
 
     Args:
         spike_times: Seconds, in any order.
-        spike_units: Each spike's unit: numbers or names.
+        spike_units: Each spike's unit: numbers or names. With ``marks``, its tetrode or shank.
         time: The behaviour's time stamps, in seconds on the same clock.
         position: One row for each time stamp, of at most 32 columns. NaN is untracked.
         epochs: Rows of ``[start, end]``: when the units were observed. Outside them they are
             missing, not silent. By default they were observed throughout.
         unit_epochs: The same for single units, by name, where they were observed for less.
+        marks: For unsorted spikes, a row of up to 64 waveform features for each. Give NaN, or
+            shorter rows, where an electrode has fewer.
         position_names: A name for each column of ``position``.
         position_units: Such as ``"cm"``: one for all columns, or one for each.
         period: The length of a turn or a lap, if the behaviour wraps.
 
     Attributes:
-        unit_names: The units as text, in the order of the columns of counts.
+        unit_names: The units, or the electrodes of unsorted spikes, as text and in the order of the
+            columns of counts.
         start: Where the recording begins: at its epochs if you gave any, or else the first time
             stamp or, with none, the first spike.
         end: Where it ends.
@@ -75,16 +79,15 @@ class Recording:
         *,
         epochs: ArrayLike | None = None,
         unit_epochs: Mapping[UnitName, ArrayLike] | None = None,
+        marks: ArrayLike | None = None,
         position_names: Sequence[str] | None = None,
         position_units: str | Sequence[str] = "",
         period: float = 0.0,
     ) -> None:
         notes = Notes()
         tracking = _tracking(time, position, position_names, position_units, period)
-        spikes, tracked = (
-            Spikes.labelled(spike_times, spike_units),
-            tracking.time if tracking else None,
-        )
+        spikes = Spikes.labelled(spike_times, spike_units).with_marks(marks)
+        tracked = tracking.time if tracking else None
         self._assemble(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
 
     @classmethod
@@ -131,7 +134,7 @@ class Recording:
 
     def __repr__(self) -> str:
         shown = {
-            "units": len(self.unit_names),
+            "units" if self._spikes.marks is None else "electrodes": len(self.unit_names),
             "spikes": len(self.spike_times),
             "start": self.start,
             "end": self.end,
@@ -339,6 +342,11 @@ class Recording:
         """Each spike's unit name."""
         return self.unit_names[self._own_spikes().columns]
 
+    @property
+    def marks(self) -> NDArray | None:
+        """Each spike's features, if they are unsorted."""
+        return self._own_spikes().marks
+
     def restrict(self, intervals: ArrayLike | str) -> Self:
         """Keep some intervals. The rest of the time becomes unobserved.
 
@@ -506,6 +514,29 @@ class Recording:
             counts = ObservedCounts(counts)
             counts.exposure = self._exposure(bin_width)
         return counts
+
+    def marked_spikes(self, bin_width: float) -> MarkedSpikes:
+        """Put unsorted spikes in bins, for a ``Marked`` model or a decoder's stream.
+
+        Args:
+            bin_width: Seconds.
+
+        Returns:
+            What ``counts`` gives, with the marks in the same order.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.7, 0.2], ["b", "a"], epochs=[[0, 1]], marks=[[7], [2]])
+            >>> recording.marked_spikes(0.5).marks.tolist()
+            [[2.0], [7.0]]
+        """
+        spikes = self._spikes
+        if spikes.marks is None:
+            raise ValueError("the recording has no marks; use counts, or load it with marks=True")
+        rows = self._bins(bin_width).rows_of(spikes.times)
+        kept = np.flatnonzero(rows >= 0)
+        order = kept[np.lexsort((spikes.times[kept], spikes.columns[kept], rows[kept]))]
+        return MarkedSpikes(self.counts(bin_width), spikes.marks[order])
 
     def exposure(self, bin_width: float) -> NDArray:
         """The share of each bin that was observed, for the ``exposure=`` of ``model.filter``.

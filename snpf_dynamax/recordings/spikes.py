@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.recordings.arrays import as_numbers, as_times, chunks
+from snpf_dynamax.recordings.marks import MarkRows, as_marks, side_by_side
 from snpf_dynamax.recordings.notes import Notes, listed
 from snpf_dynamax.recordings.observed import Observed
 
@@ -26,6 +27,13 @@ class Counted(NamedTuple):
     width: float
 
 
+class MarkedTrain(NamedTuple):
+    """One electrode's unsorted spikes."""
+
+    times: Times
+    marks: MarkRows
+
+
 @dataclass(frozen=True)
 class Spikes:
     times: Times
@@ -38,6 +46,8 @@ class Spikes:
     counted: Counted | None = None
     follows_tracking: bool = True
     """Whether the recording spans the tracking, even if more than that was observed."""
+    marks: MarkRows | None = None
+    """With these the spikes are unsorted, and the ``names`` are of electrodes."""
 
     @classmethod
     def labelled(cls, spike_times: ArrayLike, spike_units: ArrayLike) -> Self:
@@ -66,10 +76,20 @@ class Spikes:
             raise ValueError("two trains have the same name as text; rename one")
         return cls(as_times("spike_times", np.concatenate(times)), np.repeat(columns, sizes), names)
 
+    @classmethod
+    def from_marked_trains(cls, trains: Mapping[UnitName, MarkedTrain]) -> Self:
+        spikes = cls.from_trains({name: train.times for name, train in trains.items()})
+        fired = [train for train in trains.values() if len(train.times)]
+        return replace(spikes, marks=side_by_side([as_marks(x.marks, len(x.times)) for x in fired]))
+
+    def with_marks(self, marks: ArrayLike | None) -> Self:
+        return self if marks is None else replace(self, marks=as_marks(marks, len(self.times)))
+
     def keep(self, kept: Bool[np.ndarray, " times"]) -> Self:
         if kept.all():
             return self
-        return replace(self, times=self.times[kept], columns=self.columns[kept])
+        marks = None if self.marks is None else self.marks[kept]
+        return replace(self, times=self.times[kept], columns=self.columns[kept], marks=marks)
 
     def observed_in(self, observed: Observed, notes: Notes) -> Self:
         """With ``observed``, and without the spikes outside it, which are reported."""

@@ -33,15 +33,18 @@ def summarize(
     counts = np.bincount(inside.columns, minlength=len(spikes.names))
     seconds = np.array([spans.duration(own) for own in observed.schedules])[observed.schedule_of]
     rates = counts / np.maximum(seconds, 1e-30)
+    kind, unsorted = "unit", ""
+    if spikes.marks is not None:
+        kind, unsorted = "electrode", f" unsorted, with {spikes.marks.shape[1]} features each,"
     lines = [
-        f"Spikes: {counts.sum():,} from {len(counts)} units, at {rates.min():.3g} to "
+        f"Spikes: {counts.sum():,}{unsorted} from {len(counts)} {kind}s, at {rates.min():.3g} to "
         f"{rates.max():.3g} Hz (median {np.median(rates):.3g})",
         f"Observed: {_spans_in_words(epochs)}",
     ]
     if (partial := seconds < spans.duration(epochs) - 1e-3).any():
         lines.append(f"Observed for less: {listed(spikes.names[partial])}")
     lines.append("Behaviour: none" if tracking is None else describe_tracking(tracking))
-    suspects = _suspect_units(inside, counts, rates)
+    suspects = _suspect_marks(inside) if unsorted else _suspect_units(inside, counts, rates)
     if tracking is not None and (wraps := missed_wrapping(tracking.position, tracking.period)):
         suspects.append(wraps)
     if not short:
@@ -49,10 +52,10 @@ def summarize(
     lines += [f"Note: {note}" for note in notes] + [f"Suspect: {text}" for text in suspects]
     if not short:
         rows = list(zip(spikes.names, counts, rates, seconds, strict=True))
-        header = "unit", "spikes", "rate (Hz)", "observed (s)"
+        header = kind, "spikes", "rate (Hz)", "observed (s)"
         lines += ["", format_table(header, rows[:_MAX_LISTED_UNITS])]
         if len(rows) > _MAX_LISTED_UNITS:
-            lines.append(f"and {len(rows) - _MAX_LISTED_UNITS} more units")
+            lines.append(f"and {len(rows) - _MAX_LISTED_UNITS} more {kind}s")
     return "\n".join(lines)
 
 
@@ -90,6 +93,18 @@ def _spans_in_words(epochs: Spans) -> str:
 
 def _named_epochs(named: Mapping[str, Spans]) -> list[str]:
     return [f"Epochs called {name}: {_spans_in_words(epochs)}" for name, epochs in named.items()]
+
+
+def _suspect_marks(spikes: Spikes) -> list[str]:
+    assert spikes.marks is not None
+    dead = []
+    for column, name in enumerate(spikes.names):
+        marks = spikes.marks[spikes.columns == column]
+        if len(marks) > 1:
+            dead += [
+                f"{feature} of {name}" for feature in np.flatnonzero((marks == marks[0]).all(0))
+            ]
+    return [f"features that never change, as a dead channel's: {listed(dead)}"] if dead else []
 
 
 def _suspect_units(spikes: Spikes, counts: np.ndarray, rates: np.ndarray) -> list[str]:

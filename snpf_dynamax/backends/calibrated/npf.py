@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -20,8 +21,8 @@ from snpf_dynamax.backends.particles.statistics import link_between, neuronwise_
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Cloud, Estimate
 from snpf_dynamax.core.observation import Observation
-from snpf_dynamax.core.system import Sizes, System
-from snpf_dynamax.core.types import Key, Noise, Particles
+from snpf_dynamax.core.system import System
+from snpf_dynamax.core.types import Key, Noise, Particles, Scalar
 
 
 class _Draws(NamedTuple):
@@ -30,6 +31,18 @@ class _Draws(NamedTuple):
     """Of the quantile map, for each block."""
     key: Key
     """For the rare bin that needs more."""
+
+
+@jax.custom_jvp
+def _without_a_derivative(log_evidence: Scalar) -> Scalar:
+    return log_evidence
+
+
+@_without_a_derivative.defjvp
+def _refuse(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
+    raise ValueError(
+        "CalibratedNPF has no gradient through a change of mode; learn with BPF or GraphFilter"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +85,14 @@ class CalibratedNPF(UnweightedBackend):
         super().__post_init__()
         object.__setattr__(self, "localize", checked_localize(self.localize))
 
+    @property
+    def takes_marks(self) -> bool:
+        return self.localize is False
+
+    @property
+    def takes_modes(self) -> bool:
+        return self.localize is False and self.reshape
+
     def configure(self, system: System) -> Self:
         fewest = neuronwise.fewest_particles(system.state_dim)
         if self.num_particles < fewest and find_blocks(system, self.localize) is None:
@@ -87,8 +108,13 @@ class CalibratedNPF(UnweightedBackend):
         """The power of the likelihood whose shape the particles follow, in ``dim`` coordinates."""
         return resolved_share(self.num_particles, dim) if self.reshape else 0.0
 
-    def _neuronwise_share(self, system: Sizes) -> float:
-        if self.num_particles < neuronwise.fewest_particles(system.state_dim):
+    def _joint_shape_share(self, system: System) -> float:
+        # No affine map can change a particle's mode.
+        return 1.0 if system.num_modes else self._shape_share(shaped_dim(system))
+
+    def _neuronwise_share(self, system: System) -> float:
+        has_enough = self.num_particles >= neuronwise.fewest_particles(system.state_dim)
+        if system.mark_shape or system.num_modes or not has_enough:
             return 0.0
         # It takes all of the likelihood until a quarter of the shape shows, and none from a half.
         return min(max(2 - 4 * resolved_share(self.num_particles, system.rate_dim), 0.0), 1.0)
@@ -104,7 +130,7 @@ class CalibratedNPF(UnweightedBackend):
             phase_key, () if blocks is None else (len(blocks.members),), system.dtype
         )
         # Pairs that no sorting ever parts would become mirror images, and count as one.
-        is_sorted = blocks is None and self._shape_share(shaped_dim(system))
+        is_sorted = blocks is None and self._joint_shape_share(system)
         if is_sorted and not self._neuronwise_share(system):
             steps = paired_noise(move_key, system.noise_dim, self.num_particles, system.dtype)
             return _Draws(system.spread(steps), phases, spare_key)
@@ -126,15 +152,16 @@ class CalibratedNPF(UnweightedBackend):
                 system, observation, predicted, share
             )
             observation = observation._raised_to(1 - applied)
-        mover = Mover(self._shape_share(shaped_dim(system)), self.reshape, noise.phases, noise.key)
+        mover = Mover(self._joint_shape_share(system), self.reshape, noise.phases, noise.key)
         found = joint.update(system, observation, Ensemble(particles, state.backlog), mover)
         settled, backlog = found.ensemble
         if mover.may_wait:
             settled = mover.move(system, settled, normalize(backlog)[0])
+        log_evidence += found.log_evidence
         prior_weights = normalize(state.backlog)[0]
         return found.ensemble, Estimate(
             *found.moments,
-            log_evidence + found.log_evidence,
+            _without_a_derivative(log_evidence) if system.num_modes else log_evidence,
             predicted=Cloud(predicted, prior_weights),
             particles=Cloud(settled),
             link=link_between(system, state.particles, predicted, prior_weights),

@@ -83,6 +83,10 @@ class GridFilter(Backend):
     def lattice(self) -> Lattice:
         return vars(self)["_lattice"]
 
+    @property
+    def takes_marks(self) -> bool:
+        return True
+
     def configure(self, system: System) -> Self:
         if "_lattice" in vars(self):
             return self
@@ -110,6 +114,8 @@ class GridFilter(Backend):
         kernel, states, log_rates, rates = self._tables(system, observation.inputs)
         predicted = jnp.where(observation.index == 0, state, kernel.push(state))
         log_likelihood = poisson.summed(observation.counts, observation.seconds, log_rates, rates)
+        if system.marks is not None:
+            log_likelihood += system.marks.log_likelihood(log_rates)
         posterior, log_total = normalize(jnp.log(predicted + _FLOOR) + log_likelihood)
         mean, covariance = moments(system, states, posterior)
         resolution = jnp.min(jnp.diag(covariance) / self.lattice.spacing**2) ** 0.5

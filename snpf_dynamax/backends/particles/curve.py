@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from snpf_dynamax.core.linalg import add_up, variance_floor
+from snpf_dynamax.core.modes import modes_of
 from snpf_dynamax.core.system import Sizes
 from snpf_dynamax.core.types import Covariance, Particles, State
 
@@ -21,20 +22,26 @@ class Curve(NamedTuple):
     deviations: State
     count: int  # type: ignore[assignment]
     """The most points that it will order."""
+    num_modes: int
+    """If not 0, it goes through one mode after another. The last coordinate is then not centred."""
 
     @classmethod
-    def through(cls, covariance: Covariance, count: int) -> Self:
-        variances = jnp.diag(covariance)[:_MOST_AXES] + variance_floor(covariance.dtype)
-        return cls(lax.stop_gradient(jnp.sqrt(variances)), count)
+    def through(cls, covariance: Covariance, count: int, num_modes: int = 0) -> Self:
+        axes = min(len(covariance) - bool(num_modes), _MOST_AXES)
+        variances = jnp.diag(covariance)[:axes] + variance_floor(covariance.dtype)
+        return cls(lax.stop_gradient(jnp.sqrt(variances)), count, num_modes)
 
     def places(self, offsets: Particles) -> UInt32[Array, " particles"]:
         """How far along the curve each centred point is. The low bits are left for its number."""
         axes, spare = len(self.deviations), self._spare_bits()
-        bits = min((32 - spare) // axes, _FINEST)
+        mode_bits = max(self.num_modes - 1, 0).bit_length()
+        bits = min((32 - spare - mode_bits) // axes, _FINEST)
         white = lax.stop_gradient(offsets[:axes]) / self.deviations[:, None]
         shares = (1 + white / jnp.sqrt(white**2 + 2)) / 2  # close to the normal's cumulative
         cells = jnp.clip(shares * 2**bits, 0, 2**bits - 1).astype(jnp.uint32)
         woven = add_up(_spaced(cells[axis], bits, axes) << axes - 1 - axis for axis in range(axes))
+        if self.num_modes:
+            woven |= modes_of(offsets, self.num_modes).astype(jnp.uint32) << axes * bits
         return woven << spare
 
     def sort(self, offsets: Particles) -> tuple[Int[Array, " particles"], Array]:

@@ -52,7 +52,11 @@ class Steps(NamedTuple):
         """For each of these states in this bin, a draw of the state in the previous bin."""
         count, (phase_key, choice_key) = len(self.weights), jr.split(key)
         mean, offsets = center(system, self.after, self.weights)
-        curve = Curve.through(outer_average(offsets, offsets, self.weights), count)
+        curve = Curve.through(
+            outer_average(offsets, offsets, self.weights), count, system.num_modes
+        )
+        if system.num_modes:
+            mean, offsets = mean.at[-1].set(0), offsets.at[-1].set(self.after[-1])
         order, places = curve.sort(offsets)
         phase = jr.uniform(phase_key, (), points.dtype)
         equally_likely = systematic_ancestors(lax.stop_gradient(self.weights)[order], phase)

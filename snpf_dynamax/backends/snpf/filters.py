@@ -26,6 +26,7 @@ from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Cloud, Estimate
 from snpf_dynamax.core.linalg import safe_cholesky, solve_lower
 from snpf_dynamax.core.loops import repeat_while
+from snpf_dynamax.core.marks import Marks
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.system import System
@@ -80,6 +81,10 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
     def _burst(self, gain: Gain, counts: Array, exact_shifts: Gain) -> Gain:
         """Each neuron's shift, if it fired more than once."""
 
+    @property
+    def takes_marks(self) -> bool:
+        return True
+
     def init(self, system: System, key: Key) -> Flock:
         particles = super().init(system, key)
         is_fast = bool(worthwhile_bases(system, self.num_particles))
@@ -89,6 +94,10 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         self, system: System, state: Flock, observation: Observation, noise: Noise
     ) -> tuple[Flock, Estimate]:
         predicted, coast = system.move(state.particles, noise, observation), state.coast
+        beyond_counts = jnp.zeros((), system.dtype)
+        if system.marks is not None:
+            observation, beyond_counts = _shared_out(system, system.marks, observation, predicted)
+            system = system.without_marks()
 
         def in_full() -> tuple[Flock, Scalar]:
             done = self._update(system, observation, predicted)
@@ -112,7 +121,7 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
             )
         return flock, Estimate(
             *moments(system, flock.particles),
-            log_evidence,
+            log_evidence + beyond_counts,
             predicted=Cloud(predicted),
             particles=Cloud(flock.particles),
             link=link_between(system, state.particles, predicted),
@@ -190,6 +199,25 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         shift, log_evidence = lax.cond(jnp.any(bursts | faint), from_log_rates, from_rates)
         reach = jnp.maximum(ensemble.reach, self._allowance())
         return jnp.clip(shift, -reach, reach), log_evidence
+
+
+def _shared_out(
+    system: System, marks: Marks, observation: Observation, predicted: Particles
+) -> tuple[Observation, Scalar]:
+    """Unsorted spikes as fractions of counts, and the log evidence that those leave out.
+
+    The gain of a mark, ``cov(x, λ) / <λ>``, is the mean of its neurons' gains under these shares.
+    """
+
+    def share() -> tuple[PerNeuron, Scalar]:
+        log_totals = normalize(system.log_rates(predicted, observation.inputs))[1]
+        log_means = log_totals - jnp.log(predicted.shape[1])
+        counts = marks.shared_out(log_means)
+        return counts, marks.log_likelihood(log_means[:, None])[0] - counts @ log_means
+
+    nothing = observation.counts, jnp.zeros((), system.dtype)
+    counts, log_evidence = lax.cond(marks.powers.any(), share, lambda: nothing)
+    return observation._replace(counts=counts), log_evidence
 
 
 def _affordable_share(observation: Observation, ensemble: Centred, pulls: Pulls) -> Scalar:

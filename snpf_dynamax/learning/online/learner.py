@@ -17,6 +17,7 @@ from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.types import History, Index, Key, Props, Scalar
 from snpf_dynamax.inference import driver
+from snpf_dynamax.inference.data import refuse_marks
 from snpf_dynamax.inference.driver import Carry
 from snpf_dynamax.inference.outputs import Keep, Outputs
 from snpf_dynamax.inference.trials import Window
@@ -56,7 +57,9 @@ class Rule:
         space = Space.of(system.params, props, backend)
         size = sum(value.size for value in space.values(system.params, backend).values())
         if truncation == "auto":
-            truncation = None if size <= FEW_PARAMETERS else DEFAULT_TRUNCATION
+            truncation = None if size <= FEW_PARAMETERS or system.mark_shape else DEFAULT_TRUNCATION
+        if truncation is not None:
+            refuse_marks(system, "truncated learning", "pass truncation=None, or use fit_sgd")
         if truncation is not None and not (isinstance(truncation, int) and truncation >= 1):
             raise ValueError(f'truncation is {truncation!r}; give a number of bins, None or "auto"')
         state = jax.tree.leaves(jax.eval_shape(backend.init, system, jr.key(0)))

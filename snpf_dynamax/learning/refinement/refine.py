@@ -63,6 +63,7 @@ class RefinedMaps(NamedTuple):
 class _Sizes(NamedTuple):
     num_neurons: int
     input_dim: None = None
+    mark_shape: None = None
     dtype: type = np.float32
 
 

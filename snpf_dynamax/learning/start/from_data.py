@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 
 from snpf_dynamax.core.types import Key, Params, Props
-from snpf_dynamax.inference.data import Data, PerBin
+from snpf_dynamax.inference.data import Data, PerBin, refuse_marks
 from snpf_dynamax.learning.scales import extent_of
 from snpf_dynamax.learning.start import tuning
 from snpf_dynamax.learning.start.latent import latent
@@ -32,6 +32,7 @@ def start_from_data(
     system: BoundModel, props: Props, data: Data, states: PerBin, key: Key
 ) -> Params:
     """The system's params, with those of its trainable leaves that the data suggest."""
+    refuse_marks(system, "a start from data", "build the components with a guess, and fit them")
     dt, params = float(system.dt), jax.device_get(system.params)
     trials = data.trials(system)
     spikes, step = [Spikes.of(trial, dt) for trial in trials], None

@@ -22,7 +22,7 @@ class Spikes(NamedTuple):
 
     @classmethod
     def of(cls, trial: Trial, dt: float) -> Self:
-        counts, exposure, _ = map(np.asarray, trial.whole())
+        counts, exposure = map(np.asarray, trial.whole()[:2])
         seen = ~np.isnan(counts) & (exposure > 0)
         return cls(np.where(seen, counts, 0), np.where(seen, exposure * dt, 0))
 

@@ -9,9 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from snpf_dynamax.core.graph import Graph
+from snpf_dynamax.core.graph import Chain
 from snpf_dynamax.core.tfp import tfd
-from snpf_dynamax.core.types import Inputs, Noise, Params, Particles, Scalar, Scale, State
+from snpf_dynamax.core.types import (
+    Inputs,
+    Noise,
+    Params,
+    Particles,
+    PerParticle,
+    Scalar,
+    Scale,
+    State,
+)
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.models.component import Component, ParameterLike
 from snpf_dynamax.models.distributions.densities import free_density
@@ -48,6 +57,7 @@ class Dynamics(Component, ABC):
     arena: Arena | None = None
     has_velocity: bool = False
     extra_noise_dim: int = 0
+    _num_modes: int = 0
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -111,9 +121,17 @@ class Dynamics(Component, ABC):
     def _check_bin_width(self, dt: float) -> None:
         """Refuse bins that these dynamics cannot step across."""
 
-    def _graph(self, params: Params, dt: Scalar) -> Graph | None:
+    def _graph(self, params: Params, dt: Scalar) -> Chain | None:
         """The chain, if the state moves among nodes."""
         return None
+
+    def _log_switches(self, params: Params, before: Particles, after: Particles) -> PerParticle:
+        """The log chance of each change of mode."""
+        return jnp.zeros_like(after[0])
+
+    def _extended(self, initial: Initial) -> Initial:
+        """A user's start, with any coordinates that these dynamics add."""
+        return initial
 
     def default_initial(self) -> Initial:
         """The start of a model that names none.

@@ -31,6 +31,8 @@ class _Wrapper(Dynamics):
     """Dynamics that share the params and the free step of the dynamics inside them."""
 
     def __init__(self, inner: Dynamics) -> None:
+        if inner._num_modes:
+            raise ValueError("give walls and jumps to each mode, and Switching the results")
         super().__init__(inner.dim)
         self.inner, self.arena, self.has_velocity = inner, inner.arena, inner.has_velocity
         self.input_dim, self.extra_noise_dim = inner.input_dim, inner.extra_noise_dim
@@ -96,7 +98,7 @@ class Reflected(_Wrapper):
     arena: Arena
 
     def __init__(self, dynamics: Dynamics, arena: Arena) -> None:
-        if dynamics.arena is not None or dynamics.extra_noise_dim:
+        if dynamics.arena is not None or (dynamics.extra_noise_dim and not dynamics._num_modes):
             raise ValueError("these dynamics already have walls or jumps; reflect first, and once")
         inner = dynamics.with_default_dim(arena.dim)
         positions = inner.state_dim // 2 if inner.has_velocity else inner.state_dim

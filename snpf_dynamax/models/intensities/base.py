@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from snpf_dynamax.core.marks import MarkShape
 from snpf_dynamax.core.system import Expansion
 from snpf_dynamax.core.types import (
     Covariance,
@@ -49,6 +50,7 @@ class Intensity(Component, ABC):
 
     _adapts = False  # whether the history needs the expected counts too, at a cost
     _is_separable = False  # whether each neuron's rate needs only its own row of each leaf
+    _mark_shape: MarkShape | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -69,6 +69,8 @@ class DriftingGains(Intensity):
     ) -> None:
         if intensity.initial_history(intensity.initialize()[0]) is not None:
             raise ValueError("intensity already depends on past spikes; give one that does not")
+        if intensity._mark_shape:
+            raise ValueError("gains need each neuron's own spikes; give an intensity with no marks")
         check_shape("drift", drift, (), (intensity.num_neurons,))
         check_shape("shared_weights", shared_weights, (), (intensity.num_neurons,))
         check_positive("drift_memory", drift_memory)

@@ -58,6 +58,8 @@ class SpikeHistory(Intensity):
             raise ValueError("intensity already has a coupling; give one several time_constants")
         if intensity._adapts:
             raise ValueError("SpikeHistory cannot wrap DriftingGains; use one or the other")
+        if intensity._mark_shape:
+            raise ValueError("a history needs each neuron's own spikes; give one with no marks")
         shapes: list[tuple[int, ...]] = [(neurons, neurons, traces)]
         if traces == 1:
             shapes.append((neurons, neurons))

@@ -22,6 +22,8 @@ _LABEL_FILES = (
     "cluster_groups.csv",
     "cluster_group.tsv",
 )
+_MARK_FILES = ("amplitudes.npy", "spike_positions.npy")
+_PATCH = (125, 100)  # micrometres across and along: one shank, and about a tetrode's neurons
 _MAX_SETTINGS_BYTES = 2**24  # thousands of times a real one
 
 
@@ -40,7 +42,39 @@ def read_spikes(folder: Path, request: Request) -> Spikes:
             "pass sampling_rate (--sampling-rate), which is 1 if they are seconds"
         )
     kept = np.isin(clusters, _chosen_clusters(folder, np.unique(clusters), request))
-    return Spikes.labelled(samples[kept] / _sampling_rate(folder, request), clusters[kept])
+    times = samples[kept] / _sampling_rate(folder, request)
+    request.honour("marks")
+    if not request.marks:
+        if all((folder / name).exists() for name in _MARK_FILES):
+            request.notes.add("amplitudes and spike positions are left out; see marks (--marks)")
+        return Spikes.labelled(times, clusters[kept])
+    marks = _marks(folder, len(samples))[np.ravel(kept)]
+    return Spikes.labelled(times, _patches(marks[:, 1:])).with_marks(marks)
+
+
+def _marks(folder: Path, count: int) -> NDArray:
+    """Each spike's amplitude, and its place across and along the probe."""
+    if missing := [name for name in _MARK_FILES if not (folder / name).exists()]:
+        raise ValueError(
+            f"{folder} lacks {listed(missing)}, which Kilosort 4 writes; leave marks (--marks) out"
+        )
+    amplitudes, positions = (read_npy(folder / name) for name in _MARK_FILES)
+    if amplitudes.size != count or positions.shape != (count, 2):
+        raise ValueError(
+            f"{listed(_MARK_FILES)} in {folder} do not match its spikes; export it again"
+        )
+    return np.column_stack([np.ravel(amplitudes), positions])
+
+
+def _patches(positions: NDArray) -> NDArray:
+    """The piece of the probe that each spike lies in, named by its corner in micrometres.
+
+    A probe has no tetrodes. Cutting a neuron in two does no harm, as each half keeps its marks.
+    """
+    tiles = np.floor(np.nan_to_num(positions, posinf=0, neginf=0) / _PATCH + [0.25, 0])
+    corners, tile_of = np.unique(tiles @ [1, 1j], return_inverse=True)
+    names = [f"x{_PATCH[0] * z.real + 0:.0f}y{_PATCH[1] * z.imag + 0:.0f}" for z in corners]
+    return np.array(names)[tile_of]
 
 
 def _settings_text(path: Path) -> str:

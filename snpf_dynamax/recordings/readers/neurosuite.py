@@ -1,4 +1,4 @@
-"""Neurosuite sessions: ``.res`` and ``.clu`` files, an ``.xml``, a ``.whl``."""
+"""Neurosuite sessions: ``.res``, ``.clu`` and ``.fet`` files, an ``.xml``, a ``.whl``."""
 
 import warnings
 from glob import escape
@@ -13,7 +13,7 @@ from snpf_dynamax.recordings.notes import ChoiceError, listed
 from snpf_dynamax.recordings.readers.frames import frame_times
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.text_tables import MAX_TEXT_BYTES
-from snpf_dynamax.recordings.spikes import Spikes, UnitName
+from snpf_dynamax.recordings.spikes import MarkedTrain, Spikes, UnitName
 from snpf_dynamax.recordings.tracking import Tracking
 
 _ARTEFACTS, _UNSORTED = 0, 1  # Klusters reserves these cluster numbers
@@ -23,15 +23,20 @@ _LIGHTS = {"mean": slice(None), "light1": slice(0, 1), "light2": slice(1, 2)}
 
 def sessions_in(folder: Path) -> list[Path]:
     """Each session's ``.xml``, whether or not it exists."""
-    names = {path.name.rpartition(".res.")[0] for path in folder.glob("*.res.*")}
+    kinds = ".res.", ".fet."
+    names = {path.name.rpartition(x)[0] for x in kinds for path in folder.glob(f"*{x}*")}
     return [folder / f"{name}.xml" for name in sorted(names)]
 
 
-def _numbers(path: Path, dtype: type) -> NDArray:
+def _numbers(path: Path, dtype: type, skipped: int = 0) -> NDArray:
     try:
         with warnings.catch_warnings(action="ignore"):  # a shank with no spike has empty files
             return np.loadtxt(
-                existing_file(path, MAX_TEXT_BYTES), dtype, ndmin=2, encoding="utf-8-sig"
+                existing_file(path, MAX_TEXT_BYTES),
+                dtype,
+                skiprows=skipped,
+                ndmin=2,
+                encoding="utf-8-sig",
             )
     except ValueError as error:
         raise ValueError(
@@ -53,27 +58,41 @@ def _sampling_rate(session: Path, request: Request) -> float:
     return rate
 
 
+def _shanks(session: Path, kind: str) -> list[str]:
+    numbers = [path.suffix[1:] for path in session.parent.glob(f"{escape(session.stem)}.{kind}.*")]
+    return sorted(filter(str.isdigit, numbers), key=int)
+
+
+def _clusters(sorting: Path, spikes: Path, count: int) -> NDArray:
+    clusters = _numbers(sorting, np.int64).ravel()[1:]  # the first line counts the clusters
+    if len(clusters) != count:
+        raise ValueError(
+            f"{spikes} has {count} spikes and {sorting.name} {len(clusters)}; copy them again"
+        )
+    return clusters
+
+
 def read_spikes(session: Path, request: Request) -> Spikes:
     """Units named ``shank/cluster``. ``labels`` may ask for each shank's unsorted spikes, "mua"."""
+    request.honour("marks")
+    has_features = bool(_shanks(session, "fet"))
+    if request.marks or (request.marks is None and has_features and not _shanks(session, "clu")):
+        return _read_unsorted(session, request)
+    if has_features:
+        request.notes.add("the .fet files are left out; see marks (--marks)")
     request.honour("labels")
     wanted = {label.lower() for label in request.labels or ["good"]}
     if not wanted <= {"good", "mua"}:
         raise ValueError("Neurosuite's labels are good (clusters from 2 on) and mua (cluster 1)")
     rate, left_out = _sampling_rate(session, request), 0
     trains: dict[UnitName, NDArray] = {}
-    shanks = [path.suffix[1:] for path in session.parent.glob(f"{escape(session.stem)}.res.*")]
-    for shank in sorted(filter(str.isdigit, shanks), key=int):
+    for shank in _shanks(session, "res"):
         times, sorting = (session.with_suffix(f".{kind}.{shank}") for kind in ("res", "clu"))
         if not sorting.exists():
             request.notes.warn(f"{times.name} has no {sorting.name}, so that shank is left out")
             continue
         samples = _numbers(times, np.int64).ravel()
-        clusters = _numbers(sorting, np.int64).ravel()[1:]  # the first line counts the clusters
-        if len(samples) != len(clusters):
-            raise ValueError(
-                f"{times} has {len(samples)} spikes and {sorting.name} {len(clusters)}; "
-                "copy them again"
-            )
+        clusters = _clusters(sorting, times, len(samples))
         for cluster in np.unique(clusters):
             label = {_ARTEFACTS: "noise", _UNSORTED: "mua"}.get(cluster, "good")
             if label in wanted:
@@ -87,6 +106,44 @@ def read_spikes(session: Path, request: Request) -> Spikes:
     if left_out:
         request.notes.add(f"{left_out:,} spikes of artefacts or unwanted clusters are left out")
     return Spikes.from_trains(trains)
+
+
+def _read_unsorted(session: Path, request: Request) -> Spikes:
+    """Each shank's spikes and features, without any that were sorted as artefacts."""
+    shanks, rate, left_out = _shanks(session, "fet"), _sampling_rate(session, request), 0
+    if not shanks:
+        raise ValueError(f"{session} has no .fet files beside it; leave marks (--marks) out")
+    if bare := sorted(set(_shanks(session, "res")) - set(shanks), key=int):
+        request.notes.warn(f"shanks {listed(bare)} have no .fet file, and are left out")
+    trains: dict[UnitName, MarkedTrain] = {}
+    for shank in shanks:
+        features, times, sorting = (
+            session.with_suffix(f".{x}.{shank}") for x in ("fet", "res", "clu")
+        )
+        samples, marks = _features(features, times)
+        kept = np.ones(len(samples), bool)
+        if sorting.exists():
+            kept = _clusters(sorting, features, len(samples)) != _ARTEFACTS
+        trains[int(shank)] = MarkedTrain(samples[kept] / rate, marks[kept])
+        left_out += (~kept).sum()
+    if left_out:
+        request.notes.add(f"{left_out:,} spikes of artefacts are left out")
+    return Spikes.from_marked_trains(trains)
+
+
+def _features(path: Path, times: Path) -> tuple[NDArray, NDArray]:
+    """Each spike's sample number and features. The file's last column is usually the first."""
+    rows = _numbers(path, float, skipped=1)  # the first line counts the columns
+    ends_in_time = bool((np.diff(rows[:, -1]) >= 0).all())
+    if not (ends_in_time or times.exists()):
+        raise ValueError(f"{path} has no times in its last column, and no {times.name}; add that")
+    samples = _numbers(times, np.int64).ravel() if times.exists() else rows[:, -1]
+    if len(samples) != len(rows):
+        raise ValueError(
+            f"{times} has {len(samples)} spikes and {path.name} {len(rows)}; copy them again"
+        )
+    is_time = ends_in_time or np.array_equal(samples, rows[:, -1])
+    return samples, rows[:, :-1] if is_time else rows
 
 
 def read_behaviour(path: Path, request: Request) -> Tracking:

@@ -12,11 +12,11 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.recordings.notes import ChoiceError, Notes, listed
 from snpf_dynamax.recordings.observed import Observed, with_ends
-from snpf_dynamax.recordings.readers import poses
+from snpf_dynamax.recordings.readers import nwb_marks, poses
 from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
 from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
 from snpf_dynamax.recordings.readers.request import Request
-from snpf_dynamax.recordings.readers.stores import Node, open_store
+from snpf_dynamax.recordings.readers.stores import Node, matching, open_store, short_names
 from snpf_dynamax.recordings.spikes import Spikes, UnitName
 from snpf_dynamax.recordings.tracking import MAX_COLUMNS, Tracking, check_width, full_turn
 
@@ -31,21 +31,6 @@ _NOT_BEHAVIOUR = {
 _UNSTATED_UNITS = ("n/a", "n.a.", "na", "none", "unknown", "no unit")
 
 
-def _short_names(nodes: list[Node]) -> list[str]:
-    """For each node, as little of the end of its path as tells it from the others."""
-
-    def shortest(node: Node) -> str:
-        endings = ["/".join(node.path.parts[-size:]) for size in range(1, len(node.path.parts))]
-        return next((x for x in endings if len(_matching(nodes, x)) == 1), str(node.path))
-
-    return [shortest(node) for node in nodes]
-
-
-def _matching(nodes: list[Node], name: str) -> list[Node]:
-    exact = [node for node in nodes if str(node.path).strip("/") == name.strip("/")]
-    return exact or [node for node in nodes if str(node.path).endswith(f"/{name}")]
-
-
 def _ragged(columns: dict[str, Node], name: str) -> list[NDArray]:
     """A column that has several values in each row."""
     ends = columns[f"{name}_index"].values().astype(np.int64)
@@ -57,19 +42,16 @@ def _ragged(columns: dict[str, Node], name: str) -> list[NDArray]:
 
 def read_spikes(path: Path, request: Request) -> Spikes:
     """The units, with when they were observed and the file's named intervals."""
-    request.honour("spikes", "labels")
+    request.honour("spikes", "marks")
     with open_store(path) as root:
         groups = list(root.groups())
-        columns = _units_table(path, groups, request).children()
-        trains = [_finite(train, request.notes) for train in _ragged(columns, "spike_times")]
-        names = _unit_names(columns, request.notes)
-        kept = choose_units(_labels(columns), request.labels, path, request.notes)
-        rows = range(len(names)) if kept is None else np.flatnonzero(kept)
-        spikes = Spikes.from_trains({names[row]: trains[row] for row in rows})
-        own = {}
-        if "obs_intervals" in columns:
-            intervals = _ragged(columns, "obs_intervals")
-            own = {str(names[row]): _closed("obs_intervals", intervals[row]) for row in rows}
+        if _takes_events(groups, request):
+            spikes, own = (
+                Spikes.from_marked_trains(nwb_marks.read_events(path, groups, request)),
+                {},
+            )
+        else:
+            spikes, own = _read_units(path, groups, request)
         named = _named_epochs(groups, request.notes)
     invalid = named.pop("invalid_times", None)
     spikes = replace(spikes, named_epochs=named)
@@ -85,6 +67,41 @@ def read_spikes(path: Path, request: Request) -> Spikes:
     return spikes.observed_in(observed, request.notes)
 
 
+def _takes_events(groups: list[Node], request: Request) -> bool:
+    """Whether to read threshold crossings, and not a table of units."""
+    tables = _units_tables(groups)
+    if not nwb_marks.event_groups(groups) or matching(tables, "/".join(request.spikes or ["?"])):
+        return False
+    return not tables if request.marks is None else request.marks
+
+
+def _read_units(
+    path: Path, groups: list[Node], request: Request
+) -> tuple[Spikes, dict[str, Spans]]:
+    """The spikes, and the intervals in which any unit or electrode says that it was observed."""
+    request.honour("labels")
+    columns = _units_table(path, groups, request).children()
+    trains, names = _ragged(columns, "spike_times"), _unit_names(columns, request.notes)
+    kept = choose_units(_labels(columns), request.labels, path, request.notes)
+    rows = range(len(names)) if kept is None else np.flatnonzero(kept).tolist()
+    if request.marks:
+        chosen = {row: trains[row] for row in rows}
+        pooled, name_of = nwb_marks.pooled_units(path, columns, chosen, request)
+        spikes = Spikes.from_marked_trains(pooled)
+    else:
+        spikes = Spikes.from_trains({names[x]: _finite(trains[x], request.notes) for x in rows})
+        name_of = {row: str(names[row]) for row in rows}
+        if "waveforms" in columns or nwb_marks.event_groups(groups):
+            request.notes.add("waveforms and their features are left out; see marks (--marks)")
+    own: dict[str, Spans] = {}
+    if "obs_intervals" in columns:
+        intervals = _ragged(columns, "obs_intervals")
+        for row, name in name_of.items():
+            earlier = own.get(name, np.zeros((0, 2)))
+            own[name] = spans.union(earlier, _closed("obs_intervals", intervals[row]))
+    return spikes, own
+
+
 def _closed(name: str, intervals: NDArray) -> Spans:
     return with_ends(spans.as_spans(name, intervals))
 
@@ -97,14 +114,18 @@ def _finite(train: Times, notes: Notes) -> Times:
     return train[is_finite]
 
 
+def _units_tables(groups: list[Node]) -> list[Node]:
+    return [group for group in groups if {"spike_times_index", "id"} <= set(group.children())]
+
+
 def _units_table(path: Path, groups: list[Node], request: Request) -> Node:
-    tables = [group for group in groups if {"spike_times_index", "id"} <= set(group.children())]
+    tables = _units_tables(groups)
     if not tables:
         raise ValueError(f"{path} has no units with spike times; add the sorted spikes")
     names = [str(table.path).strip("/") for table in tables]
     chosen = tables
     if request.spikes is not None or "units" in names:
-        chosen = _matching(tables, "/".join(request.spikes or ["units"]))
+        chosen = matching(tables, "/".join(request.spikes or ["units"]))
     if len(chosen) != 1:
         raise ChoiceError(
             f"choose the units of {path} with spikes (--spikes) from: {listed(names)}"
@@ -180,7 +201,7 @@ def read_behaviour(path: Path, request: Request) -> Tracking | None:
             )
         position = np.column_stack([_values(series, request) for series in chosen])
         names, units = [], []
-        for series, name, width in zip(chosen, _short_names(chosen), widths, strict=True):
+        for series, name, width in zip(chosen, short_names(chosen), widths, strict=True):
             axes = "xyz" if width <= 3 else map(str, range(width))
             names += [name] if width == 1 else [f"{name}_{axis}" for axis in list(axes)[:width]]
             units += [_unit(series)] * width
@@ -220,15 +241,15 @@ def _may_be_behaviour(series: Node) -> bool:
 
 def _chosen_series(path: Path, every: list[Node], request: Request) -> list[Node]:
     likely = [series for series in every if _may_be_behaviour(series)]
-    short_names = dict(zip(every, _short_names(every), strict=True))
-    options = ", ".join(sorted(short_names[series] for series in likely))
+    name_of = dict(zip(every, short_names(every), strict=True))
+    options = ", ".join(sorted(name_of[series] for series in likely))
     if request.series is None and len(likely) > 1:
         raise ChoiceError(
             f"{path} has several behaviour series; choose with series (--series) from: {options}"
         )
     chosen = likely if request.series is None else []
     for name in request.series or ():
-        found = _matching(every, name)
+        found = matching(every, name)
         if len(found) > 1:
             paths = ", ".join(str(series.path).strip("/") for series in found)
             raise ChoiceError(f"{path} has several series {name!r}; give one in full: {paths}")
@@ -237,7 +258,7 @@ def _chosen_series(path: Path, every: list[Node], request: Request) -> list[Node
                 f"{path} has no series {name!r}; choose with series (--series) from: {options}"
             )
         chosen += found
-    if others := [name for series, name in short_names.items() if series not in chosen]:
+    if others := [name for series, name in name_of.items() if series not in chosen]:
         request.notes.add(f"series of {path.name} left out: {listed(others)}")
     return chosen
 

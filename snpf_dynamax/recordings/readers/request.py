@@ -20,6 +20,7 @@ class Request:
     spikes: tuple[str, ...] | None = None
     labels: tuple[str, ...] | None = None
     curated: bool = False
+    marks: bool | None = None
     sampling_rate: float | None = None
     series: tuple[str, ...] | None = None
     animal: str | None = None

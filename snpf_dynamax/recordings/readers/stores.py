@@ -48,6 +48,10 @@ class Node(ABC):
     def words(self) -> list[str]:
         return [_as_text(value) for value in self.values().ravel()]
 
+    def targets(self) -> list[str] | None:
+        """The names of the groups that an array of references points to, if they can be told."""
+        return None
+
     def text(self, attribute: str) -> str:
         return _as_text(self.attributes.get(attribute, ""))
 
@@ -58,6 +62,21 @@ class Node(ABC):
                 if child.shape is None and name != "specifications":
                     yield child
                     yield from child.groups()
+
+
+def short_names(nodes: list[Node]) -> list[str]:
+    """For each node, as little of the end of its path as tells it from the others."""
+
+    def shortest(node: Node) -> str:
+        endings = ["/".join(node.path.parts[-size:]) for size in range(1, len(node.path.parts))]
+        return next((x for x in endings if len(matching(nodes, x)) == 1), str(node.path))
+
+    return [shortest(node) for node in nodes]
+
+
+def matching(nodes: list[Node], name: str) -> list[Node]:
+    exact = [node for node in nodes if str(node.path).strip("/") == name.strip("/")]
+    return exact or [node for node in nodes if str(node.path).endswith(f"/{name}")]
 
 
 def _as_text(value: object) -> str:
@@ -80,6 +99,11 @@ class _Hdf5Node(Node):
 
     def _read(self) -> NDArray:
         return np.asarray(self._item[()])
+
+    def targets(self) -> list[str] | None:
+        if require("h5py").check_ref_dtype(self._item.dtype) is None:
+            return None
+        return [PurePosixPath(self._item.file[target].name).name for target in self.values()]
 
 
 class _ZarrNode(Node):

@@ -1,5 +1,7 @@
 """A table's column of times, in whichever unit it states."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from snpf_dynamax.core.spans import Times
@@ -23,9 +25,15 @@ _STEMS = (
     "time_stamp",
     "t",
 )
-_UNIT_OF = dict.fromkeys(_STEMS, "") | {
-    f"{stem}_{unit}": unit for stem in _STEMS for unit in (*_SECONDS_IN, "samples") if unit
-}
+
+
+def with_units(stems: Sequence[str]) -> dict[str, str]:
+    """Headings such as ``time`` and ``time_ms``, each with the unit that it states."""
+    units = [unit for unit in (*_SECONDS_IN, "samples") if unit]
+    return dict.fromkeys(stems, "") | {f"{stem}_{unit}": unit for stem in stems for unit in units}
+
+
+_UNIT_OF = with_units(_STEMS)
 TIME_NAMES = tuple(_UNIT_OF)
 
 
@@ -46,6 +54,10 @@ def seconds(table: TextTable, sampling_rate: float | None = None) -> Times:
         if unit not in ("", "sample", "samples") or (times % 1 != 0).any():
             raise ValueError(f"{table.path} has no sample numbers; leave sampling_rate out")
         return times / sampling_rate
+    return in_seconds(table, key, times, unit)
+
+
+def in_seconds(table: TextTable, key: str, times: Times, unit: str) -> Times:
     if unit not in _SECONDS_IN:
         raise ValueError(f"{table.path} has {key} in {unit!r}; give it in s or ms")
     return times * _SECONDS_IN[unit]

@@ -98,9 +98,14 @@ def read_spikes(file: Variables, request: Request) -> Spikes:
     names = request.spikes or _usual_spikes(file)
     values = file.take(*names)
     if len(names) == 2:
-        spikes = Spikes.labelled(*values)
+        spikes = Spikes.labelled(*values).with_marks(_marks(file, names[0], request))
     elif len(names) == 1 and (_is_cell(values[0]) or names[0] in _TRAINS):
         spikes = _trains(file, names[0], request)
+        if request.marks is not False and file.beside(names[0], "marks"):
+            raise ValueError(
+                f"{file.path} has marks beside trains; save one array each of spike_times, "
+                "spike_units and marks, or pass marks=False (--no-marks)"
+            )
     elif len(names) == 1:
         spikes = spikes_from_counts(values[0], _clock_of(file, names[0], request), request.notes)
     else:
@@ -108,6 +113,14 @@ def read_spikes(file: Variables, request: Request) -> Spikes:
     if len(names) == 2 or spikes.counted is not None:
         choose_units(None, request.labels, file.path, request.notes)
     return _with_epochs(file, spikes, request)
+
+
+def _marks(file: Variables, times: str, request: Request) -> NDArray | None:
+    request.honour("marks")
+    name = file.beside(times, "marks")
+    if request.marks is False or (name is None and not request.marks):
+        return None
+    return file.take(name or "marks")[0]
 
 
 def _usual_spikes(file: Variables) -> tuple[str, ...]:

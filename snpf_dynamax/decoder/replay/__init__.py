@@ -1,0 +1,1 @@
+"""Finding and classifying replay with a fitted decoder."""

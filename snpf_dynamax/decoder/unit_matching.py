@@ -1,0 +1,54 @@
+"""Putting a recording's spikes in terms of the units that a decoder was fitted to."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax.decoder.unsorted.cells import MarkCells, Shared
+from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.spikes import Spikes
+
+
+def in_fitted_units(
+    names: NDArray, cells: MarkCells | None, spikes: Spikes, observed: Observed
+) -> Shared:
+    """Units are matched by name. One that the recording lacks was never observed."""
+    if cells is not None:
+        return cells.share(spikes, observed)
+    if spikes.marks is not None:
+        raise ValueError(
+            "the decoder was fitted to sorted units, and these spikes have marks; load them "
+            "with marks=False (--no-marks), or fit to unsorted ones"
+        )
+    column_of = {name: column for column, name in enumerate(spikes.names)}
+    present = np.array([name in column_of for name in names])
+    if not present.any():
+        raise ValueError(
+            f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
+            "give units the names that they had in training"
+        )
+    if extra := len(column_of) - present.sum():
+        warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=5)
+    if not present.all():
+        absent = listed(names[~present])
+        warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=5)
+    columns = np.array([column_of.get(name, 0) for name in names])
+    unit_of = np.full(len(column_of), -1, np.int32)
+    unit_of[columns[present]] = np.flatnonzero(present)
+    units = unit_of[spikes.columns]
+    is_fitted = units >= 0
+    rows = np.ones(is_fitted.sum(), np.int32), units[is_fitted], np.r_[0, is_fitted.cumsum()]
+    schedules = (*observed.schedules, np.zeros((0, 2)))
+    schedule_of = np.where(present, observed.schedule_of[columns], len(schedules) - 1)
+    return Shared(
+        sparse.csr_array(rows, (len(units), len(names))), Observed(schedules, schedule_of)
+    )
+
+
+def summed_by_bin(shares: sparse.csr_array, bins: NDArray, count: int) -> sparse.csr_array:
+    """``(bins, units)`` counts, from each spike's shares and its bin."""
+    entries = np.ones(len(bins), shares.dtype), bins, np.arange(len(bins) + 1)
+    return sparse.csr_array(sparse.csr_array(entries, (len(bins), count)).T.tocsr() @ shares)

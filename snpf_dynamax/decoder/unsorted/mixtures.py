@@ -1,0 +1,155 @@
+"""One electrode's marks as a mixture of Gaussian cells."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg, special
+
+from snpf_dynamax.recordings.marks import MarkRows
+
+if TYPE_CHECKING:
+    from sklearn.mixture import GaussianMixture
+
+Squashed = Float[np.ndarray, "spikes features"]
+
+_LINEAR_RANGE = (
+    1.5  # times the middle 80% of a feature; beyond it, marks are drawn in as a logarithm
+)
+_WILDEST = 12.0  # after that squashing: some 100,000 times the usual range
+_NARROWEST = 7e-5  # variance: 3% of the usual spread, so that clipped marks keep a finite density
+_EXACT = 1e-10  # variance, of a cell that is one value
+_MOST_VALUES = 64  # distinct marks, up to which they are taken as labels
+_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 48)
+_FOR_SIZING, _FOR_FITTING = 4000, 16_000  # spikes; more hardly change the cells
+_SPIKES_PER_CELL = 40  # fewer give no rate map
+# Where clusters overlap, further cells settle between them, and keep the doubt that sorting loses.
+_SPLITS, _SEPARATE = 2, 0.995
+_TOLERANCE = 3e-3  # nats a spike; cells need not be optimal
+
+
+class Fit(NamedTuple):
+    """How spikes lie among the cells."""
+
+    shares: Float[np.ndarray, "spikes cells"]
+    distances: Float[np.ndarray, " spikes"]
+    """Squared, in deviations, to the nearest cell."""
+    known: Float[np.ndarray, " spikes"]
+    """The number of features that went into it."""
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Saved decoders hold these fields by name."""
+
+    is_used: Bool[np.ndarray, " all_features"]
+    centre: Float[np.ndarray, " features"]
+    scale: Float[np.ndarray, " features"]
+    commonest: Float[np.ndarray, " features"]
+    """The share of the training spikes that had a feature's commonest value."""
+    weights: Float[np.ndarray, " cells"]
+    means: Float[np.ndarray, "cells features"]
+    covariances: Float[np.ndarray, "cells features features"]
+
+    @classmethod
+    def fitted(cls, marks: MarkRows, most_cells: int, rng: np.random.Generator) -> Self:
+        marks = marks[rng.permutation(len(marks))[:_FOR_FITTING]]
+        commonest = np.array([_commonest_share(column) for column in marks.T])
+        is_used = (np.isfinite(marks).mean(axis=0) > 0.5) & (commonest < 1)
+        if not is_used.any():
+            none = np.zeros(0)
+            return cls(is_used, none, none, none, np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
+        rows = marks[:, is_used].astype(float)
+        rows[np.isinf(rows)] = np.nan
+        low, centre, high = np.nanquantile(rows, [0.1, 0.5, 0.9], axis=0)
+        scale = _LINEAR_RANGE * np.where(high > low, high - low, np.nanstd(rows, axis=0))
+        points = _squash(rows, centre, scale)
+        is_whole = ~np.isnan(points).any(axis=1)
+        points = points[is_whole] if is_whole.mean() > 0.2 else np.nan_to_num(points)
+        cells = _labels(points) or _gaussians(points, most_cells, int(rng.integers(2**31)))
+        return cls(is_used, centre, scale, commonest[is_used], *cells)
+
+    @property
+    def is_labels(self) -> np.bool_:
+        """Whether the marks took a few exact values."""
+        return (self.covariances <= _EXACT).all()
+
+    def squashed(self, marks: MarkRows) -> Squashed:
+        return _squash(marks[:, self.is_used].astype(float), self.centre, self.scale)
+
+    def fit_of(self, points: Squashed) -> Fit:
+        """Features that are NaN are summed out."""
+        is_known = ~np.isnan(points)
+        shares, distances = np.empty((len(points), len(self.weights))), np.empty(len(points))
+        patterns, pattern_of = np.unique(
+            is_known @ (np.uint64(1) << np.arange(points.shape[1], dtype=np.uint64)),
+            return_inverse=True,
+        )
+        for number in range(len(patterns)):
+            rows = np.flatnonzero(pattern_of == number)
+            shares[rows], distances[rows] = self._marginal(points[rows], is_known[rows[0]])
+        return Fit(shares, distances, is_known.sum(axis=1))
+
+    def _marginal(
+        self, points: Squashed, kept: Bool[np.ndarray, " features"]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points, squares = points[:, kept], np.zeros((len(self.weights), len(points)))
+        log_heights = np.log(self.weights)
+        for cell in range(len(self.weights) if kept.any() else 0):
+            root = np.linalg.cholesky(self.covariances[cell][np.ix_(kept, kept)])
+            white = linalg.inv(root) @ (points - self.means[cell, kept]).T
+            squares[cell] = np.einsum("ij,ij->j", white, white)
+            log_heights[cell] -= np.log(np.diag(root)).sum()
+        return special.softmax(log_heights[:, None] - squares / 2, axis=0).T, squares.min(axis=0)
+
+
+class _Cells(NamedTuple):
+    weights: Float[np.ndarray, " cells"]
+    means: Float[np.ndarray, "cells features"]
+    covariances: Float[np.ndarray, "cells features features"]
+
+
+def _squash(rows: Squashed, centre: np.ndarray, scale: np.ndarray) -> Squashed:
+    return np.clip(np.arcsinh((rows - centre) / scale), -_WILDEST, _WILDEST)
+
+
+def _commonest_share(column: Float[np.ndarray, " spikes"]) -> float:
+    counts = np.unique(column[np.isfinite(column)], return_counts=True)[1]
+    return counts.max() / counts.sum() if len(counts) else 1.0
+
+
+def _labels(points: Squashed) -> _Cells | None:
+    """A cell for each value, if the marks take only a few."""
+    values, counts = np.unique(points, axis=0, return_counts=True)
+    if len(values) > min(_MOST_VALUES, len(points) // 4):
+        return None
+    exact = np.tile(_EXACT * np.eye(points.shape[1]), (len(values), 1, 1))
+    return _Cells(counts / counts.sum(), values, exact)
+
+
+def _gaussians(points: Squashed, most_cells: int, seed: int) -> _Cells:
+    """The Bayesian information criterion says how many clusters there are."""
+    most = min(most_cells, max(len(points) // _SPIKES_PER_CELL, 1))
+    some, tried, scores = points[:_FOR_SIZING], [], []
+    for size in (size for size in _SIZES if size <= most):
+        tried.append(_expectation_maximization(some, size, seed))
+        scores.append(tried[-1].bic(some))
+        if np.argmin(scores) < len(scores) - 2:
+            break
+    best = tried[int(np.argmin(scores))]
+    if best.n_components == 1 or best.predict_proba(some).max(axis=1).mean() < _SEPARATE:
+        best = _expectation_maximization(points, min(_SPLITS * best.n_components, most), seed)
+    order = np.argsort(best.means_[:, 0])
+    return _Cells(best.weights_[order], best.means_[order], best.covariances_[order])
+
+
+def _expectation_maximization(points: Squashed, size: int, seed: int) -> "GaussianMixture":
+    # It takes a second to import, which a decoder of sorted spikes need not wait for.
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    mixture = GaussianMixture(size, reg_covar=_NARROWEST, tol=_TOLERANCE, random_state=seed)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return mixture.fit(points)

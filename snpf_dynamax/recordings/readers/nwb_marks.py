@@ -1,0 +1,129 @@
+"""Unsorted spikes in an NWB file: features, snippets, or the waveforms of its units."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.core.spans import Times
+from snpf_dynamax.recordings.marks import MarkRows, side_by_side
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.stores import Node, matching, short_names
+from snpf_dynamax.recordings.spikes import MarkedTrain, UnitName
+
+_KINDS = ("FeatureExtraction", "SpikeEventSeries")  # the first is taken where there are both
+
+
+def event_groups(groups: list[Node]) -> list[Node]:
+    """Those that each hold one electrode's spikes."""
+    by_kind = ([x for x in groups if x.text("neurodata_type") == kind] for kind in _KINDS)
+    return next(filter(None, by_kind), [])
+
+
+def read_events(path: Path, groups: list[Node], request: Request) -> dict[UnitName, MarkedTrain]:
+    every = [group for group in groups if group.text("neurodata_type") in _KINDS]
+    chosen = event_groups(groups)
+    if request.spikes is not None:
+        chosen = [group for name in request.spikes for group in matching(every, name)]
+    names = dict(zip(every, short_names(every), strict=True))
+    if not chosen:
+        raise ChoiceError(f"choose the spikes (--spikes) of {path} from: {listed(names.values())}")
+    if others := [name for group, name in names.items() if group not in chosen]:
+        request.notes.add(f"other unsorted spikes are left out; see spikes: {listed(others)}")
+    trains = {names[group]: _train(group) for group in chosen}
+    _refuse_copies(path, trains)
+    return dict(trains.items())
+
+
+def _train(group: Node) -> MarkedTrain:
+    members = group.children()
+    if "features" in members:
+        values = members["features"].values()
+        return MarkedTrain(members["times"].values(), values.reshape(len(values), -1))
+    data = members["data"].values()
+    snippets = data[:, None] if data.ndim == 2 else data
+    return MarkedTrain(members["timestamps"].values(), _peaks(snippets))
+
+
+def _refuse_copies(path: Path, trains: dict[str, MarkedTrain]) -> None:
+    """Raw and filtered snippets of one electrode would count each spike twice."""
+    by_times = defaultdict(list)
+    for name, train in trains.items():
+        if len(train.times):
+            by_times[train.times.tobytes()].append(name)
+    if copies := next((names for names in by_times.values() if len(names) > 1), None):
+        raise ChoiceError(
+            f"{listed(copies)} of {path} hold the same spikes; choose with spikes (--spikes) one "
+            f"for each electrode, from: {listed(trains)}"
+        )
+
+
+def _peaks(snippets: Float[np.ndarray, "spikes channels samples"]) -> MarkRows:
+    """Each channel's value at the sample where the usual spike is largest."""
+    if len(snippets) == 0:
+        return np.zeros((0, snippets.shape[1]), np.float32)
+    some = snippets[:: 1 + len(snippets) // 2000].astype(np.float32)
+    usual = np.median(np.nan_to_num(some), axis=0)
+    sizes = np.abs(usual - np.median(usual, axis=1, keepdims=True)).sum(axis=0)
+    return snippets[:, :, sizes.argmax()].astype(np.float32)
+
+
+def pooled_units(
+    path: Path, columns: dict[str, Node], trains: dict[int, Times], request: Request
+) -> tuple[dict[UnitName, MarkedTrain], dict[int, str]]:
+    """The spikes of some rows of a units table by electrode, and each row's electrode."""
+    if "waveforms_index_index" not in columns:
+        raise ValueError(
+            f"{path} has no FeatureExtraction, SpikeEventSeries or waveforms of units; "
+            "leave marks (--marks) out"
+        )
+    waveforms = columns["waveforms"].values()
+    spike_edges, unit_edges = (
+        np.r_[0, columns[name].values().astype(np.int64)]
+        for name in ("waveforms_index", "waveforms_index_index")
+    )
+    electrodes, times, snippets = (
+        _electrodes(columns, request),
+        defaultdict(list),
+        defaultdict(list),
+    )
+    for row, train in trains.items():
+        first, last = spike_edges[unit_edges[[row, row + 1]]]
+        if unit_edges[row + 1] - unit_edges[row] != len(train) or (last - first) % max(
+            len(train), 1
+        ):
+            raise ValueError(
+                f"row {row} of the units of {path} does not have a waveform for each spike; "
+                "leave marks (--marks) out"
+            )
+        if len(train):
+            times[electrodes[row]].append(train)
+            snippets[electrodes[row]].append(
+                waveforms[first:last].reshape(len(train), -1, waveforms.shape[-1])
+            )
+    pooled: dict[UnitName, MarkedTrain] = {
+        name: MarkedTrain(np.concatenate(times[name]), _pooled_peaks(snippets[name]))
+        for name in times
+    }
+    return pooled, {row: electrodes[row] for row in trains}
+
+
+def _pooled_peaks(snippets: list[Float[np.ndarray, "spikes channels samples"]]) -> MarkRows:
+    if len({part.shape[1] for part in snippets}) == 1:
+        return _peaks(np.concatenate(snippets))
+    return side_by_side([_peaks(part) for part in snippets])
+
+
+def _electrodes(columns: dict[str, Node], request: Request) -> list[str]:
+    """Each unit's group or, failing that, its channels."""
+    if "electrode_group" in columns and (names := columns["electrode_group"].targets()):
+        return names
+    if "electrodes_index" in columns:
+        ends = columns["electrodes_index"].values().astype(np.int64)
+        return [
+            "+".join(map(str, own)) for own in np.split(columns["electrodes"].values(), ends[:-1])
+        ]
+    request.notes.warn("the units name no electrodes, so each is taken for an electrode of its own")
+    return list(map(str, range(len(columns["id"].values()))))
