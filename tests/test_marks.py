@@ -142,7 +142,7 @@ def test_a_wild_mark_says_only_that_its_electrode_fired(wild):
         model.filter(params, sd.MarkedSpikes([[1, 0]], [[mark, mark]]), backend=GRID)
         for mark in (wild, np.nan)
     )
-    assert found.filtered_covariances == approx(unknown.filtered_covariances, rel=1e-4)
+    np.testing.assert_allclose(found.filtered_covariances, unknown.filtered_covariances, rtol=1e-4)
 
 
 @pytest.mark.slow

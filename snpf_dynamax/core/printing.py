@@ -61,7 +61,7 @@ def axis_labels(
     usual = (
         ["position"]
         if dim == 1
-        else list("xyz")
+        else list("xyz"[:dim])
         if dim <= 3
         else [f"column {x}" for x in range(dim)]
     )

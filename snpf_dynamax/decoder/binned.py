@@ -57,9 +57,14 @@ class Binned:
         return cls(bins.ends, summed_by_bin(shares, rows, bins.count), exposure)
 
     @property
+    def is_soft(self) -> bool:
+        """Whether any spike is shared among several units."""
+        return bool((self.spikes.data % 1).any())
+
+    @property
     def counts(self) -> ObservedCounts:
         """As ``model.filter`` takes them."""
-        counts = (SharedCounts if self.spikes.dtype.kind == "f" else ObservedCounts)(self.spikes)
+        counts = (SharedCounts if self.is_soft else ObservedCounts)(self.spikes)
         counts.exposure = self.exposure
         return counts
 

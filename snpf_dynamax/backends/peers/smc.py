@@ -31,6 +31,14 @@ class _LibraryPF(BPF):
         if self.localize is not False:
             raise ValueError(f"{type(self).__name__} cannot localise; use BPF")
 
+    @property
+    def takes_marks(self) -> bool:
+        return False
+
+    @property
+    def takes_modes(self) -> bool:
+        return False
+
     def draw(self, system: System, key: Key) -> PyTree:
         return key
 

@@ -1,10 +1,11 @@
 """States, and the moves among them, learned from a tracked path."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import sparse, spatial
 
 from snpf_dynamax.core.graph import MOVES_PER_NODE
+from snpf_dynamax.decoder.clustering import cluster, group_means
 from snpf_dynamax.decoder.motion import paths
 from snpf_dynamax.decoder.motion.paths import Ground, Paths, Style
 from snpf_dynamax.decoder.track import Points
@@ -12,7 +13,6 @@ from snpf_dynamax.decoder.training import Training
 
 _TOP_SPEED = 1.5  # times the usual one; rare sprints would otherwise take many of the states
 _SAMPLES_PER_STATE = 20  # for clustering; more hardly move the centres
-_CLUSTERING_ROUNDS = 3  # the states need only be spread evenly, and not be optimal
 _STAY = 1e-3  # of a sample, so that a state with no move has somewhere to go
 
 
@@ -37,7 +37,7 @@ class LearnedStates:
         self._speed = paths.usual_speed(tracked)
         made_up = paths.made_up_paths(training, tracked, style, ground, count, rng)
         points = self._embed(made_up)
-        centres = _cluster(points, count, rng)
+        centres = cluster(points, count, rng, _SAMPLES_PER_STATE)
         used, self._visits = np.unique(
             spatial.KDTree(centres).query(points)[1], return_inverse=True
         )
@@ -47,10 +47,10 @@ class LearnedStates:
         self.count, self.step = len(centres), paths.step_bins(training.dt) * training.dt
         self.place, self.motion = centres[:, :width], centres[:, width:] / style.speed_weight
         gaps, self.of_bin = spatial.KDTree(centres).query(self._embed(tracked))
-        position = _means(points[:, :width], self._visits, self.count)
+        position = group_means(points[:, :width], self._visits, self.count)
         if training.circular:
             position = np.arctan2(position[:, 1:], position[:, :1]) % (2 * np.pi)
-        velocity = _means(made_up.velocity, self._visits, self.count)
+        velocity = group_means(made_up.velocity, self._visits, self.count)
         self.nodes = np.hstack([ground.confine(position), velocity])
         extent = 2.0 if training.circular else 1.0
         self.coarseness = extent * float(np.sqrt(np.mean(gaps[training.known] ** 2)))
@@ -86,25 +86,3 @@ def _strongest(counts: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(
         (entries.data[kept], (entries.row[kept], entries.col[kept])), counts.shape
     )
-
-
-def _means(values: Points, groups: Int[np.ndarray, " count"], count: int) -> Points:
-    sizes = np.maximum(np.bincount(groups, minlength=count), 1)
-    return np.column_stack([np.bincount(groups, column, count) / sizes for column in values.T])
-
-
-def _cluster(points: Points, count: int, rng: np.random.Generator) -> Points:
-    """k-means++. SciPy's takes minutes to seed a thousand centres."""
-    sample = rng.choice(points, min(len(points), _SAMPLES_PER_STATE * count), replace=False)
-    axes = np.ascontiguousarray(sample.T, np.float32)
-    chosen, gaps = [0], np.full(len(sample), np.inf, np.float32)
-    for _ in range(count - 1):
-        gaps = np.minimum(gaps, ((axes - axes[:, chosen[-1], None]) ** 2).sum(axis=0))
-        totals = np.cumsum(gaps, dtype=float)
-        chosen.append(int(np.searchsorted(totals, rng.random() * totals[-1])))
-    centres = sample[chosen]
-    for _ in range(_CLUSTERING_ROUNDS):
-        groups = spatial.KDTree(centres).query(sample)[1]
-        has_points = np.isin(np.arange(count), groups)[:, None]
-        centres = np.where(has_points, _means(sample, groups, count), centres)
-    return centres

@@ -193,15 +193,10 @@ def _row(
     )
     sizes = len(bins), len(np.unique(heard.units))
     kind = _kind(shares, p_value) if sizes[1] > 1 else "unclear"
-    return _Row(
-        kind,
-        p_value,
-        *sizes,
-        shares,
-        event.path[bins[[0, -1]]],
-        _speed(scene, event, bins),
-        distance,
-    )
+    # A stray spike at either end is fitted by a jump, which is no part of the path.
+    is_leading = event.mode_probabilities[bins, shares.argmax()] >= shares.max() / 2
+    ends = event.path[bins[is_leading][[0, -1]]]
+    return _Row(kind, p_value, *sizes, shares, ends, _speed(scene, event, bins), distance)
 
 
 def _kind(shares: Float[np.ndarray, " modes"], p_value: float) -> str:

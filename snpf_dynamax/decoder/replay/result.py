@@ -34,7 +34,8 @@ class Replay:
         num_spikes, num_units: Of the decoder's units.
         mode_shares: ``(events, 3)``: each of the first three kinds' mean probability at the spikes,
             which count by how much they say of the place.
-        origin, destination: ``(events, columns)``: the path at the first spike, and at the last.
+        origin, destination: ``(events, columns)``: the path at the first and the last spike of
+            the likeliest mode.
         speed: Along the path, for each second. It means little unless the event is continuous.
         distance: The path's mean distance from the animal, along the ground; NaN if untracked.
 

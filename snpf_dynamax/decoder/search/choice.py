@@ -74,7 +74,10 @@ def choose(
         validation = Validation.of(training)
         families = entries.of_each_family(validation)
         tried = [contender for family in families for contender in family]
-        members = _team(families)
+        if is_soft := training.binned.is_soft:
+            # With few electrodes, a few excursions decide the costs, so the median picks the lead.
+            families.sort(key=lambda family: min(each.median_error for each in family))
+        members = _team(families, keeps_first=is_soft)
         if fixed.num_states is None and _is_limited_by_states(members[0]):
             validation = Validation.of(training, _FINER)
             families = entries.finer(members, validation)
@@ -168,12 +171,12 @@ class _Entries:
         return GraphFamily(training, validation, states, base, walls)
 
 
-def _team(families: list[list[Contender]]) -> list[Contender]:
+def _team(families: list[list[Contender]], keeps_first: bool = False) -> list[Contender]:
     """One model from each family that is in the running."""
     bests = [min(contender.cost for contender in family) for family in families]
     team: list[Contender] = []
     for family, best in zip(families, bests, strict=True):
-        if best <= _IN_THE_RUNNING * min(bests):
+        if best <= _IN_THE_RUNNING * min(bests) or (keeps_first and not team):
             slack = _LATER_MEMBER_SLACK if team else _FIRST_MEMBER_SLACK
             team.append(next(each for each in family if each.cost <= slack * best))
     return team

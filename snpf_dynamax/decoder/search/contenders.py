@@ -22,6 +22,7 @@ from snpf_dynamax.decoder.training import Training
 
 # Powers on a Poisson unit's likelihood. Recordings' best ones lay from 0.12 to 1.
 _STRENGTHS = (0.12, 0.2, 0.35, 0.6, 1.0)
+_SOFT_CELLS = 1.5  # times those; sharing a spike among cells has already blurred its likelihood
 
 
 class Rehearsal(NamedTuple):
@@ -56,6 +57,10 @@ class Contender(NamedTuple):
         """The RMSE hangs on a few excursions, so the mean distance steadies it."""
         distances = np.linalg.norm(self.misses.errors, axis=1)
         return float(np.sqrt(np.sqrt(np.mean(distances**2)) * distances.mean()))
+
+    @property
+    def median_error(self) -> float:
+        return float(np.median(np.linalg.norm(self.misses.errors, axis=1)))
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,7 @@ class GraphFamily:
     ) -> None:
         self._validation, self.states, self._base, self._walls = validation, states, base, walls
         self._positions = states.nodes[:, : training.dim]
+        self._strengths = np.array(_STRENGTHS) * (_SOFT_CELLS if training.binned.is_soft else 1)
         self.encoder = NodeEncoder(training, states)
         self._shared, self._drift = self.encoder.shared_variance(), self.encoder.drift_variances()
 
@@ -148,7 +154,7 @@ class GraphFamily:
         return first, np.maximum(second - first**2, 1e-9)
 
     def contenders(self) -> list[Contender]:
-        rows, by_span = list(dict.fromkeys(map(self._settings, _STRENGTHS))), []
+        rows, by_span = list(dict.fromkeys(map(self._settings, self._strengths))), []
         for chain, span in zip(self._chains, self._validation.spans, strict=True):
             steps = forward(chain, self._likelihoods(rows), span.counts, span.seconds)
             by_span.append(np.array([step.mass @ self._summaries for step in steps]))

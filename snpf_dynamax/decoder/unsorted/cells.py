@@ -26,7 +26,7 @@ from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.spikes import Spikes
 
 _FEWEST_SPIKES = 30  # of an electrode in training; fewer do not show where its marks lie
-_CELLS_IN_ALL, _FEWEST_CELLS, _MOST_CELLS = 1200, 8, 48  # the first fit in about two minutes
+_CELLS_IN_ALL, _FEWEST_CELLS, _MOST_CELLS = 1200, 8, 64  # the first fit in about two minutes
 _LEAST_SHARE = 0.02  # smaller ones are dropped, which keeps the counts sparse
 _AT_ONCE = 2**17  # spikes of one electrode; their working arrays then take under 200 MB
 

@@ -1,17 +1,14 @@
 """One electrode's marks as a mixture of Gaussian cells."""
 
-import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, special
 
+from snpf_dynamax.decoder.unsorted.gaussians import Gaussians, fit_gaussians
 from snpf_dynamax.recordings.marks import MarkRows
-
-if TYPE_CHECKING:
-    from sklearn.mixture import GaussianMixture
 
 Squashed = Float[np.ndarray, "spikes features"]
 
@@ -19,15 +16,14 @@ _LINEAR_RANGE = (
     1.5  # times the middle 80% of a feature; beyond it, marks are drawn in as a logarithm
 )
 _WILDEST = 12.0  # after that squashing: some 100,000 times the usual range
-_NARROWEST = 7e-5  # variance: 3% of the usual spread, so that clipped marks keep a finite density
+_FAR = 1.5  # after that squashing: eight deviations of a Gaussian
 _EXACT = 1e-10  # variance, of a cell that is one value
 _MOST_VALUES = 64  # distinct marks, up to which they are taken as labels
-_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 48)
-_FOR_SIZING, _FOR_FITTING = 4000, 16_000  # spikes; more hardly change the cells
+_SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
+_FOR_SIZING, _FOR_FITTING = 8000, 16_000  # spikes; more hardly change the cells
 _SPIKES_PER_CELL = 40  # fewer give no rate map
 # Where clusters overlap, further cells settle between them, and keep the doubt that sorting loses.
 _SPLITS, _SEPARATE = 2, 0.995
-_TOLERANCE = 3e-3  # nats a spike; cells need not be optimal
 
 
 class Fit(NamedTuple):
@@ -68,7 +64,7 @@ class Mixture:
         points = _squash(rows, centre, scale)
         is_whole = ~np.isnan(points).any(axis=1)
         points = points[is_whole] if is_whole.mean() > 0.2 else np.nan_to_num(points)
-        cells = _labels(points) or _gaussians(points, most_cells, int(rng.integers(2**31)))
+        cells = _labels(points) or _near_and_far(points, most_cells, rng)
         return cls(is_used, centre, scale, commonest[is_used], *cells)
 
     @property
@@ -105,12 +101,6 @@ class Mixture:
         return special.softmax(log_heights[:, None] - squares / 2, axis=0).T, squares.min(axis=0)
 
 
-class _Cells(NamedTuple):
-    weights: Float[np.ndarray, " cells"]
-    means: Float[np.ndarray, "cells features"]
-    covariances: Float[np.ndarray, "cells features features"]
-
-
 def _squash(rows: Squashed, centre: np.ndarray, scale: np.ndarray) -> Squashed:
     return np.clip(np.arcsinh((rows - centre) / scale), -_WILDEST, _WILDEST)
 
@@ -120,36 +110,37 @@ def _commonest_share(column: Float[np.ndarray, " spikes"]) -> float:
     return counts.max() / counts.sum() if len(counts) else 1.0
 
 
-def _labels(points: Squashed) -> _Cells | None:
+def _labels(points: Squashed) -> Gaussians | None:
     """A cell for each value, if the marks take only a few."""
     values, counts = np.unique(points, axis=0, return_counts=True)
     if len(values) > min(_MOST_VALUES, len(points) // 4):
         return None
     exact = np.tile(_EXACT * np.eye(points.shape[1]), (len(values), 1, 1))
-    return _Cells(counts / counts.sum(), values, exact)
+    return Gaussians(counts / counts.sum(), values, exact)
 
 
-def _gaussians(points: Squashed, most_cells: int, seed: int) -> _Cells:
-    """The Bayesian information criterion says how many clusters there are."""
+def _near_and_far(points: Squashed, most_cells: int, rng: np.random.Generator) -> Gaussians:
+    """Far marks are artefacts, or a few large neurons. They must not take the others' cells."""
+    is_far = (np.abs(points) > _FAR).any(axis=1)
+    groups = [(points[~is_far], most_cells), (points[is_far], most_cells // 4)]
+    groups = [group for group in groups if len(group[0]) >= _SPIKES_PER_CELL] or [(points, 1)]
+    parts = [_gaussians(rows, most, rng) for rows, most in groups]
+    weights, means, covariances = map(np.concatenate, zip(*parts, strict=True))
+    weights *= np.repeat([len(rows) for rows, _ in groups], [len(part.weights) for part in parts])
+    return Gaussians(weights / weights.sum(), means, covariances)
+
+
+def _gaussians(points: Squashed, most_cells: int, rng: np.random.Generator) -> Gaussians:
+    """More and more clusters are tried, until two in a row have gained nothing."""
     most = min(most_cells, max(len(points) // _SPIKES_PER_CELL, 1))
-    some, tried, scores = points[:_FOR_SIZING], [], []
+    tried = []
     for size in (size for size in _SIZES if size <= most):
-        tried.append(_expectation_maximization(some, size, seed))
-        scores.append(tried[-1].bic(some))
-        if np.argmin(scores) < len(scores) - 2:
+        tried.append(fit_gaussians(points[:_FOR_SIZING], size, rng))
+        best = min(tried, key=lambda trial: trial.information_criterion)
+        if all(best is not trial for trial in tried[-2:]):
             break
-    best = tried[int(np.argmin(scores))]
-    if best.n_components == 1 or best.predict_proba(some).max(axis=1).mean() < _SEPARATE:
-        best = _expectation_maximization(points, min(_SPLITS * best.n_components, most), seed)
-    order = np.argsort(best.means_[:, 0])
-    return _Cells(best.weights_[order], best.means_[order], best.covariances_[order])
-
-
-def _expectation_maximization(points: Squashed, size: int, seed: int) -> "GaussianMixture":
-    # It takes a second to import, which a decoder of sorted spikes need not wait for.
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.mixture import GaussianMixture
-
-    mixture = GaussianMixture(size, reg_covar=_NARROWEST, tol=_TOLERANCE, random_state=seed)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return mixture.fit(points)
+    found, size = best.gaussians, len(best.gaussians.weights)
+    if size == 1 or best.certainty < _SEPARATE:
+        found = fit_gaussians(points, min(_SPLITS * size, most), rng).gaussians
+    order = np.argsort(found.means[:, 0])
+    return Gaussians(*(values[order] for values in found))

@@ -48,7 +48,7 @@ def read_spikes(folder: Path, request: Request) -> Spikes:
         if all((folder / name).exists() for name in _MARK_FILES):
             request.notes.add("amplitudes and spike positions are left out; see marks (--marks)")
         return Spikes.labelled(times, clusters[kept])
-    marks = _marks(folder, len(samples))[np.ravel(kept)]
+    marks = _marks(folder, len(samples))[kept]
     return Spikes.labelled(times, _patches(marks[:, 1:])).with_marks(marks)
 
 
@@ -59,11 +59,11 @@ def _marks(folder: Path, count: int) -> NDArray:
             f"{folder} lacks {listed(missing)}, which Kilosort 4 writes; leave marks (--marks) out"
         )
     amplitudes, positions = (read_npy(folder / name) for name in _MARK_FILES)
-    if amplitudes.size != count or positions.shape != (count, 2):
+    if amplitudes.size != count or positions.size != 2 * count:
         raise ValueError(
             f"{listed(_MARK_FILES)} in {folder} do not match its spikes; export it again"
         )
-    return np.column_stack([np.ravel(amplitudes), positions])
+    return np.column_stack([amplitudes, positions.reshape(count, 2)])
 
 
 def _patches(positions: NDArray) -> NDArray:
