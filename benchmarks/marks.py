@@ -61,7 +61,7 @@ def overlap() -> None:
 
 def hour() -> None:
     recording = with_marks(
-        sd.scenarios.track_recording(3600, 472), 32, 2 * NOISE, np.random.default_rng(0)
+        sd.scenarios.track_recording(3600, 495), 32, 2 * NOISE, np.random.default_rng(0)
     )[0]
     start = time.perf_counter()
     train, test = recording.split(0.6)

@@ -66,7 +66,8 @@ def smoothers() -> None:
     best, coverage = np.mean([scores(states, exact) for states, _, exact in cases], axis=0)
     print(f"The exact smoother: MSE {best:.5f}, coverage {coverage:.3f}")
     backends = sd.CalibratedNPF(1000), sd.CalibratedNPF(4000), sd.BPF(1000), sd.BPF(4000)
-    for backend, by_particles in product(backends, (True, False)):
+    runs = [*product(backends, (True, False)), (sd.CalibratedNPF(10_000), True)]
+    for backend, by_particles in runs:
         options = {"backend": backend, "by_particles": by_particles}
         found = [
             scores(states, model.smoother(params, counts, key=jr.key(seed), **options))

@@ -71,6 +71,7 @@ from .models.intensities.tuning_curves import GaussianTuning as GaussianTuning
 from .models.intensities.tuning_curves import VonMisesTuning as VonMisesTuning
 from .recordings.loading import load_recording as load_recording
 from .recordings.recording import Recording as Recording
+from .report.page import write_report as write_report
 from .ssm import PointProcessSSM as PointProcessSSM
 
 __version__: str

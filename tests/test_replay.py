@@ -204,7 +204,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert down["start"] == "122.0" and down["kind"] == up["kind"] == "continuous"
     assert float(down["from_0"]) > float(down["to_0"]) and float(up["from_0"]) < float(up["to_0"])
     assert main(["replay", "day.npz", "--decoder", "d.npz", "--decode", "120.5:"]) == 0
-    assert "12 events" in capsys.readouterr().out
+    assert "12 events: 3 stationary, 6 continuous" in capsys.readouterr().out
     assert main(["replay", "day.npz", "--events", "events.csv", "--out", "events.csv"]) == 1
 
 

@@ -112,7 +112,7 @@ class BPF(ParticleBackend):
         particles = system.move(state.particles, noise.steps, observation)
         log_weights = state.log_weights + system.log_likelihood(particles, observation)
         if system.num_modes and system.differentiable:
-            switches = (observation.index > 0) * system.log_switches(state.particles, particles)
+            switches = (observation.index > 0) * system._log_switches(state.particles, particles)
             log_weights += switches - lax.stop_gradient(switches)  # nothing but their derivative
         weights, log_evidence = normalize(log_weights)
         size, prior_weights = effective_size(weights), jnp.exp(state.log_weights)

@@ -60,7 +60,7 @@ class GraphFilter(Backend):
         return True
 
     def prepare(self, system: System, has_inputs: bool) -> Self:
-        graph = system.graph()
+        graph = system._graph()
         if graph is None:
             raise ValueError("GraphFilter needs a GraphWalk as the dynamics; use another backend")
         prepared = self.replace(_graph=graph, _cache=None)

@@ -10,7 +10,7 @@ from pathlib import Path
 import platformdirs
 
 _MOST_BYTES = 2**28  # a decode adds a few megabytes for each new size of recording
-_COMPLAINT = "persistent compilation cache"  # in each of JAX's warnings about its files
+COMPLAINT = "persistent compilation cache"  # in each of JAX's warnings about its files
 
 
 def _folder() -> Path:
@@ -46,7 +46,7 @@ def _is_ours_alone(folder: Path) -> bool:
 
 def heals(warning: str) -> bool:
     """If a warning is of a damaged program, which JAX would keep for ever, start afresh."""
-    if _COMPLAINT not in warning or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if COMPLAINT not in warning or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return False
     _trim(_folder(), -1)
     return True

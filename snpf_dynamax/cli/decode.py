@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import fitting, reading
+from snpf_dynamax.cli import fitting, reading, reporting
 from snpf_dynamax.cli.command import Command, check_outputs
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
@@ -32,6 +32,7 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--keep-posterior", action="store_true", help="keep each bin's mass over places")
     add("--out", type=Path, help="the result, as .npz, .csv or .nc (netCDF)")
     add("--plot", type=Path, help="a picture")
+    add("--report", type=Path, help=reporting.HELP)
 
 
 def _parts(recording: "sd.Recording", args: Namespace) -> "tuple[sd.Recording, sd.Recording]":
@@ -54,8 +55,14 @@ def _parts(recording: "sd.Recording", args: Namespace) -> "tuple[sd.Recording, s
     return train, test
 
 
-def _decode(args: Namespace) -> None:
-    check_outputs(fitting.input_files(args), [args.out, args.save_decoder], args.plot)
+def _run(args: Namespace) -> None:
+    with reporting.warnings_noted() as noted:
+        _decode(args, noted)
+
+
+def _decode(args: Namespace, noted: list[str]) -> None:
+    reporting.check(args)
+    check_outputs(fitting.input_files(args), [args.out, args.save_decoder, args.report], args.plot)
     decoder = fitting.unfitted(args)
     recording = reading.load(args)
     print(recording.summary(short=True))
@@ -69,13 +76,20 @@ def _decode(args: Namespace) -> None:
         decoder.fit(train)
     if args.save_decoder:
         decoder.save(args.save_decoder)
-    result = decoder.predict(test, smooth=args.smooth, keep_posterior=args.keep_posterior)
+    if args.report and not args.keep_posterior:
+        whole = reporting.with_posterior_if_it_fits(decoder, test, args.smooth)
+        result = reporting.without_posterior(whole)
+    else:
+        result = whole = decoder.predict(test, args.smooth, keep_posterior=args.keep_posterior)
     if args.out:
         writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
         writers.get(args.out.suffix.lower(), result.save)(args.out)
     _print_scores(decoder, result)
     if args.plot:
         sd.plotting.save(sd.plotting.plot_decoded(result, args.smooth), args.plot)
+    if args.report:
+        title = f"Decoding {args.recording.name}"
+        sd.write_report(args.report, decoder, recording, whole, title=title, warnings=noted)
 
 
 def _print_scores(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
@@ -96,6 +110,4 @@ def _print_scores(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
     print(format_table(("estimate", "median error", "RMSE", "coverage"), rows))
 
 
-DECODE = Command(
-    "decode", "fit on part of a recording, and decode another", _add_arguments, _decode
-)
+DECODE = Command("decode", "fit on part of a recording, and decode another", _add_arguments, _run)

@@ -3,15 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-import numpy as np
-
 import snpf_dynamax as sd
-from snpf_dynamax.cli import fitting, reading
+from snpf_dynamax.cli import fitting, reading, reporting
 from snpf_dynamax.cli.command import Command, check_outputs
-from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.recordings.readers.events import read_events
-
-_LEVEL = 0.05
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
@@ -28,11 +23,18 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--out", type=Path, help="a .csv with a row for each event")
     add("--plot", type=Path, help="a picture of one event")
     add("--event", type=int, help="its row, from 0 (default: the clearest)")
+    add("--report", type=Path, help=reporting.HELP)
 
 
-def _replay(args: Namespace) -> None:
+def _run(args: Namespace) -> None:
+    with reporting.warnings_noted() as noted:
+        _replay(args, noted)
+
+
+def _replay(args: Namespace, noted: list[str]) -> None:
+    reporting.check(args)
     inputs = [*fitting.input_files(args), args.events]
-    check_outputs(inputs, [args.out, args.save_decoder], args.plot)
+    check_outputs(inputs, [args.out, args.save_decoder, args.report], args.plot)
     if args.out and args.out.suffix.lower() not in (".csv", ".txt", ""):
         raise ValueError(f"--out is {args.out}; give a name that ends in .csv")
     decoder, events = fitting.unfitted(args), args.events and read_events(args.events)
@@ -41,12 +43,8 @@ def _replay(args: Namespace) -> None:
     searched = (
         recording if args.decode is None else fitting.chosen(recording, "--decode", args.decode)
     )
-    if args.decoder:
-        decoder = sd.Decoder.load(args.decoder)
-    else:
-        decoder.fit(
-            recording if args.train is None else fitting.chosen(recording, "--train", args.train)
-        )
+    train = recording if args.train is None else fitting.chosen(recording, "--train", args.train)
+    decoder = sd.Decoder.load(args.decoder) if args.decoder else decoder.fit(train)
     if args.save_decoder:
         decoder.save(args.save_decoder)
     fitting.print_fit(decoder)
@@ -54,21 +52,15 @@ def _replay(args: Namespace) -> None:
     replay = decoder.replay(searched, events, num_shuffles=args.shuffles, **speeds)
     if args.out:
         replay.to_csv(args.out)
-    _print_tally(replay)
+    print(*replay._tally(), sep="\n")
+    if args.report:
+        result = (
+            None if args.decoder else reporting.with_posterior_if_it_fits(decoder, train, False)
+        )
+        about = {"replay": replay, "title": f"Replay in {args.recording.name}", "warnings": noted}
+        sd.write_report(args.report, decoder, recording, result, **about)  # type: ignore[arg-type]
     if args.plot:
         sd.plotting.save(sd.plotting.plot_replay(replay, _shown(replay, args.event)), args.plot)
-
-
-def _print_tally(replay: "sd.Replay") -> None:
-    print(f"{len(replay)} events")
-    rows = [(kind, np.sum(replay.kind == kind)) for kind in np.unique(replay.kind)]
-    if rows:
-        print(format_table(("kind", "events"), rows))
-        print(
-            f"In order at p <= {_LEVEL}: {np.sum(replay.p_value <= _LEVEL)}, where chance gives "
-            f"{_LEVEL * len(replay):.1f}; at a false discovery rate of {_LEVEL}: "
-            f"{np.sum(replay.q_value <= _LEVEL)}"
-        )
 
 
 def _shown(replay: "sd.Replay", asked: int | None) -> int:
@@ -79,4 +71,4 @@ def _shown(replay: "sd.Replay", asked: int | None) -> int:
     return int(replay._clearest_first()[0]) if asked is None else asked
 
 
-REPLAY = Command("replay", "find and classify replay in rest or in pauses", _add_arguments, _replay)
+REPLAY = Command("replay", "find and classify replay in rest or in pauses", _add_arguments, _run)

@@ -14,6 +14,7 @@ _EXTRA_OF = {
     "xarray": "io",
     "zarr": "io",
     "sleap_io": "sleap",
+    "plotly": "report",
     "shapely": "mazes",
     "cuthbert": "peers",
     "cuthbertlib": "peers",

@@ -58,13 +58,9 @@ def axis_labels(
     dim: int, names: Iterable[object] | None, units: Iterable[object] | None
 ) -> list[str]:
     """Such as ``"x (cm)"``. Columns that have only numbers get the usual names."""
-    usual = (
-        ["position"]
-        if dim == 1
-        else list("xyz"[:dim])
-        if dim <= 3
-        else [f"column {x}" for x in range(dim)]
-    )
+    usual = [f"column {number}" for number in range(dim)]
+    if dim <= 3:
+        usual = ["position"] if dim == 1 else list("xyz"[:dim])
     given = usual if names is None else [str(name) for name in names]
     shown = [plain if name.isdigit() else name for name, plain in zip(given, usual, strict=True)]
     stated = [""] * dim if units is None else units

@@ -147,7 +147,7 @@ class Sampler(Sizes, Protocol):
             The moved states.
         """
 
-    def log_switches(self, before: Particles, after: Particles) -> PerParticle:
+    def _log_switches(self, before: Particles, after: Particles) -> PerParticle:
         """The log chance of each particle's change of mode, which no derivative of ``move`` shows.
 
         Args:
@@ -185,7 +185,7 @@ class Emitter(Protocol):
             ``(neurons, particles)`` log spikes per second.
         """
 
-    def without_marks(self) -> "System":
+    def _without_marks(self) -> "System":
         """Forget this bin's unsorted spikes, for a backend that has turned them into counts.
 
         Returns:
@@ -269,7 +269,7 @@ class GridView(GaussianView, Geometry, Protocol):
 class GraphView(Protocol):
     """The prior as a chain on nodes."""
 
-    def graph(self) -> Chain | None:
+    def _graph(self) -> Chain | None:
         """The nodes and the moves among them.
 
         Returns:

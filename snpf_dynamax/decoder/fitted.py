@@ -15,7 +15,7 @@ from snpf_dynamax.decoder.calibration import Calibration, Correction
 from snpf_dynamax.decoder.designs import Design, places_of
 from snpf_dynamax.decoder.encoders.maps import MAX_DIM
 from snpf_dynamax.decoder.frame import Frame
-from snpf_dynamax.decoder.places import Mass, Places
+from snpf_dynamax.decoder.places import Mass, NoWholePosteriorError, Places
 from snpf_dynamax.decoder.result import Decoded, Score
 from snpf_dynamax.decoder.search.validation import Candidate
 from snpf_dynamax.decoder.settings import Settings
@@ -116,7 +116,7 @@ class Fitted:
     def places(self) -> Places:
         behaviour, track = self.behaviour, self.track
         if (dim := len(behaviour.mean)) > MAX_DIM:
-            raise ValueError(
+            raise NoWholePosteriorError(
                 f"a whole posterior takes at most {MAX_DIM} columns of behaviour, and there are "
                 f"{dim}; leave out keep_posterior"
             )

@@ -21,6 +21,10 @@ _MARGIN = 2.5  # spacings around the outermost states, which hold all but 0.1% o
 _AT_ONCE = 2048  # bins; the working arrays then take tens of megabytes
 
 
+class NoWholePosteriorError(ValueError):
+    """It would be too large. This is raised before any decoding."""
+
+
 class Belief(NamedTuple):
     """One model's posterior over position. Without ``mass`` on ``states``, it is Gaussian."""
 

@@ -15,7 +15,7 @@ from snpf_dynamax.decoder import verdict
 from snpf_dynamax.decoder.binned import Binned
 from snpf_dynamax.decoder.fitted import Fitted, Member
 from snpf_dynamax.decoder.passes import Wanted, run
-from snpf_dynamax.decoder.places import Belief, Mass
+from snpf_dynamax.decoder.places import Belief, Mass, NoWholePosteriorError
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.team import shares
 from snpf_dynamax.recordings.recording import Recording
@@ -64,7 +64,7 @@ def _check_mass_size(fit: Fitted, bins: int, smooth: bool) -> None:
     states = [len(member.states) for member in fit.members if member.states is not None]
     size = 4 * bins * max([len(fit.places.points), *states]) * (1 + smooth)
     if size > MAX_MASS_BYTES:
-        raise ValueError(
+        raise NoWholePosteriorError(
             f"the whole posterior of {bins:,} bins takes {size / 2**30:.1f} GiB, past the limit of "
             f"{MAX_MASS_BYTES / 2**30:g} GiB; decode a part at a time, with recording.between"
         )

@@ -12,7 +12,7 @@ from snpf_dynamax.core.archives import Format
 from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.printing import axis_labels, describe
 from snpf_dynamax.core.records import from_arrays, to_arrays
 from snpf_dynamax.decoder import exports
 from snpf_dynamax.decoder.calibration import LEVELS
@@ -133,6 +133,9 @@ class Decoded:
         names = range(dim) if self.position_names is None else self.position_names
         units = [""] * dim if self.position_units is None else self.position_units
         return list(zip(map(str, names), map(str, units), strict=True))
+
+    def _labels(self) -> list[str]:
+        return axis_labels(len(self.training_mean), self.position_names, self.position_units)
 
     def _series(self) -> list[Series]:
         found = [] if self.tracked is None else [Series("tracked", self.tracked)]

@@ -133,7 +133,7 @@ class BoundModel(Module):
     def move(self, states: Particles, noise: Noise, observation: Observation) -> Particles:
         return self.move_into(observation.index, states, noise, observation.inputs)
 
-    def log_switches(self, before: Particles, after: Particles) -> PerParticle:
+    def _log_switches(self, before: Particles, after: Particles) -> PerParticle:
         return self.dynamics._log_switches(self.params.dynamics, before, after)
 
     def free_step(
@@ -149,7 +149,7 @@ class BoundModel(Module):
     def jumps(self) -> tuple[Scalar, Particles] | None:
         return self.dynamics.jumps(self.dt)
 
-    def graph(self) -> Chain | None:
+    def _graph(self) -> Chain | None:
         return self.dynamics._graph(self.params.dynamics, self.dt)
 
     def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
@@ -185,7 +185,7 @@ class BoundModel(Module):
             marks=self.marked._weigh(self.params.emissions, unsorted, self.tempering)
         )
 
-    def without_marks(self) -> Self:
+    def _without_marks(self) -> Self:
         return self.replace(marks=None)
 
     def initial_history(self) -> History:

@@ -11,16 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.tuning import rate_maps
 from snpf_dynamax.models.arenas.base import Arena
-from snpf_dynamax.models.graphs.walk import GraphWalk
 from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
 
 _MAX_PANELS = 64  # more would be too small to read
-_STATE_SPACING = 0.025  # of the extent, about; a narrower kernel would show each state
-_REACH = 0.07  # of the extent; no gap among the states of a visited area is wider
 _MAX_FRAMES = 200  # a GIF then stays within a few megabytes
 
 
@@ -54,24 +51,8 @@ def plot_arena(arena: Arena, ax: Axes | None = None) -> Figure:
     return figure_of(axes)
 
 
-def _rates_at(decoder: Decoder, arena: Arena, points: NDArray) -> NDArray:
-    """``(units, points)`` spikes a second, with NaN where the animal cannot be."""
-    model, emissions = decoder.model, decoder.params.emissions
-    if not isinstance(walk := model.dynamics, GraphWalk):
-        states = jnp.pad(points, ((0, model.state_dim - arena.dim), (0, 0)))
-        rates = np.exp(model.intensity.log_rates(emissions, states, None))
-        return np.where(arena.contains(states[: arena.dim]), rates, np.nan)
-    # States at one place differ in velocity, and each counts by the time spent in it.
-    offsets = np.asarray(walk.nodes.points)[: arena.dim, :, None] - points[:, None]
-    offsets = short_way(offsets) if arena.periodic else offsets
-    distances = np.linalg.norm(offsets, axis=0) / walk.nodes.scales[0]
-    weights = walk.occupancy[:, None] * np.exp(-((distances / _STATE_SPACING) ** 2) / 2) + 1e-300
-    rates = np.asarray(emissions.rates) @ (weights / weights.sum(axis=0))
-    return np.where(distances.min(axis=0) < _REACH, rates, np.nan)
-
-
 def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figure:
-    """Where each unit fires. Titles give the peak rate.
+    """Where each unit fires. Titles give the peak rate, and blanks are where the animal never came.
 
     Args:
         decoder: A fitted decoder.
@@ -86,26 +67,29 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         >>> len(sd.plotting.plot_rate_maps(decoder).axes)
         20
     """
-    model, names = decoder.model, list(decoder.unit_names)
-    arena, shown = model.dynamics.arena, [str(unit) for unit in units or names][:_MAX_PANELS]
-    if arena is None or arena.dim > 2:
+    names, maps = list(decoder.unit_names), rate_maps(decoder._fit.members[0], 80)
+    shown = [str(unit) for unit in units or names][:_MAX_PANELS]
+    if maps is None:
         raise ValueError("this decoder has no rate maps in one or two dimensions")
     if unknown := set(shown) - set(names):
         raise ValueError(f"the decoder has no units {sorted(unknown)}; see its unit_names")
-    grid, points = _mesh(arena, 80)
-    rates = _rates_at(decoder, arena, points)
+    grid, rates = maps
     columns = ceil(np.sqrt(1.5 * len(shown)))
     rows = ceil(len(shown) / columns)
     figure = Figure(figsize=(1.6 * columns, 1.5 * rows), layout="constrained")
     for place, name in enumerate(shown, 1):
         axes, rate = figure.add_subplot(rows, columns, place), rates[names.index(name)]
-        if arena.dim == 1:
+        if len(grid) == 1:
             axes.plot(grid[0], rate)
             axes.set(ylim=0, yticks=[])
         else:
-            axes.pcolormesh(*grid, rate.reshape(80, 80), vmin=0)
+            axes.pcolormesh(*grid, rate, vmin=0)
             axes.set(aspect="equal", xticks=[], yticks=[])
         axes.set_title(f"{literal(name)}: {np.nanmax(rate):.3g} Hz", fontsize="small")
+    labels = map(literal, decoder._fit.behaviour.labels)
+    figure.supxlabel(
+        " across, ".join(labels) + (" up" if len(grid) == 2 else ""), fontsize="medium"
+    )
     return figure
 
 

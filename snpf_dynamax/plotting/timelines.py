@@ -38,6 +38,7 @@ def plot_path(
     coordinate: int = 0,
     *,
     period: float = 0.0,
+    label: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """One coordinate's estimate and 95% band, over the tracked path.
@@ -49,6 +50,7 @@ def plot_path(
         tracked: The true path, if it is known.
         coordinate: Which column to draw.
         period: A full turn, if that coordinate wraps.
+        label: What to call it, such as ``"position (cm)"``.
         ax: Where to draw. By default, a new figure.
 
     Returns:
@@ -69,15 +71,17 @@ def plot_path(
     if tracked is not None:
         truth = _broken(time, np.asarray(tracked)[:, coordinate], period)
         axes.plot(time, truth, "k", lw=0.8, label="tracked")
-    axes.set(xlabel="time (s)", ylabel=f"coordinate {coordinate}")
+    usual = "angle" if period else f"state[{coordinate}]" if coordinate else "state"
+    axes.set(xlabel="time (s)", ylabel=literal(label or usual))
     axes.margins(x=0, y=0.15)
     axes.legend(ncols=3, loc="upper right", fontsize="small")
     return figure_of(axes)
 
 
 def _label(result: Decoded, coordinate: int, name: str | None = None) -> str:
-    own, unit = result._columns()[coordinate]
-    name = name or (f"column {own}" if own.isdigit() else own)
+    unit = result._columns()[coordinate][1]
+    if name is None:
+        return literal(result._labels()[coordinate])
     return literal(f"{name} ({unit})" if unit else name)
 
 
@@ -228,6 +232,7 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
         axes.set_ylabel(_label(result, axis))
     if scored:
         plot_errors(result.errors(smoothed), figure.add_subplot(grid[-1, 0]))
+        figure.axes[-1].set_xlabel(_label(result, 0, "distance from the tracked value"))
         plot_calibration(result.errors(smoothed), covariances, figure.add_subplot(grid[-1, 1]))
     figure.suptitle("Smoothed estimate" if smoothed else "Causal estimate")
     return figure

@@ -97,7 +97,7 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         beyond_counts = jnp.zeros((), system.dtype)
         if system.marks is not None:
             observation, beyond_counts = _shared_out(system, system.marks, observation, predicted)
-            system = system.without_marks()
+            system = system._without_marks()
 
         def in_full() -> tuple[Flock, Scalar]:
             done = self._update(system, observation, predicted)

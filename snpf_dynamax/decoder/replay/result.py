@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 KINDS = (*MODES, "unclear")
+_LEVEL = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,6 +88,15 @@ class Replay:
             raise IndexError(f"there is no event {index}; this replay has {len(self)}")
         start, end = self.start[index], self.end[index]
         return self._scene.decode(start, end, self._scene.heard(start, end))
+
+    def _tally(self) -> list[str]:
+        kinds = ", ".join(f"{np.sum(self.kind == kind)} {kind}" for kind in KINDS)
+        return [
+            f"{len(self)} events: {kinds}.",
+            f"{np.sum(self.p_value <= _LEVEL)} are in order at p <= {_LEVEL}, where chance gives "
+            f"{_LEVEL * len(self):.1f}; {np.sum(self.q_value <= _LEVEL)} at a false discovery rate "
+            f"of {_LEVEL}.",
+        ]
 
     def _clearest_first(self) -> NDArray:
         return np.lexsort((-self.num_units, self.p_value, self.kind != "continuous"))

@@ -1,0 +1,1 @@
+"""One HTML file that shows a decode, and opens offline."""

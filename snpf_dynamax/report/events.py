@@ -1,0 +1,47 @@
+"""The data of the clearest replay events."""
+
+from html import escape
+from typing import TypedDict
+
+import numpy as np
+
+from snpf_dynamax.decoder.replay.result import Replay
+from snpf_dynamax.decoder.replay.route import Route
+from snpf_dynamax.report.packing import Packed, pack, shades
+
+MOST_EVENTS = 100
+_MOST_BINS, _MOST_SPIKES = 120, 300  # of one event, so that all take at most 2 MB
+
+
+class Event(TypedDict):
+    title: str
+    label: str
+    milliseconds: list[float]
+    heights: list[float]
+    posterior: Packed
+    modes: Packed
+    spikes: Packed
+    """Each one's milliseconds, height and weight."""
+
+
+def clearest_events(replay: Replay) -> list[Event]:
+    return [_event(replay, int(index)) for index in replay._clearest_first()[:MOST_EVENTS]]
+
+
+def _event(replay: Replay, index: int) -> Event:
+    event, route, start = replay.event(index), Route.of(replay, index), replay.start[index]
+    bins = np.s_[:: -(-len(event.time) // _MOST_BINS)]
+    spikes = 1e3 * (event.spike_times - start), route.along[event.spike_places], event.spike_weights
+    title = f"Row {index}, at {start:.3f} s: {replay.kind[index]}, p = {replay.p_value[index]:.2g}"
+    unit = replay._scene.behaviour.unit
+    if replay.kind[index] == "continuous":
+        title += f", at a speed of {replay.speed[index]:.3g}" + (f" {unit}/s" if unit else "")
+    return Event(
+        title=title,
+        label=escape(route.label, quote=False),
+        milliseconds=np.round(1e3 * (event.time[bins] - start), 2).tolist(),
+        heights=route.edges.tolist(),
+        posterior=pack(shades(route.density(event.mass[bins]))),
+        modes=pack(np.round(255 * event.mode_probabilities[bins].T).astype(np.uint8)),
+        spikes=pack(np.array(spikes, np.float32)[:, np.argsort(-spikes[2])[:_MOST_SPIKES]]),
+    )

@@ -1,0 +1,58 @@
+"""Each unit's rate map as a small picture, with its share of the information."""
+
+import base64
+import io
+from html import escape
+
+import numpy as np
+from matplotlib import image
+from numpy.typing import NDArray
+
+from snpf_dynamax.decoder.tuning import Maps
+
+_MOST_UNITS = 150  # more would be scrolled past
+
+
+def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str]) -> str:
+    """HTML, with the unit that tells most first."""
+    order, cards = np.argsort(-shares)[:_MOST_UNITS], []
+    for unit in order:
+        picture, peak = "", ""
+        if maps is not None:
+            rates = maps.rates[unit]
+            picture = _curve(rates) if rates.ndim == 1 else _image(rates, maps)
+            peak = f", peak {np.nanmax(rates):.1f} Hz"
+        cards.append(
+            f"<figure>{picture}<figcaption><b>{escape(str(names[unit]))}</b><br>"
+            f"{shares[unit]:.1%}{peak}</figcaption></figure>"
+        )
+    about = "This model has no maps to draw."
+    if maps is not None:
+        ranges = [
+            f"{x} from {axis[0]:.4g} to {axis[-1]:.4g}"
+            for x, axis in zip(labels, maps.axes, strict=True)
+        ]
+        about = f"Each map spans {' and '.join(ranges)}. It is blank where the animal never came."
+    if len(order) < len(names):
+        about += f" The other {len(names) - len(order)} units hold {1 - shares[order].sum():.0%}."
+    return f'<p>{escape(about)}</p><div class="gallery">{"".join(cards)}</div>'
+
+
+def _curve(rates: NDArray) -> str:
+    heights = 50 * (1 - np.nan_to_num(rates / np.nanmax(rates)))
+    points = " ".join(f"{place},{height:.1f}" for place, height in enumerate(heights))
+    last = len(rates) - 1
+    return (
+        f'<svg viewBox="0 0 {last} 50" preserveAspectRatio="none" role="img" aria-label="rate map">'
+        f'<polygon points="0,50 {points} {last},50"/></svg>'
+    )
+
+
+def _image(rates: NDArray, maps: Maps) -> str:
+    file, (wide, tall) = io.BytesIO(), map(np.ptp, maps.axes)
+    image.imsave(
+        file, rates, 0, np.nanmax(rates), "viridis", "png", "lower", metadata={"Software": None}
+    )  # type: ignore[dict-item]
+    source = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    shape = np.clip(wide / tall, 0.5, 4)
+    return f'<img alt="rate map" style="aspect-ratio:{shape:.2f}" src="{source}">'

@@ -1,0 +1,102 @@
+"""Putting a report together."""
+
+import json
+from collections.abc import Sequence
+from html import escape
+from importlib import resources
+from string import Template
+from warnings import catch_warnings
+
+import numpy as np
+
+from snpf_dynamax.core.files import PathLike, atomic_path
+from snpf_dynamax.core.optional import require
+from snpf_dynamax.decoder.binned import Binned
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.replay.result import Replay
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.tuning import Maps, information_shares, rate_maps
+from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.report import words
+from snpf_dynamax.report.events import clearest_events
+from snpf_dynamax.report.maps import gallery
+from snpf_dynamax.report.timeline import Timeline, timeline
+
+_MAP_SIZE = 48
+
+
+def write_report(
+    path: PathLike,
+    decoder: Decoder,
+    recording: Recording,
+    result: Decoded | None = None,
+    *,
+    replay: Replay | None = None,
+    title: str = "Decoding report",
+    warnings: Sequence[str] = (),
+) -> None:
+    """Write one HTML file, of under 20 MB, that opens offline. It needs the ``report`` extra.
+
+    It has a summary in words; the spikes, the posterior and the tracked path on one time axis that
+    zooms; the posterior in the arena; each unit's map; and any replay events.
+
+    Args:
+        path: The file to write.
+        decoder: A fitted decoder.
+        recording: What was decoded, or the recording that it is a part of.
+        result: From ``decoder.predict``. Without ``keep_posterior``, its Gaussians are drawn.
+        replay: From ``decoder.replay``. With this, only the held-out error is quoted, as ``result``
+            may then be of the training part.
+        title: The page's heading.
+        warnings: Any that were given, to show at the top.
+
+    Example:
+        >>> import tempfile, snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> result = decoder.predict(test, keep_posterior=True)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sd.write_report(f"{folder}/report.html", decoder, test, result)
+    """
+    library, fit = require("plotly.offline").get_plotlyjs(), decoder._fit
+    maps, shares = rate_maps(fit.members[0], _MAP_SIZE), information_shares(fit.members[0])
+    data = {
+        "timeline": None if result is None else _timeline(decoder, recording, result, maps),
+        "events": [] if replay is None else clearest_events(replay),
+    }
+    is_smoothed = result is not None and result.smoothed_means is not None
+    page = Template(_asset("page.html")).substitute(
+        title=escape(title),
+        summary=words.summary(decoder, recording, result, replay, warnings),
+        part="The decoded part" if replay is None else "The training part, decoded",
+        estimate="all the spikes, later ones too" if is_smoothed else "the spikes so far",
+        gallery=gallery(maps, shares, fit.unit_names, fit.behaviour.labels),
+        # No name can then close the script that holds it.
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
+        style=_asset("page.css"),
+        library=library,
+        script=_asset("page.js"),
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, "utf-8", errors="replace")
+
+
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text("utf-8")
+
+
+def _timeline(
+    decoder: Decoder, recording: Recording, result: Decoded, maps: Maps | None
+) -> Timeline:
+    fit, order = decoder._fit, np.arange(len(decoder.unit_names))
+    part = recording if result.epochs is None else recording.restrict(result.epochs)
+    with catch_warnings(action="ignore"):  # decoding has given them
+        binned = Binned.in_units(part, fit.bin_width, fit.unit_names, fit.cells)
+    rows = np.round((result.time - binned.time[0]) / fit.bin_width).astype(int)
+    if rows[0] < -1 or rows[-1] > len(binned.time):
+        raise ValueError("the result is not of this recording; give the one that was decoded")
+    if maps is not None:  # by where each unit's peak lies along the first axis
+        peaks = np.nanargmax(maps.rates.reshape(len(order), -1), axis=1)
+        order = np.argsort(peaks % _MAP_SIZE, kind="stable")
+    counts = binned.spikes[np.clip(rows, 0, len(binned.time) - 1)][:, order]
+    return timeline(result, fit.bin_width, counts, fit.unit_names[order])

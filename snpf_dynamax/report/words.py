@@ -1,0 +1,91 @@
+"""The top of a report: what was read, what was chosen and how well it went, in plain words."""
+
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.replay.result import Replay
+from snpf_dynamax.decoder.result import Decoded, Score
+from snpf_dynamax.recordings.recording import Recording
+
+_HONEST = 0.9, 0.985  # coverage; a few minutes of data cannot tell these from 0.95
+_MODELS = {
+    "learned": "moves learned from the tracked path",
+    "rehearsed": "close repeats of the tracked path",
+    "smooth": "smooth motion",
+    "random_walk": "a random walk",
+    "linear": "linear motion",
+}
+
+
+def summary(
+    decoder: Decoder,
+    recording: Recording,
+    result: Decoded | None,
+    replay: Replay | None,
+    warnings: Sequence[str],
+) -> str:
+    """HTML, with all of the user's text escaped."""
+    sections = {
+        "Warnings": list(dict.fromkeys(map(str, warnings))),
+        "Replay": [] if replay is None else replay._tally(),
+        "How well it decodes": _scores(decoder, None if replay is not None else result),
+        "What was read": recording.summary(short=True).splitlines(),
+        "What was chosen": _choices(decoder),
+    }
+    if not warnings:
+        sections["How well it decodes"].append("There were no warnings.")
+    parts = []
+    for title, lines in sections.items():
+        items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+        kind = "card warnings" if title == "Warnings" else "card"
+        parts += [f'<div class="{kind}"><h2>{title}</h2><ul>{items}</ul></div>'] if lines else []
+    return "\n".join(parts)
+
+
+def _choices(decoder: Decoder) -> list[str]:
+    sources = "sorted units"
+    if decoder.electrode_names is not None:
+        sources = f"cells of marks on {len(decoder.electrode_names)} electrodes"
+    lines = [f"Bins of {1e3 * decoder.bin_width:.3g} ms, and {len(decoder.unit_names)} {sources}."]
+    for number, settings in enumerate(decoder.averaged):
+        lead = "Averaged with" if number else "The motion is modelled as"
+        states = f", on {settings.num_states} states" if settings.num_states else ""
+        lines.append(
+            f"{lead} {_MODELS[str(settings.motion)]}{states}. A usual spike counts for "
+            f"{settings.tempering:.2g} of an ideal (Poisson) one."
+        )
+    return lines
+
+
+def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
+    unit, lines = decoder._fit.behaviour.unit, []
+    if result is not None and result.tracked is not None and np.isfinite(result.tracked).any():
+        seconds = 0.0 if result.epochs is None else spans.duration(result.epochs)
+        lines += _score(f"Over {seconds:,.0f} s, from earlier spikes alone", result.score(), unit)
+        if result.smoothed_means is not None:
+            lines += _score("From later spikes too", result.score(smoothed=True), unit)
+    elif result is not None:
+        lines.append("The decoded part is not tracked, so it cannot be scored.")
+    if decoder.held_out is not None:
+        held_out = _score("On held-out blocks of the training part", decoder.held_out, unit)
+        lines += held_out[:1]  # its intervals were set on those blocks
+    return lines
+
+
+def _score(where: str, score: Score, unit: str) -> list[str]:
+    unit, verdict = f" {unit}" if unit else "", "honest"
+    if score.coverage < _HONEST[0]:
+        verdict = "too narrow: trust them less than they say"
+    elif score.coverage > _HONEST[1]:
+        verdict = "wider than they need be"
+    return [
+        f"{where}, the median error is {score.median_error:.3g}{unit} and the RMS error "
+        f"{score.rmse:.3g}{unit}. Always guessing the mean gives {score.baseline_median_error:.3g} "
+        f"and {score.baseline_rmse:.3g}.",
+        f"Its 95% intervals hold the tracked value {score.coverage:.0%} of the time, so they are "
+        f"{verdict}.",
+    ]
