@@ -311,7 +311,7 @@ class PointProcessSSM(SSM):
             history: The intensity's summary of past spikes. By default there were none.
 
         Returns:
-            The TFP distribution of one bin's counts or :class:`MarkedSpikes`, with the batch shape
+            The TFP distribution of one bin's counts or ``MarkedSpikes``, with the batch shape
             of ``state``.
 
         Example:
@@ -335,8 +335,8 @@ class PointProcessSSM(SSM):
             inputs: ``(bins, input_dim)``, if the model takes any.
 
         Returns:
-            ``(bins, dim)`` states and ``(bins, neurons)`` counts, or :class:`MarkedSpikes` if the
-            intensity is :class:`Marked`.
+            ``(bins, dim)`` states and ``(bins, neurons)`` counts, or ``MarkedSpikes`` if the
+            intensity is ``Marked``.
 
         Example:
             >>> import jax.random as jr, snpf_dynamax as sd
@@ -418,7 +418,7 @@ class PointProcessSSM(SSM):
             params: The model's params.
             emissions: ``(bins, neurons)`` counts: an array, list, data frame or SciPy sparse
                 matrix. NaN is missing. Several trials are a 3-D array, or a list of any lengths.
-                If the intensity is :class:`Marked`, each trial is :class:`MarkedSpikes`.
+                If the intensity is ``Marked``, each trial is ``MarkedSpikes``.
             inputs: ``(bins, input_dim)``. Row ``t`` drives the step into bin ``t``, and its rates.
             backend: The filter; by default, the model's.
             key: By default ``jax.random.key(0)``. Every trial uses it, unless each has its own.

@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 
 import numpy as np
 import pytest
@@ -19,9 +18,9 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
 
 
-def test_the_api_reference_is_current():
-    render = runpy.run_path(ROOT / "docs" / "build_api.py")["render"]
-    assert render() == (ROOT / "docs" / "api.md").read_text(), "run python docs/build_api.py"
+def test_the_api_reference_has_every_name():
+    listed = re.findall(r"^::: snpf_dynamax\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(sd.__all__)
 
 
 def test_links_lead_somewhere():

@@ -9,12 +9,12 @@ import re
 
 import numpy as np
 import pytest
-from released.surface import NOT_BUILT, resolve
+from released.surface import NOT_BUILT, public_names, resolve
 from support import ROOT, three_fields
 
 import snpf_dynamax as sd
 
-NAMES = re.findall(r"^##+ (\S+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+NAMES = list(public_names())
 MODULES = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dynamax.")]
 # Only the driver calls these methods, so their classes carry the examples.
 HOOKS = ("Backend.", "System.")

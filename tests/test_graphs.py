@@ -67,7 +67,7 @@ def test_the_filter_and_smoother_are_dynamaxs(pace, is_double):
 
 def test_samples_make_each_move_as_often_as_they_should():
     states, counts = sampled(40_000)
-    visits = np.asarray(NODES.nearest(states.T))
+    visits = np.asarray(NODES._nearest(states.T))
     np.testing.assert_allclose(states, POINTS[visits], rtol=1e-6)
     made = np.zeros((COUNT, COUNT))
     np.add.at(made, (visits[:-1], visits[1:]), 1)

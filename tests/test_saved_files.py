@@ -171,3 +171,25 @@ def test_migrations_run_in_turn_and_a_newer_format_asks_for_an_upgrade(tmp_path)
         Format("test", 2).read(tmp_path / "new")
     with pytest.raises(ValueError, match="damaged"):
         newest.read(tmp_path / "new").array("trail")
+
+
+def test_files_of_version_2():
+    folder, run = FOLDER.with_name("v2"), sd.scenarios.track_recording(40, 8, num_tetrodes=2)
+    saved, decoder = sd.Decoded.load(folder / "result.npz"), sd.Decoder.load(folder / "decoder.npz")
+    found = decoder.predict(run.between(0, 2), smooth=True, keep_posterior=True)
+    np.testing.assert_allclose(found.smoothed_means, saved.smoothed_means, atol=0.05)
+    np.testing.assert_allclose(found.filtered_mass, saved.filtered_mass, atol=1e-3)
+    np.testing.assert_allclose(found.linearized(), saved.linearized(), atol=1)
+
+
+@pytest.mark.slow
+def test_streams_and_params_of_version_2():
+    folder, run = FOLDER.with_name("v2"), sd.scenarios.track_recording(40, 8, num_tetrodes=2)
+    stream = sd.Decoder.load(folder / "decoder.npz").stream().load(folder / "stream.npz")
+    found = stream.update(run.marked_spikes(1 / 30).bins(30, 60)).filtered_means
+    saved = sd.Decoded.load(folder / "result.npz").filtered_means
+    np.testing.assert_allclose(found, saved[30:], atol=0.05)
+    assert three_fields()[0].load_params(folder / "params.npz").emissions.peak_rates == 7
+    for name in ("calibrated", "ekspf"):
+        latest = new_stream(name).load(folder / f"stream-{name}.npz").update(COUNTS[-1])
+        assert latest.filtered_means[0, 0] == approx(exact_three_fields(COUNTS)[0][-1], abs=0.25)

@@ -53,7 +53,7 @@ class BPF(ParticleBackend):
         resample_threshold: Resample when the effective sample size falls below this share of the
             particles. 0 or ``None`` turns resampling off.
         localize: Weight and resample each block of coordinates on its own; see
-            :class:`CalibratedNPF`.
+            ``CalibratedNPF``.
 
     Example:
         Three spikes of the field at 1.67 bring the estimate there.

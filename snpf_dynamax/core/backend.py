@@ -82,7 +82,7 @@ class Estimate(NamedTuple):
             ``log_constant``.
         predicted: The state before this bin's counts, for predicted rates.
         particles: The state after them.
-        link: What ``Backend.smooth`` needs: a :class:`Link`, unless that method is overridden.
+        link: What ``Backend.smooth`` needs: a ``Link``, unless that method is overridden.
         diagnostics: Numbers for ``Backend.review`` and ``Posterior.diagnostics``, by name.
         mass: Each node's probability, from a backend that holds the posterior whole. Its
             ``smooth`` must carry the smoothed mass.

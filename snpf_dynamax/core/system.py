@@ -292,7 +292,7 @@ class Localizable(Sizes, Geometry, Protocol):
 
 
 class System(Sampler, Emitter, GridView, GraphView, Localizable, Protocol):
-    """A model at fixed params, as every method of a :class:`Backend` receives it.
+    """A model at fixed params, as every method of a ``Backend`` receives it.
 
     Ensembles are ``(dim, particles)``.
 

@@ -55,7 +55,7 @@ class Decoder:
         min_speed: Fit the rates only where the behaviour changes this much in a second.
         seed: The seed of all random draws.
         progress: Show a bar if the work is long.
-        **settings: Any of :class:`Settings`, to fix by hand. ``arena`` may be an ``Arena`` or a
+        **settings: Any of ``Settings``, to fix by hand. ``arena`` may be an ``Arena`` or a
             ``Track``.
 
     Example:

@@ -45,7 +45,7 @@ class DecoderStream:
 
         Args:
             counts: ``(bins, units)`` or ``(units,)``, ordered as ``unit_names``. NaN is missing.
-                For a clusterless decoder, :class:`MarkedSpikes` in the order of its
+                For a clusterless decoder, ``MarkedSpikes`` in the order of its
                 ``electrode_names``.
 
         Returns:

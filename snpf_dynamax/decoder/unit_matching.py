@@ -18,7 +18,9 @@ def in_fitted_units(
     """Units are matched by name. One that the recording lacks was never observed."""
     if cells is not None:
         return cells.share(spikes, observed)
-    if spikes.marks is not None:
+    if spikes.marks is not None and np.array_equal(spikes.names, names):
+        warnings.warn("the decoder was fitted without marks, so they are ignored", stacklevel=5)
+    elif spikes.marks is not None:
         raise ValueError(
             "the decoder was fitted to sorted units, and these spikes have marks; load them "
             "with marks=False (--no-marks), or fit to unsorted ones"

@@ -117,7 +117,7 @@ class Stream:
 
         Args:
             emissions: ``(bins, neurons)`` counts, or one bin's as ``(neurons,)``; or
-                :class:`MarkedSpikes` with counts of either shape.
+                ``MarkedSpikes`` with counts of either shape.
             inputs: As in ``model.filter``.
             mask: Likewise.
             exposure: Likewise.

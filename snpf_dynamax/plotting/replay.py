@@ -73,6 +73,6 @@ def _draw_plane(
     axes: Axes, event: ReplayEvent, milliseconds: Float[np.ndarray, " bins"], labels: list[str]
 ) -> None:
     axes.plot(*event.places.T[:2], ".", color="0.85", zorder=0)
-    dots = axes.scatter(*event.path.T[:2], c=milliseconds, s=25)
+    dots = axes.scatter(event.path[:, 0], event.path[:, 1], c=milliseconds, s=25)
     axes.set(aspect="equal", title="Path", xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     axes.figure.colorbar(dots, ax=axes, label="ms", shrink=0.6)

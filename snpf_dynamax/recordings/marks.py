@@ -51,7 +51,7 @@ def _is_ragged(marks: ArrayLike) -> bool:
     is_of_rows = isinstance(marks, list | tuple) or (
         isinstance(marks, np.ndarray) and marks.dtype == object and marks.ndim == 1
     )
-    return is_of_rows and any(np.ndim(row) == 1 for row in marks)  # type: ignore[union-attr,arg-type]
+    return is_of_rows and any(np.ndim(row) == 1 for row in marks)  # type: ignore[union-attr]
 
 
 def _padded_rows(marks: Sequence[ArrayLike]) -> MarkRows:

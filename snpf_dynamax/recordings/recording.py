@@ -180,7 +180,7 @@ class Recording:
 
         Args:
             trains: A dict by the units' names, or a list, whose units are named 0, 1 and so on.
-            time, position, epochs, unit_epochs: As for :class:`Recording`.
+            time, position, epochs, unit_epochs: As for ``Recording``.
 
         Returns:
             The recording.
@@ -213,7 +213,7 @@ class Recording:
             time: The end of each bin. Where it skips bins, nothing was observed. A pynapple
                 ``TsdFrame`` needs none: see ``from_pynapple``.
             position: The behaviour at those times.
-            epochs: As for :class:`Recording`.
+            epochs: As for ``Recording``.
 
         Returns:
             The recording.
@@ -278,7 +278,7 @@ class Recording:
 
         Args:
             sorting: Its spikes are taken in seconds, on its recording's clock if it has one.
-            time, position: As for :class:`Recording`.
+            time, position: As for ``Recording``.
             segment: Which one to take, if it has several.
             labels: As for ``load_recording``, from a property such as ``quality``.
 

@@ -50,9 +50,7 @@ def _curve(rates: NDArray) -> str:
 
 def _image(rates: NDArray, maps: Maps) -> str:
     file, (wide, tall) = io.BytesIO(), map(np.ptp, maps.axes)
-    image.imsave(
-        file, rates, 0, np.nanmax(rates), "viridis", "png", "lower", metadata={"Software": None}
-    )  # type: ignore[dict-item]
+    image.imsave(file, rates, 0, np.nanmax(rates), "viridis", "png", origin="lower")
     source = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
     shape = np.clip(wide / tall, 0.5, 4)
     return f'<img alt="rate map" style="aspect-ratio:{shape:.2f}" src="{source}">'

@@ -3,15 +3,40 @@
 import argparse
 import inspect
 import json
-import re
-from pathlib import Path
 from unittest import mock
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
 
 # Other calls hand these out, so their constructors are not public.
-NOT_BUILT = {"Stream", "LearningStream", "DecoderStream", "OfflineFit", "System"}
+NOT_BUILT = {"Stream", "LearningStream", "DecoderStream", "OfflineFit", "System", "Replay"}
+INTERNAL = {"bind", "without_values", "with_default_dim", "replace", "wall_thickness", "chosen"}
+FROM_TFP = {"cross_entropy", "kl_divergence"}
+
+
+def documented_members(kind):
+    """Less those that a public base class already has."""
+    public = [base for base in kind.__mro__[1:] if base.__name__ in sd.__all__]
+    own = [base for base in kind.__mro__ if base.__module__.startswith("snpf_dynamax")]
+    members = {name: member for base in reversed(own) for name, member in vars(base).items()}
+    return [
+        name
+        for name, member in sorted(members.items())
+        if (inspect.isfunction(member) or isinstance(member, property | classmethod))
+        and member.__doc__
+        and name[0] != "_"
+        and not any(hasattr(base, name) for base in public)
+        and name not in INTERNAL | FROM_TFP
+    ]
+
+
+def public_names(names=None):
+    for name in sorted(sd.__all__) if names is None else names:
+        yield name
+        if inspect.ismodule(found := resolve(name)):
+            yield from public_names([f"{name}.{item}" for item in found.__all__])
+        elif inspect.isclass(found):
+            yield from (f"{name}.{member}" for member in documented_members(found))
 
 
 def resolve(name):
@@ -55,9 +80,7 @@ def flags():
 
 
 if __name__ == "__main__":
-    page = Path(sd.__file__).parents[1] / "docs" / "api.md"
-    names = re.findall(r"^##+ (\S+)$", page.read_text(), re.MULTILINE)
-    entries = {name: describe(name) for name in names}
+    entries = {name: describe(name) for name in public_names()}
     lines = {
         title: ",\n".join(f"  {json.dumps(key)}: {json.dumps(x)}" for key, x in table.items())
         for title, table in {"names": entries, "flags": flags()}.items()

@@ -72,7 +72,7 @@ class CuthbertPF(_LibraryPF):
 
     Args:
         num_particles: The number of particles.
-        resample_threshold: As for :class:`BPF`.
+        resample_threshold: As for ``BPF``.
         localize: It must be false.
 
     Example:
@@ -118,7 +118,7 @@ class TFPParticleFilter(_LibraryPF):
 
     Args:
         num_particles: The number of particles.
-        resample_threshold: As for :class:`BPF`.
+        resample_threshold: As for ``BPF``.
         localize: It must be false.
 
     Example:

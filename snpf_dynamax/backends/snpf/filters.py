@@ -277,7 +277,7 @@ class SNPF(_NeuralParticleFilter):
     """The spike-based Neural Particle Filter: ``x += gain (y - g(x) dt)``, with no weights.
 
     A constant gain suits log-linear rates. For place fields the right gain depends on the
-    estimate, so use :class:`EKSPF` or :class:`CalibratedNPF`.
+    estimate, so use ``EKSPF`` or ``CalibratedNPF``.
 
     Args:
         num_particles: The number of particles.

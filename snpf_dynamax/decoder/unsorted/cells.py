@@ -60,7 +60,8 @@ class MarkCells:
                 stacklevel=3,
             )
         most = int(np.clip(_CELLS_IN_ALL // has_enough.sum(), _FEWEST_CELLS, _MOST_CELLS))
-        mixtures, columns = [], np.flatnonzero(has_enough)
+        columns = np.flatnonzero(has_enough).tolist()
+        mixtures: list[Mixture] = []
         with progress_bar(len(columns), "Fitting marks", progress, "electrode") as bar:
             for column in columns:
                 rows = _in_order(spikes, column)

@@ -30,7 +30,7 @@ def judge(mixture: Mixture, marks: MarkRows) -> Judged:
     points = mixture.squashed(marks)
     is_stuck = _stuck(mixture, points)
     points[is_stuck] = np.nan
-    fit, has_bad_channel = mixture.fit_of(points), is_stuck.any(axis=1)
+    fit, has_bad_channel = mixture.fit_of(points), is_stuck.sum(axis=1) > 0
     is_unusable = np.zeros(len(points), bool)
     blocks = np.array_split(np.arange(len(points)), max(len(points) // _BLOCK, 1))
     for rows in blocks if len(points) >= _FEWEST else []:

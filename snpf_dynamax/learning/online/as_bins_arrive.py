@@ -17,7 +17,7 @@ _pack = jax.jit(Packed.of)
 
 
 class LearningStream(Stream):
-    """A :class:`Stream` that learns as it decodes. Make one with ``model.learning_stream``.
+    """A ``Stream`` that learns as it decodes. Make one with ``model.learning_stream``.
 
     Example:
         A neuron that keeps firing is learned to fire faster.

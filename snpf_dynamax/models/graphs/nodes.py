@@ -44,20 +44,8 @@ class Nodes(Module):
     def _shown(self) -> dict[str, object]:
         return {"count": self.count, "dim": self.dim, "periodic": self.periodic}
 
-    def nearest(self, states: Particles) -> Int[Array, " particles"]:
-        """Find the node that each state stands for.
-
-        Args:
-            states: ``(dim, particles)``.
-
-        Returns:
-            Each one's place among the nodes.
-
-        Example:
-            >>> import numpy as np, snpf_dynamax as sd
-            >>> sd.Nodes([[0.0], [10.0], [20.0]]).nearest(np.array([[12.0, -3.0]])).tolist()
-            [1, 0]
-        """
+    def _nearest(self, states: Particles) -> Int[Array, " particles"]:
+        """The node that each state stands for."""
         distances = jnp.asarray(0.0)
         for axis in range(self.dim):
             offsets = jnp.asarray(states[axis])[:, None] - self.points[axis]

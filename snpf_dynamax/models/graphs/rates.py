@@ -31,7 +31,7 @@ class NodeRates(VectorizedIntensity):
         self.nodes = nodes
 
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:
-        return log_of_rate(params.rates[:, self.nodes.nearest(states)])
+        return log_of_rate(params.rates[:, self.nodes._nearest(states)])
 
     def _naturals(self, params: Params, extent: Extent) -> Naturals:
         return {"rates": Natural.positive(USUAL_RATE)}

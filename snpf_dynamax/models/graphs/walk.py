@@ -60,7 +60,7 @@ class NodeStart(Initial):
     def log_weights(
         self, params: Params, arena: Arena | None, nodes: Particles, spacing: State
     ) -> PerParticle:
-        return jnp.log(params.occupancy)[self.nodes.nearest(nodes)]
+        return jnp.log(params.occupancy)[self.nodes._nearest(nodes)]
 
 
 class GraphWalk(Dynamics):
@@ -141,7 +141,7 @@ class GraphWalk(Dynamics):
 
     def _steps_from(self, state: State) -> tuple[Float[Array, "dim moves"], Float[Array, " moves"]]:
         """Each move's displacement and chance."""
-        node, points = self.nodes.nearest(state[:, None])[0], jnp.asarray(self.nodes.points)
+        node, points = self.nodes._nearest(state[:, None])[0], jnp.asarray(self.nodes.points)
         targets, chances = (jnp.asarray(rows)[:, node] for rows in self.outgoing)
         steps = points[:, targets] - points[:, node, None]
         return wrap_leading(steps) if self.nodes.periodic else steps, chances
@@ -157,7 +157,7 @@ class GraphWalk(Dynamics):
     def move(
         self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
     ) -> Particles:
-        graph, here = self._graph(params, dt), self.nodes.nearest(states)
+        graph, here = self._graph(params, dt), self.nodes._nearest(states)
         draws = ndtr(noise[0])
         targets, chances = (rows[:, here] for rows in graph.outgoing)
         passed = (graph.pace * chances.cumsum(axis=0) <= draws).sum(axis=0)
@@ -170,7 +170,7 @@ class GraphWalk(Dynamics):
         return graph.nodes[:, jnp.where(noise[-1] < ndtri(graph.restart), afresh, moved)]
 
     def _next_mass(self, params: Params, state: State, dt: Scalar) -> Mass:
-        is_here = jnp.arange(self.nodes.count) == self.nodes.nearest(state[:, None])
+        is_here = jnp.arange(self.nodes.count) == self.nodes._nearest(state[:, None])
         return self._graph(params, dt).push(is_here.astype(dt.dtype))
 
     def transition(
@@ -181,5 +181,5 @@ class GraphWalk(Dynamics):
     def fitting_log_prob(
         self, params: Params, state: State, following: State, inputs: Inputs, dt: Scalar
     ) -> Scalar:
-        chance = self._next_mass(params, state, dt)[self.nodes.nearest(following[:, None])[0]]
+        chance = self._next_mass(params, state, dt)[self.nodes._nearest(following[:, None])[0]]
         return jnp.log(chance + 1e-30)  # a tracked path may make a move that the graph lacks

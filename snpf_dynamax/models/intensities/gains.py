@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.types import (
@@ -12,20 +12,20 @@ from snpf_dynamax.core.types import (
     Params,
     Particles,
     PerNeuron,
-    Props,
     Scalar,
     State,
 )
 from snpf_dynamax.models.arguments import check_positive, check_shape
-from snpf_dynamax.models.component import Parameter, record_of
+from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.intensities.wrapper import Wrapper
 from snpf_dynamax.models.naturals import Extent, Naturals
 
 Tallies = Float[Array, "2 neurons+1"]
 """Recent spikes as seen and as expected: each neuron's, and then the population's."""
 
 
-class DriftingGains(Intensity):
+class DriftingGains(Wrapper):
     """``intensity``, times gains that the spikes reveal as they come.
 
     A gain with a gamma prior of mean one and variance ``v`` has the posterior mean
@@ -69,8 +69,6 @@ class DriftingGains(Intensity):
     ) -> None:
         if intensity.initial_history(intensity.initialize()[0]) is not None:
             raise ValueError("intensity already depends on past spikes; give one that does not")
-        if intensity._mark_shape:
-            raise ValueError("gains need each neuron's own spikes; give an intensity with no marks")
         check_shape("drift", drift, (), (intensity.num_neurons,))
         check_shape("shared_weights", shared_weights, (), (intensity.num_neurons,))
         check_positive("drift_memory", drift_memory)
@@ -80,24 +78,13 @@ class DriftingGains(Intensity):
             return Parameter(value, positive=True, trainable=False)
 
         super().__init__(
-            intensity.num_neurons,
-            intensity.dim,
+            intensity,
             drift=frozen(drift),
             drift_memory=frozen(drift_memory),
             shared=frozen(shared),
             shared_memory=frozen(shared_memory),
             shared_weights=frozen(shared_weights),
         )
-        self.inner, self.input_dim = intensity, intensity.input_dim
-
-    def _shown(self) -> dict[str, object]:
-        return super()._shown() | {"intensity": self.inner}
-
-    def initialize(self) -> tuple[Params, Props]:
-        inner_params, inner_props = self.inner.initialize()
-        own_params, own_props = super().initialize()
-        params = record_of(inner_params._asdict() | own_params._asdict())
-        return params, record_of(inner_props._asdict() | own_props._asdict())
 
     def log_rate(self, params: Params, state: State, inputs: Inputs) -> PerNeuron:
         return self.inner.log_rate(params, state, inputs)
@@ -130,8 +117,3 @@ class DriftingGains(Intensity):
 
     def _naturals(self, params: Params, extent: Extent) -> Naturals:
         return self.inner._naturals(params, extent)
-
-    def _stray_fields(
-        self, params: Params, visited: Float[np.ndarray, "count dim"]
-    ) -> Bool[np.ndarray, " neurons"]:
-        return self.inner._stray_fields(params, visited)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.system import Expansion
@@ -14,19 +14,19 @@ from snpf_dynamax.core.types import (
     Params,
     Particles,
     PerNeuron,
-    Props,
     Scalar,
     State,
 )
 from snpf_dynamax.models.arguments import check_positive, check_shape
-from snpf_dynamax.models.component import Parameter, record_of
+from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.intensities.wrapper import Wrapper
 from snpf_dynamax.models.naturals import Extent, Natural, Naturals
 
 _MAX_LOG_GAIN = 7.0  # a thousandfold, more than any burst shows
 
 
-class SpikeHistory(Intensity):
+class SpikeHistory(Wrapper):
     """``intensity``, scaled by each neuron's own past spikes and by the others'.
 
     ``log g[d] += Σ coupling[d, e, k] trace[e, k]``. A spike of neuron ``e`` adds 1 to its traces
@@ -58,29 +58,16 @@ class SpikeHistory(Intensity):
             raise ValueError("intensity already has a coupling; give one several time_constants")
         if intensity._adapts:
             raise ValueError("SpikeHistory cannot wrap DriftingGains; use one or the other")
-        if intensity._mark_shape:
-            raise ValueError("a history needs each neuron's own spikes; give one with no marks")
         shapes: list[tuple[int, ...]] = [(neurons, neurons, traces)]
         if traces == 1:
             shapes.append((neurons, neurons))
         check_shape("coupling", coupling, *shapes)
         check_positive("time_constants", time_constants)
         super().__init__(
-            neurons,
-            intensity.dim,
+            intensity,
             coupling=coupling,
             time_constants=Parameter(time_constants, positive=True, trainable=False),
         )
-        self.inner, self.input_dim = intensity, intensity.input_dim
-
-    def _shown(self) -> dict[str, object]:
-        return super()._shown() | {"intensity": self.inner}
-
-    def initialize(self) -> tuple[Params, Props]:
-        inner_params, inner_props = self.inner.initialize()
-        own_params, own_props = super().initialize()
-        params = record_of(inner_params._asdict() | own_params._asdict())
-        return params, record_of(inner_props._asdict() | own_props._asdict())
 
     def log_rate(self, params: Params, state: State, inputs: Inputs) -> PerNeuron:
         return self.inner.log_rate(params, state, inputs)
@@ -116,8 +103,3 @@ class SpikeHistory(Intensity):
 
     def _naturals(self, params: Params, extent: Extent) -> Naturals:
         return self.inner._naturals(params, extent) | {"coupling": Natural.free(1.0)}
-
-    def _stray_fields(
-        self, params: Params, visited: Float[np.ndarray, "count dim"]
-    ) -> Bool[np.ndarray, " neurons"]:
-        return self.inner._stray_fields(params, visited)

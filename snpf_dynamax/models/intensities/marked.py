@@ -19,12 +19,12 @@ from snpf_dynamax.core.types import (
     Params,
     Particles,
     PerNeuron,
-    Props,
     State,
 )
 from snpf_dynamax.models.arguments import check_positive, check_shape
-from snpf_dynamax.models.component import Parameter, record_of
+from snpf_dynamax.models.component import Parameter
 from snpf_dynamax.models.intensities.base import Intensity
+from snpf_dynamax.models.intensities.wrapper import Wrapper
 from snpf_dynamax.models.naturals import Extent, Natural, Naturals
 
 _WILDEST = 1e8  # scales from a mean; further marks are all alike, and their squares would overflow
@@ -35,11 +35,11 @@ class _Spread(NamedTuple):
     scales: Float[Array, "rows features"]
 
 
-class Marked(Intensity):
+class Marked(Wrapper):
     """``intensity``'s neurons, recorded unsorted: a spike shows its electrode and its mark.
 
     A mark is a few features of the waveform, such as its height on each wire. Each neuron's marks
-    are Gaussian about its own mean. The model's emissions are then :class:`MarkedSpikes`, and a
+    are Gaussian about its own mean. The model's emissions are then ``MarkedSpikes``, and a
     ``mask`` or an ``exposure`` is by electrode. ``CalibratedNPF``, ``EKSPF``, ``SNPF``, ``BPF``,
     ``GridFilter`` and ``GraphFilter`` take them.
 
@@ -83,13 +83,10 @@ class Marked(Intensity):
         stray_share: float = 1e-3,
         most_spikes: int = 32,
     ) -> None:
-        if (
-            intensity._mark_shape
-            or intensity.initial_history(intensity.initialize()[0]) is not None
-        ):
+        if intensity.initial_history(intensity.initialize()[0]) is not None:
             raise ValueError(
-                "intensity already has marks, or depends on each neuron's past spikes, which "
-                "unsorted ones do not give; wrap a plain intensity"
+                "intensity depends on each neuron's past spikes, which unsorted ones do not give; "
+                "wrap one that does not"
             )
         neurons, means = intensity.num_neurons, np.array(mark_means, float)
         check_shape("mark_means", means, (neurons, means.shape[-1] if means.ndim == 2 else 1))
@@ -105,26 +102,15 @@ class Marked(Intensity):
         if not (0 <= stray_share < 1 and most_spikes >= 1):
             raise ValueError("give a stray_share from 0 to under 1, and most_spikes of 1 or more")
         super().__init__(
-            neurons,
-            intensity.dim,
+            intensity,
             mark_means=np.where(np.isnan(means), 0, means),
             mark_scales=Parameter(mark_scales, positive=True),
         )
-        self.inner, self.input_dim = intensity, intensity.input_dim
         self.stray_share, self.most_spikes = float(stray_share), int(most_spikes)
         self._mark_shape = MarkShape(*self.has_feature.shape)
         # Each electrode's neurons, padded to one length with others that count for nothing.
         self._suspects = np.argsort(~is_on, axis=1, kind="stable")[:, : is_on.sum(axis=1).max()]
         self._averaging = is_on / is_on.sum(axis=1, keepdims=True)
-
-    def _shown(self) -> dict[str, object]:
-        return super()._shown() | {"intensity": self.inner}
-
-    def initialize(self) -> tuple[Params, Props]:
-        inner_params, inner_props = self.inner.initialize()
-        own_params, own_props = super().initialize()
-        params = record_of(inner_params._asdict() | own_params._asdict())
-        return params, record_of(inner_props._asdict() | own_props._asdict())
 
     def log_rate(self, params: Params, state: State, inputs: Inputs) -> PerNeuron:
         return self.inner.log_rate(params, state, inputs)
@@ -205,11 +191,6 @@ class Marked(Intensity):
             "mark_means": Natural.free(size, means.mean(axis=0), step=scales),
             "mark_scales": Natural.positive(size.mean()),
         }
-
-    def _stray_fields(
-        self, params: Params, visited: Float[np.ndarray, "count dim"]
-    ) -> Bool[np.ndarray, " neurons"]:
-        return self.inner._stray_fields(params, visited)
 
 
 def _checked_electrodes(electrodes: ArrayLike, neurons: int) -> Int[np.ndarray, " neurons"]:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +49,8 @@ def read_spikes(folder: Path, request: Request) -> Spikes:
             request.notes.add("amplitudes and spike positions are left out; see marks (--marks)")
         return Spikes.labelled(times, clusters[kept])
     marks = _marks(folder, len(samples))[kept]
-    return Spikes.labelled(times, _patches(marks[:, 1:])).with_marks(marks)
+    names, patch_of = _patches(marks[:, 1:])
+    return replace(Spikes.labelled(times, patch_of), names=names).with_marks(marks)
 
 
 def _marks(folder: Path, count: int) -> NDArray:
@@ -66,15 +67,15 @@ def _marks(folder: Path, count: int) -> NDArray:
     return np.column_stack([amplitudes, positions.reshape(count, 2)])
 
 
-def _patches(positions: NDArray) -> NDArray:
-    """The piece of the probe that each spike lies in, named by its corner in micrometres.
+def _patches(positions: NDArray) -> tuple[NDArray, NDArray]:
+    """Pieces of the probe, named by their corners in micrometres, and the one of each spike.
 
     A probe has no tetrodes. Cutting a neuron in two does no harm, as each half keeps its marks.
     """
     tiles = np.floor(np.nan_to_num(positions, posinf=0, neginf=0) / _PATCH + [0.25, 0])
     corners, tile_of = np.unique(tiles @ [1, 1j], return_inverse=True)
     names = [f"x{_PATCH[0] * z.real + 0:.0f}y{_PATCH[1] * z.imag + 0:.0f}" for z in corners]
-    return np.array(names)[tile_of]
+    return np.array(names), tile_of
 
 
 def _settings_text(path: Path) -> str:

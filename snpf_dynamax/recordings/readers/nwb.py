@@ -43,13 +43,11 @@ def _ragged(columns: dict[str, Node], name: str) -> list[NDArray]:
 def read_spikes(path: Path, request: Request) -> Spikes:
     """The units, with when they were observed and the file's named intervals."""
     request.honour("spikes", "marks")
+    own: dict[str, Spans] = {}
     with open_store(path) as root:
         groups = list(root.groups())
         if _takes_events(groups, request):
-            spikes, own = (
-                Spikes.from_marked_trains(nwb_marks.read_events(path, groups, request)),
-                {},
-            )
+            spikes = Spikes.from_marked_trains(nwb_marks.read_events(path, groups, request))
         else:
             spikes, own = _read_units(path, groups, request)
         named = _named_epochs(groups, request.notes)
