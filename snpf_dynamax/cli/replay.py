@@ -39,7 +39,7 @@ def _replay(args: Namespace, noted: list[str]) -> None:
         raise ValueError(f"--out is {args.out}; give a name that ends in .csv")
     decoder, events = fitting.unfitted(args), args.events and read_events(args.events)
     recording = reading.load(args)
-    print(recording.summary(short=True))
+    print(recording._summary_for(decoder._period))
     searched = (
         recording if args.decode is None else fitting.chosen(recording, "--decode", args.decode)
     )

@@ -42,7 +42,7 @@ class Behaviour:
 
     @property
     def labels(self) -> list[str]:
-        return axis_labels(len(self.mean), self.names, self.units)
+        return axis_labels(len(self.mean), self.names, self.units, self.period)
 
     @property
     def unit(self) -> str:

@@ -135,7 +135,9 @@ class Decoded:
         return list(zip(map(str, names), map(str, units), strict=True))
 
     def _labels(self) -> list[str]:
-        return axis_labels(len(self.training_mean), self.position_names, self.position_units)
+        return axis_labels(
+            len(self.training_mean), self.position_names, self.position_units, self.period
+        )
 
     def _series(self) -> list[Series]:
         found = [] if self.tracked is None else [Series("tracked", self.tracked)]

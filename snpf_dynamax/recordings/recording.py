@@ -166,6 +166,12 @@ class Recording:
         observed = self._observed().within(with_ends(self.epochs))
         return summarize(self._spikes, observed, tracking, self.notes, short)
 
+    def _summary_for(self, period: float | None) -> str:
+        """The short summary, for a decoder that was told how the behaviour wraps."""
+        told = copy.copy(self)
+        told.period = self.period if period is None else period
+        return told.summary(short=True)
+
     @classmethod
     def from_trains(
         cls,

@@ -33,7 +33,7 @@ def summary(
         "Warnings": list(dict.fromkeys(map(str, warnings))),
         "Replay": [] if replay is None else replay._tally(),
         "How well it decodes": _scores(decoder, None if replay is not None else result),
-        "What was read": recording.summary(short=True).splitlines(),
+        "What was read": recording._summary_for(decoder._fit.behaviour.period).splitlines(),
         "What was chosen": _choices(decoder),
     }
     if not warnings:
