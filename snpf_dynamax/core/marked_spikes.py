@@ -1,13 +1,18 @@
 """Unsorted spikes in bins, as users hold them. Recordings make these, so this imports no JAX."""
 
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 from numpy.typing import NDArray
 from scipy import sparse
 
 from snpf_dynamax.core.printing import describe
+
+if TYPE_CHECKING:
+    from jax import Array
+
+Matrix: TypeAlias = "NDArray | Array | sparse.sparray"
 
 
 class MarkedSpikes(NamedTuple):
@@ -26,8 +31,8 @@ class MarkedSpikes(NamedTuple):
         MarkedSpikes(counts=[[0, 2]], marks=[[95], [210]])
     """
 
-    counts: NDArray | Array | sparse.sparray
-    marks: Float[np.ndarray, "... features"] | Float[Array, "... features"]
+    counts: Matrix
+    marks: "NDArray | Array"
 
     def __repr__(self) -> str:
         return describe("MarkedSpikes", self._asdict())
@@ -65,7 +70,7 @@ class MarkedSpikes(NamedTuple):
         )
 
 
-def spikes_in_each_bin(counts: NDArray | Array | sparse.sparray) -> Int[np.ndarray, " bins"]:
+def spikes_in_each_bin(counts: Matrix) -> Int[np.ndarray, " bins"]:
     """Of all the electrodes together. A missing count has no marks."""
     if not sparse.issparse(counts):
         return np.nansum(counts, axis=1, dtype=float).astype(np.int64)
