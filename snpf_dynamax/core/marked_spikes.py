@@ -10,7 +10,7 @@ from scipy import sparse
 from snpf_dynamax.core.printing import describe
 
 if TYPE_CHECKING:
-    from jax import Array
+    from jaxtyping import Array
 
 Matrix: TypeAlias = "NDArray | Array | sparse.sparray"
 
