@@ -31,10 +31,11 @@ spread, alone = (model.fit_sgd(params, props, counts, mesh=m, **options)[0] for 
 np.testing.assert_allclose(spread.emissions.centers, alone.emissions.centers, atol=1e-6)
 
 if processes == 1:
-    for backend in (sd.CalibratedNPF(512), sd.EKSPF(512)):
+    # Matching quantiles must move particles between devices. Nothing else may.
+    for backend in (sd.CalibratedNPF(512, reshape=False), sd.EKSPF(512)):
         run = jax.jit(partial(model.filter, params, backend=backend, mesh=mesh))
         program = run.lower(counts[0]).compile().as_text()
-        assert not re.search("all-gather|all-to-all|collective-permute", program)
+        assert not re.search("all-gather|all-to-all|collective-permute", program), backend
         sums = re.findall(r"= (.*) all-reduce\(", program)
         assert sums and not any(re.search(r"\b(256|512)\]", shapes) for shapes in sums)
 print(f"matched on {len(jax.devices())} devices")

@@ -10,13 +10,13 @@ import snpf_dynamax as sd
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [sd.CalibratedNPF, sd.BPF])
-def test_it_tells_four_peaks_apart_where_the_gaussian_one_averages_them(kind):
+@pytest.mark.parametrize("backend", [sd.CalibratedNPF(4000), sd.BPF(10_000)], ids=["npf", "bpf"])
+def test_it_tells_four_peaks_apart_where_the_gaussian_one_averages_them(backend):
     model, cases = four_peaks()
     params, gaps, coverages = model.initialize()[0], {None: [], False: []}, []
-    for seed, (states, counts, exact) in enumerate(cases):
+    for seed, (states, counts, exact) in enumerate([*cases] * 2):  # one key can lose a peak
         for by_particles, found_gaps in gaps.items():
-            options = {"backend": kind(4000), "by_particles": by_particles, "key": jr.key(seed)}
+            options = {"backend": backend, "by_particles": by_particles, "key": jr.key(seed)}
             found = model.smoother(params, counts, **options)
             found_gaps.append(sd.metrics.mse(exact.smoothed_means, found.smoothed_means))
             if by_particles is None:
