@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.code_space import make_room
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.keys import typed_key
 from snpf_dynamax.core.marked_spikes import MarkedSpikes
@@ -159,6 +160,7 @@ class PointProcessSSM(SSM):
 
     def bind(self, params: Params) -> BoundModel:
         """The model at ``params``, as backends see it. It computes in the dtype of ``params``."""
+        make_room()  # whatever compiles much binds first
         return self._parts.bind(params, self._template, self._noise_dim)
 
     def _known(self, params: Params) -> BoundModel:

@@ -21,6 +21,8 @@ gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them 
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from snpf_dynamax.core.code_space import CodeSpace  # noqa: E402
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -29,6 +31,15 @@ settings.load_profile("quick")
 def float64():
     with jax.enable_x64():
         yield
+
+
+_CODE_SPACE = CodeSpace(share=0.55)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Sooner than the package would, so that it never does so within a test."""
+    _CODE_SPACE.make_room()
 
 
 @pytest.fixture(autouse=True, scope="session")

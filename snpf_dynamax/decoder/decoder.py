@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
+from snpf_dynamax.core.code_space import make_room
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.types import Key, Params
@@ -170,6 +171,7 @@ class Decoder:
         """
         if recording.position is None:
             raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
+        make_room()
         period = recording.period if self._period is None else self._period
         width = self._bin_width if self._bin_width is not None else usual_bin_width(recording)
         # The products are too small for BLAS's threads to help, and they spin while they wait.
@@ -245,6 +247,7 @@ class Decoder:
             >>> decoder.predict(test).estimate()[0].shape
             (1440, 1)
         """
+        make_room()
         return predict(
             self._fit, recording, Wanted(smooth, keep_posterior, self.progress), self._key
         )
@@ -304,6 +307,7 @@ class Decoder:
             Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
             Besag and Clifford (1991), Sequential Monte Carlo p-values.
         """
+        make_room()
         options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
         with threadpool_limits(1, "blas"):
             return find_replay(self._fit, recording, events, options)
