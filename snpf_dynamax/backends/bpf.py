@@ -177,6 +177,8 @@ class BPF(ParticleBackend):
         return WeightedParticles(system.confine(blocks.join(parts)), log_weights), estimate
 
     def _follows_any_shape(self, system: System) -> bool:
+        if type(self).step is not BPF.step:  # a subclass's own filter must not be passed over
+            return False
         is_whole = find_blocks(system, self.localize) is None
         return is_whole and resolved_share(self.num_particles, system.state_dim) == 1
 

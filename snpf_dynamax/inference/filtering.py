@@ -33,14 +33,11 @@ def run_in_chunks(
     total = len(trial)
     chunk = _CHUNK if total > 2 * driver.MAX_BLOCK else driver.MAX_BLOCK
     system, backend, carry = driver.begin(system, backend, key, trial.inputs is not None)
-    carries = [carry]
     pieces = _pieces(system, backend, keep.first_pass(), carry, trial, chunk)
     outputs: Outputs | None = None
     is_long = total > _FEWEST_CHUNKS_FOR_A_BAR * chunk
     with progress_bar(total, "Filtering", progress and is_long) as bar:
-        for first, (carry, piece) in zip(range(0, total, chunk), pieces, strict=True):
-            if keep.by_particles:
-                carries.append(carry)
+        for first, piece in zip(range(0, total, chunk), pieces, strict=True):
             size = min(chunk, total - first)
             if outputs is None:
                 outputs = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), piece)
@@ -51,7 +48,7 @@ def run_in_chunks(
     assert outputs is not None
     if keep.by_particles:
         outputs = particle_smoothing.smooth_in_chunks(
-            system, backend, keep, trial, outputs, carries, chunk, progress and is_long
+            system, backend, keep, trial, outputs, key, chunk, progress and is_long
         )
     elif keep.smoothed:
         outputs = smooth(system, backend, keep, outputs, total)
@@ -61,15 +58,15 @@ def run_in_chunks(
 
 def _pieces(
     system: BoundModel, backend: Backend, keep: Keep, carry: driver.Carry, trial: Trial, chunk: int
-) -> Iterator[tuple[driver.Carry, Outputs]]:
-    """Each chunk's last carry and outputs, handed over once the device is at work on the next."""
+) -> Iterator[Outputs]:
+    """Each chunk's outputs, handed over once the device is at work on the next."""
     scan_bins = jit_for(carry.state, driver.scan_bins, "keep")
     finished = scan_bins(system, backend, keep, carry, trial.window(0, chunk))
     for first in range(chunk, len(trial), chunk):
         started = scan_bins(system, backend, keep, finished[0], trial.window(first, chunk))
-        yield finished
+        yield finished[1]
         finished = started
-    yield finished
+    yield finished[1]
 
 
 @partial(jax.jit, static_argnames="keep")

@@ -1,7 +1,7 @@
 """The particle smoother: paths sampled backward, a chunk of bins at a time.
 
-No particles are stored. The filter's carry is kept at the start of each chunk, and the chunk is
-filtered again when the paths reach it.
+No particles are stored. A forward pass keeps its carry at the start of each chunk, and the chunk
+is filtered again when the paths reach it.
 """
 
 from dataclasses import replace
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from snpf_dynamax.backends.calibrated.scouts import Scouts
 from snpf_dynamax.backends.particles.base import ParticleBackend
 from snpf_dynamax.backends.particles.retracing import Steps
 from snpf_dynamax.backends.particles.statistics import moments, outer_average
@@ -41,6 +42,8 @@ MAX_PATHS = 10**5
 _FEWEST_PATHS, _MOST_PATHS = 256, 4096  # their own error is then small beside the filter's
 _OWN_STREAM = 2**32 - 1  # of random numbers; no bin has this index
 
+_start = jax.jit(driver.start)
+
 
 class _Found(NamedTuple):
     moments: SmoothedMoments
@@ -66,6 +69,13 @@ def chosen(
     if by_particles and keep.mass:
         raise ValueError("the particle smoother gives no mass on nodes; leave out keep_mass")
     return replace(keep, by_particles=bool(by_particles), paths=int(num_paths))
+
+
+def _leader(system: BoundModel, backend: Backend) -> Backend:
+    """The filter whose steps the paths retrace."""
+    if isinstance(backend, ParticleBackend) and backend._follows_any_shape(system):
+        return Scouts(backend.num_particles)
+    return backend
 
 
 def _blank_points(system: BoundModel, backend: Backend, keep: Keep) -> Particles:
@@ -136,17 +146,23 @@ def smooth_in_chunks(
     keep: Keep,
     trial: Trial,
     outputs: Outputs,
-    carries: list[driver.Carry],
+    key: Key,
     chunk: int,
     progress: bool,
 ) -> Outputs:
-    """Smooth a trial of known values. ``carries`` are those before and after every chunk."""
+    """Smooth a trial of known values, whose filtered ``outputs`` are given."""
     total, points, pieces = len(trial), _blank_points(system, backend, keep), []
+    leader = _leader(system, backend)
+    carries = [_start(system, leader, key)]
+    scan_bins = jit_for(carries[0].state, driver.scan_bins, "keep")
     back_through = jit_for(carries[0].state, _back_through, "keep")
     with progress_bar(total, "Smoothing", progress) as bar:
+        for first in range(0, total + 1 - chunk, chunk):
+            carry, _ = scan_bins(system, leader, Keep(), carries[-1], trial.window(first, chunk))
+            carries.append(carry)
         for first in reversed(range(0, total + 1, chunk)):
             carry, window = carries[first // chunk], trial.window(first, chunk)
-            points, found = back_through(system, backend, keep, carry, window, points, total)
+            points, found = back_through(system, leader, keep, carry, window, points, total)
             pieces.append(jax.device_get(found))
             bar.update(min(chunk, total - first))
     found = jax.tree.map(lambda *parts: np.concatenate(parts[::-1])[:total], *pieces)
@@ -157,7 +173,8 @@ def run_window(
     system: BoundModel, backend: Backend, keep: Keep, window: Window, length: Index, key: Key
 ) -> Outputs:
     """Filter and smooth a whole trial in one traceable call."""
-    backend = backend.prepare(system, window.inputs is not None)
+    outputs = driver.run_window(system, backend, keep.first_pass(), window, key)
+    leader = _leader(system, backend).prepare(system, window.inputs is not None)
     total, chunk = len(window.counts), driver.MAX_BLOCK
 
     def in_chunks(array: Array) -> Array:
@@ -166,17 +183,14 @@ def run_window(
     def whole(chunks: Array) -> Array:
         return chunks.reshape(len(chunks) * chunk, *chunks.shape[2:])[:total]
 
-    def forward(
-        carry: driver.Carry, part: Window
-    ) -> tuple[driver.Carry, tuple[driver.Carry, Outputs]]:
-        following, outputs = driver.scan_bins(system, backend, keep.first_pass(), carry, part)
-        return following, (carry, outputs)
+    def forward(carry: driver.Carry, part: Window) -> tuple[driver.Carry, driver.Carry]:
+        return driver.scan_bins(system, leader, Keep(), carry, part)[0], carry
 
     def backward(points: Particles, item: tuple[driver.Carry, Window]) -> tuple[Particles, _Found]:
-        return _back_through(system, backend, keep, *item, points, length)
+        return _back_through(system, leader, keep, *item, points, length)
 
     parts = jax.tree.map(in_chunks, window)
-    carries, outputs = lax.scan(forward, driver.start(system, backend, key), parts)[1]
+    carries = lax.scan(forward, driver.start(system, leader, key), parts)[1]
     points = _blank_points(system, backend, keep)
     found = lax.scan(recomputed(backward), points, (carries, parts), reverse=True)[1]
-    return _joined(system, *jax.tree.map(whole, (outputs, found)), length)
+    return _joined(system, outputs, jax.tree.map(whole, found), length)

@@ -27,9 +27,6 @@ from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import Geometry, System
 from snpf_dynamax.core.types import Index, Key, Particles, PerParticle, Scalar
 
-# The particles move once their backlog leaves under this share of them effective. Moving them for
-# less would cost time, and add more rounding than information.
-_MOVE_BELOW = 0.8
 _GOLDEN_STEP = 0.618034  # between the stages' phases, which then never repeat
 
 
@@ -44,7 +41,8 @@ class Mover(NamedTuple):
 
     shape_share: float
     """The power of the weights whose quantiles the particles follow. Their moments follow all."""
-    may_wait: bool
+    move_below: float | None
+    """The particles wait while this share of them is effective. If ``None``, they never wait."""
     phase: Scalar
     key: Key
 
@@ -110,9 +108,13 @@ def update(system: System, observation: Observation, ensemble: Ensemble, mover: 
             # Its exponential keeps a mean of one, so that the next bin's total is its evidence.
             return Ensemble(particles, backlog + power * log_likelihood - log_evidence)
 
+        if mover.move_below is None:
+            ensemble = move()
+        else:
+            ensemble = lax.cond(size < max(mover.move_below * count, needed), move, wait)
         mean, covariance = moments(system, particles, weights)
         return Update(
-            lax.cond(size < _MOVE_BELOW * count, move, wait) if mover.may_wait else move(),
+            ensemble,
             Gaussian(mean, unbiased(covariance, weights)),
             stage.log_evidence + log_evidence,
             remaining,

@@ -24,6 +24,10 @@ from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Key, Noise, Particles, Scalar
 
+# The particles move once their backlog leaves under this share of them effective. Moving them for
+# less would cost time, and add more rounding than information.
+_MOVE_BELOW = 0.8
+
 
 class _Draws(NamedTuple):
     steps: Noise
@@ -152,10 +156,11 @@ class CalibratedNPF(UnweightedBackend):
                 system, observation, predicted, share
             )
             observation = observation._raised_to(1 - applied)
-        mover = Mover(self._joint_shape_share(system), self.reshape, noise.phases, noise.key)
+        move_below = _MOVE_BELOW if self.reshape else None
+        mover = Mover(self._joint_shape_share(system), move_below, noise.phases, noise.key)
         found = joint.update(system, observation, Ensemble(particles, state.backlog), mover)
         settled, backlog = found.ensemble
-        if mover.may_wait:
+        if self.reshape:
             settled = mover.move(system, settled, normalize(backlog)[0])
         log_evidence += found.log_evidence
         prior_weights = normalize(state.backlog)[0]
@@ -191,9 +196,10 @@ class CalibratedNPF(UnweightedBackend):
         )
 
     def _follows_any_shape(self, system: System) -> bool:
-        return (
-            find_blocks(system, self.localize) is None and self._shape_share(system.state_dim) == 1
-        )
+        if type(self).step is not CalibratedNPF.step:  # a subclass's must not be passed over
+            return False
+        is_whole = find_blocks(system, self.localize) is None
+        return is_whole and self._shape_share(system.state_dim) == 1
 
     def review(self, diagnostics: dict[str, np.ndarray]) -> None:
         warn_of_unused_likelihood(self, diagnostics["unused_likelihood"])

@@ -26,11 +26,14 @@ def weighted_moments(points: Particles, weights: PerParticle) -> tuple[State, Co
     return mean, unbiased(outer_average(offsets, offsets, weights), weights)
 
 
-def match_covariance(points: Particles, target: Covariance) -> Particles:
+def match_covariance(
+    points: Particles, target: Covariance, weights: PerParticle | None = None
+) -> Particles:
     """Centre the points, and stretch them linearly until their covariance is ``target``."""
     dim, count = points.shape
-    deviations = points - average(points, None)[:, None]
-    current = outer_average(deviations, deviations, None) / (1 - 1 / count)
+    deviations = points - average(points, weights)[:, None]
+    current = outer_average(deviations, deviations, weights)
+    current = current / (1 - 1 / count) if weights is None else unbiased(current, weights)
     ridge = (_RIDGE_PARTICLES * (dim - 1) / count) ** 4
     old, new = safe_cholesky(current, ridge), safe_cholesky(target, ridge)
     stretch = new / old if dim == 1 else solve_lower(old, new.T, transposed=True).T

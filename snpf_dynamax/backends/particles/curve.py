@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
+from snpf_dynamax.backends.particles.statistics import center, outer_average
 from snpf_dynamax.core.linalg import add_up, variance_floor
 from snpf_dynamax.core.modes import modes_of
-from snpf_dynamax.core.system import Sizes
+from snpf_dynamax.core.system import Geometry, Sizes
 from snpf_dynamax.core.types import Covariance, Particles, State
 
 _MOST_AXES = 4  # along more, a thousand points would have under five cells on each
@@ -33,9 +34,7 @@ class Curve(NamedTuple):
 
     def places(self, offsets: Particles) -> UInt32[Array, " particles"]:
         """How far along the curve each centred point is. The low bits are left for its number."""
-        axes, spare = len(self.deviations), self._spare_bits()
-        mode_bits = max(self.num_modes - 1, 0).bit_length()
-        bits = min((32 - spare - mode_bits) // axes, _FINEST)
+        axes, bits, spare = len(self.deviations), self._axis_bits(), self._spare_bits()
         white = lax.stop_gradient(offsets[:axes]) / self.deviations[:, None]
         shares = (1 + white / jnp.sqrt(white**2 + 2)) / 2  # close to the normal's cumulative
         cells = jnp.clip(shares * 2**bits, 0, 2**bits - 1).astype(jnp.uint32)
@@ -51,8 +50,30 @@ class Curve(NamedTuple):
         places = lax.sort(self.places(offsets) | numbers, is_stable=False)
         return (places & 2 ** self._spare_bits() - 1).astype(jnp.int32), places
 
+    def cells(
+        self, places: UInt32[Array, " particles"], at_least: int
+    ) -> tuple[Int[Array, " particles"], int]:
+        """Cut each mode's curve into cells. Returns each place's cell, and how many there are."""
+        woven_bits = len(self.deviations) * self._axis_bits()
+        cell_bits = min((at_least - 1).bit_length(), woven_bits)
+        cells = places >> self._spare_bits() + woven_bits - cell_bits
+        return cells.astype(jnp.int32), max(self.num_modes, 1) << cell_bits
+
     def _spare_bits(self) -> int:
         return (self.count - 1).bit_length()
+
+    def _axis_bits(self) -> int:
+        mode_bits = max(self.num_modes - 1, 0).bit_length()
+        return min((32 - self._spare_bits() - mode_bits) // len(self.deviations), _FINEST)
+
+
+def laid_out(system: Geometry, points: Particles) -> tuple[Curve, State, Particles]:
+    """A curve that suits the points whatever their weights, its middle, and their offsets."""
+    middle, offsets = center(system, points)
+    curve = Curve.through(outer_average(offsets, offsets, None), points.shape[1], system.num_modes)
+    if system.num_modes:
+        middle, offsets = middle.at[-1].set(0), offsets.at[-1].set(points[-1])
+    return curve, middle, offsets
 
 
 def _spaced(cells: UInt32[Array, " particles"], bits: int, stride: int) -> Array:

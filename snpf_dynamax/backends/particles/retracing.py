@@ -8,13 +8,14 @@ the gap between the two. That holds for walls, jumps and coordinates without noi
 from math import ceil
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax import lax
 
-from snpf_dynamax.backends.particles.curve import Curve
+from snpf_dynamax.backends.particles.curve import laid_out
 from snpf_dynamax.backends.particles.resampling import pick, systematic_ancestors
-from snpf_dynamax.backends.particles.statistics import center, outer_average
 from snpf_dynamax.core.backend import Cloud, Link
 from snpf_dynamax.core.linalg import mix_rows
 from snpf_dynamax.core.system import Geometry
@@ -22,6 +23,7 @@ from snpf_dynamax.core.types import Covariance, Key, Particles, PerParticle
 
 _MOST_STEPS = 2**13  # kept of each bin; a chunk of them then takes about 150 MB
 _NEIGHBOURS = 4  # on the curve, of which a path takes any; with one, paths would never part
+_RIVALS = 16  # on the curve, among which weights decide who lends
 
 
 class Steps(NamedTuple):
@@ -51,20 +53,24 @@ class Steps(NamedTuple):
     def retrace(self, system: Geometry, points: Particles, key: Key) -> Particles:
         """For each of these states in this bin, a draw of the state in the previous bin."""
         count, (phase_key, choice_key) = len(self.weights), jr.split(key)
-        mean, offsets = center(system, self.after, self.weights)
-        curve = Curve.through(
-            outer_average(offsets, offsets, self.weights), count, system.num_modes
-        )
-        if system.num_modes:
-            mean, offsets = mean.at[-1].set(0), offsets.at[-1].set(self.after[-1])
+        curve, middle, offsets = laid_out(system, self.after)
         order, places = curve.sort(offsets)
         phase = jr.uniform(phase_key, (), points.dtype)
-        equally_likely = systematic_ancestors(lax.stop_gradient(self.weights)[order], phase)
+        weights = _among_neighbours(lax.stop_gradient(self.weights)[order])
+        equally_likely = systematic_ancestors(weights, phase)
         ranks = jnp.searchsorted(
-            places[equally_likely], curve.places(system.wrap(points - mean[:, None]))
+            places[equally_likely], curve.places(system.wrap(points - middle[:, None]))
         )
         ranks += jr.bits(choice_key, ranks.shape, jnp.uint8) % _NEIGHBOURS
         lenders = order[equally_likely[jnp.clip(ranks - _NEIGHBOURS // 2, 0, count - 1)]]
         gaps = system.wrap(points - pick(self.after, lenders))
         origins = pick(self.before, lenders)
         return system.confine(origins + mix_rows(self.gain, gaps), origins)
+
+
+def _among_neighbours(weights: PerParticle) -> PerParticle:
+    """Ordered weights, each over its neighbours' mean. Paths in a faint place need lenders too."""
+    groups = np.arange(len(weights)) // _RIVALS
+    sizes = np.bincount(groups).astype(weights.dtype)
+    means = jax.ops.segment_sum(weights, groups, len(sizes), indices_are_sorted=True) / sizes
+    return weights / means[groups]

@@ -60,6 +60,7 @@ def _estimate(
         particles=Cloud(moved, weights),
         link=link_between(system, before, moved, prior_weights),
         diagnostics={"effective_sample_size": effective_size(weights)},
+        origins=before,
     )
 
 
