@@ -1,16 +1,20 @@
 """The particle smoother and its paths."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
 from support import BACKENDS, approx, exact_three_fields, four_peaks, simulated, three_fields
 
 import snpf_dynamax as sd
+from snpf_dynamax.backends.calibrated.scouts import redeployed
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", [sd.CalibratedNPF(4000), sd.BPF(10_000)], ids=["npf", "bpf"])
+@pytest.mark.parametrize("backend", [sd.CalibratedNPF(1000), sd.BPF(4000)], ids=["npf", "bpf"])
 def test_it_tells_four_peaks_apart_where_the_gaussian_one_averages_them(backend):
     model, cases = four_peaks()
     params, gaps, coverages = model.initialize()[0], {None: [], False: []}, []
@@ -29,6 +33,40 @@ def test_it_tells_four_peaks_apart_where_the_gaussian_one_averages_them(backend)
     best = np.mean([sd.metrics.mse(states, exact.smoothed_means) for states, _, exact in cases])
     assert np.mean(gaps[None]) < 0.15 * best < np.mean(gaps[False])
     assert np.mean(coverages) == approx(np.mean(exact_coverages), abs=0.02)
+
+
+def test_a_faint_peak_keeps_particles_and_its_probability():
+    model, params, _ = three_fields()
+    system, faint = model._set_up(params, None)[0], np.arange(1000) < 200
+    particles = (np.where(faint, 2.0, -2.0) + 0.2 * jr.normal(jr.key(0), (1000,)))[None]
+    weights = jnp.where(faint, 1e-3 / 200, (1 - 1e-3) / 800)
+    phases = (jnp.arange(50) + 0.5) / 50
+    moved, log_weights = jax.jit(jax.vmap(partial(redeployed, system, particles, weights)))(phases)
+    is_there = np.asarray(moved[:, 0] > 0)
+    assert is_there.sum(axis=1).min() > 20  # plain resampling would leave one
+    assert np.mean(is_there * np.exp(log_weights)) == approx(1e-3, rel=0.05)
+
+
+class _Blind(sd.BPF):
+    def step(self, system, state, observation, noise):
+        return super().step(system, state, observation._raised_to(0.0), noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_paths", [0, 10])
+def test_a_subclass_is_smoothed_from_its_own_steps(num_paths):
+    (model, params, _), counts = three_fields(), simulated()[1][:100]
+    found = model.smoother(params, counts, backend=_Blind(), num_paths=num_paths)
+    assert np.abs(found.smoothed_means).max() < 0.3 < np.abs(exact_three_fields(counts)[2]).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_paths", [0, 10])
+@pytest.mark.parametrize("peer", [sd.peers.CuthbertPF, sd.peers.TFPParticleFilter])
+def test_other_libraries_filters_are_smoothed(peer, num_paths):
+    (model, params, _), counts = three_fields(), simulated()[1][:100]
+    found = model.smoother(params, counts, backend=peer(), num_paths=num_paths)
+    assert np.abs(found.smoothed_means[:, 0] - exact_three_fields(counts)[2]).mean() < 0.15
 
 
 @pytest.mark.parametrize("bins", [64, 100])

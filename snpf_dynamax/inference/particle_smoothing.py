@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from snpf_dynamax.backends.calibrated.scouts import Scouts
 from snpf_dynamax.backends.particles.base import ParticleBackend
-from snpf_dynamax.backends.particles.retracing import Steps
+from snpf_dynamax.backends.particles.retracing import MOST_STEPS, Steps
 from snpf_dynamax.backends.particles.statistics import moments, outer_average
 from snpf_dynamax.core.backend import Backend, Cloud
 from snpf_dynamax.core.linalg import symmetrize
@@ -73,9 +73,12 @@ def chosen(
 
 def _leader(system: BoundModel, backend: Backend) -> Backend:
     """The filter whose steps the paths retrace."""
-    if isinstance(backend, ParticleBackend) and backend._follows_any_shape(system):
-        return Scouts(backend.num_particles)
-    return backend
+    if not isinstance(backend, ParticleBackend) or not backend._follows_any_shape(system):
+        return backend
+    count = backend.num_particles
+    if system.state_dim > 1:  # where the rare crossings between peaks take more to show
+        count = max(count, min(2 * count, MOST_STEPS))
+    return Scouts(count)
 
 
 def _blank_points(system: BoundModel, backend: Backend, keep: Keep) -> Particles:

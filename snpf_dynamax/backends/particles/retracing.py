@@ -21,7 +21,7 @@ from snpf_dynamax.core.linalg import mix_rows
 from snpf_dynamax.core.system import Geometry
 from snpf_dynamax.core.types import Covariance, Key, Particles, PerParticle
 
-_MOST_STEPS = 2**13  # kept of each bin; a chunk of them then takes about 150 MB
+MOST_STEPS = 2**13  # kept of each bin; a chunk of them then takes about 150 MB
 _NEIGHBOURS = 4  # on the curve, of which a path takes any; with one, paths would never part
 _RIVALS = 16  # on the curve, among which weights decide who lends
 
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     def of(cls, origins: Particles, predicted: Cloud, link: Link) -> Self:
         after, weights = predicted
         weights = jnp.ones_like(after[0]) if weights is None else weights
-        stride = ceil(len(weights) / _MOST_STEPS)
+        stride = ceil(len(weights) / MOST_STEPS)
         kept = weights[::stride] + jnp.finfo(weights.dtype).tiny
         return cls(origins[:, ::stride], after[:, ::stride], kept / kept.sum(), link.gain)
 
@@ -72,5 +72,6 @@ def _among_neighbours(weights: PerParticle) -> PerParticle:
     """Ordered weights, each over its neighbours' mean. Paths in a faint place need lenders too."""
     groups = np.arange(len(weights)) // _RIVALS
     sizes = np.bincount(groups).astype(weights.dtype)
-    means = jax.ops.segment_sum(weights, groups, len(sizes), indices_are_sorted=True) / sizes
-    return weights / means[groups]
+    weights += jnp.finfo(weights.dtype).tiny
+    totals = jax.ops.segment_sum(weights, groups, len(sizes), indices_are_sorted=True)
+    return weights / totals[groups] * sizes[groups]
