@@ -65,10 +65,8 @@ def smoothers() -> None:
 
     best, coverage = np.mean([scores(states, exact) for states, _, exact in cases], axis=0)
     print(f"The exact smoother: MSE {best:.5f}, coverage {coverage:.3f}")
-    backends = sd.CalibratedNPF(1000), sd.CalibratedNPF(4000), sd.BPF(1000), sd.BPF(4000)
-    runs = [*product(backends, (True, False)), (sd.CalibratedNPF(10_000), True)]
-    for backend, by_particles in runs:
-        options = {"backend": backend, "by_particles": by_particles}
+    for count, by_particles in product((250, 1000, 4000), (True, False)):
+        options = {"backend": sd.CalibratedNPF(count), "by_particles": by_particles}
         found = [
             scores(states, model.smoother(params, counts, key=jr.key(seed), **options))
             for seed, (states, counts, _) in enumerate(cases * 3)

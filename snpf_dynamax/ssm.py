@@ -499,7 +499,7 @@ class PointProcessSSM(SSM):
             keep_mass, keep_predicted: Likewise.
             by_particles: Whether to use the particle smoother. By default, ``CalibratedNPF`` and
                 ``BPF`` do if they have five particles along each axis, such as 625 for four
-                coordinates. It takes about five times as long as the Gaussian one.
+                coordinates. It takes seven to nine times as long as the Gaussian one.
             num_paths: Return so many draws of the whole path, from the particle smoother.
             keep_rates: Return ``smoothed_rates`` and their variances, and ``predicted_rates``.
 

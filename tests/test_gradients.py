@@ -84,6 +84,26 @@ def test_the_marginal_probability(backend):
     assert_each_leaf_is_right(lambda p: model.marginal_log_prob(p, counts), params, names)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["grid", "graph"])
+def test_exact_smoothers_have_gradients_where_states_are_impossible(kind):
+    if kind == "grid":
+        pair, name, backend = PAIRS["fields"], "emissions.centers", sd.GridFilter(201, (-12, 12))
+    else:
+        lap = sd.GraphWalk(NODES, np.roll(np.eye(6), 1, axis=1), 0.01)
+        pair, name, backend = (lap, PAIRS["graph"][1]), "emissions.rates", sd.GraphFilter()
+    model = sd.PointProcessSSM(*pair, 0.01, backend=backend)
+    params, _ = model.initialize()
+    counts, leaf = model.sample(params, KEY, 1000)[1], named_leaves(params)[name]
+
+    def mean_square(shift):
+        found = model.smoother(with_leaves(params, {name: leaf + shift}), counts)
+        return jnp.mean(found.smoothed_means**2)
+
+    expected = (mean_square(0.01) - mean_square(-0.01)) / 0.02
+    assert jax.grad(mean_square)(0.0) == approx(expected, rel=0.01, abs=1e-4)
+
+
 def test_the_compiled_gradient_of_the_centres_is_the_closed_form():
     model = sd.PointProcessSSM(*PAIRS["fields"], 0.01)
     params, _ = model.initialize()

@@ -11,6 +11,7 @@ from snpf_dynamax.backends.particles.statistics import moments, normalize
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
 from snpf_dynamax.core.graph import Chain, Mass
+from snpf_dynamax.core.linalg import quotient
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Inputs, Key, LogRates, Particles, PerNeuron
@@ -123,7 +124,7 @@ class GraphFilter(Backend):
         graph, posterior = self.graph, filtered.link
         if link is None:
             return posterior, (filtered.mean, filtered.covariance, filtered.covariance)
-        ratio = following / (graph.push(posterior) + _FLOOR)
+        ratio = quotient(following, graph.push(posterior) + _FLOOR)
         # The floor of the forward pass is a faint move from anywhere, and is undone as one.
         pulled = graph.pull(ratio) + _FLOOR * ratio.sum()
         total = posterior @ pulled

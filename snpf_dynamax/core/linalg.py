@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -16,6 +17,20 @@ _SOLVED_AT_ONCE = 1023  # numbers; for more, OpenBLAS starts its threads
 def variance_floor(dtype: jnp.dtype) -> float:
     """A variance that is negligible, yet whose root has a finite derivative."""
     return float(jnp.finfo(dtype).tiny) ** 0.6
+
+
+@jax.custom_jvp
+def quotient(top: Array, bottom: Array) -> Array:
+    """``top / bottom``. JAX's own derivative squares ``bottom``, which tiny ones do not survive."""
+    return top / bottom
+
+
+@quotient.defjvp
+def _quotient_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
 
 
 def safe_cholesky(covariance: Covariance, ridge: float = 0.0) -> Covariance:

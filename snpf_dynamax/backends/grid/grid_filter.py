@@ -14,6 +14,7 @@ from snpf_dynamax.backends.grid.sizing import choose_lattice
 from snpf_dynamax.backends.particles.statistics import moments, normalize
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
+from snpf_dynamax.core.linalg import quotient
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.printing import brief
 from snpf_dynamax.core.system import System
@@ -163,7 +164,7 @@ class GridFilter(Backend):
         if link is None:
             return posterior, (filtered.mean, filtered.covariance, filtered.covariance)
         kernel, states, _, _ = self._tables(system, link.inputs)
-        ratio = following / (kernel.push(posterior) + _FLOOR)
+        ratio = quotient(following, kernel.push(posterior) + _FLOOR)
         late = system.wrap(states - moments(system, states, following).mean[:, None])
         # Row 0 gives the smoothed mass, and the others that mass times the next state's deviation.
         joint = (posterior + _FLOOR) * kernel.pull(jnp.vstack([ratio, ratio * late]))
