@@ -16,6 +16,7 @@ if version("jaxlib").startswith("0.10."):
     _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("PYNWB_NO_CACHE_DIR", "1")  # one worker could read what another half wrote
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
 
 import jax  # noqa: E402

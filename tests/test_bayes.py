@@ -1,6 +1,5 @@
 import importlib
 
-import arviz
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,6 +11,8 @@ from support import BACKENDS, KEY, approx, changed, only, simulated, three_field
 import snpf_dynamax as sd
 from snpf_dynamax.bayes.importance import Weighted
 from snpf_dynamax.core import optional
+
+arviz = optional.require("arviz")  # the workers collide in a plain import
 
 PRIORS = {"emissions.peak_rates": dist.LogNormal(2.0, 0.5)}
 QUIET = {"priors": PRIORS, "progress": False, "key": KEY}
@@ -224,3 +225,19 @@ def test_a_broken_install_is_told_from_a_missing_one(tmp_path, monkeypatch):
     importlib.invalidate_caches()
     with pytest.raises(ImportError, match=r"installed, but fails.*what_it_once_had.*--upgrade"):
         optional.require("halting")
+
+
+def test_an_import_that_loses_a_race_for_its_cache_file_is_tried_again(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "racing.py").write_text(
+        "from pathlib import Path\n"
+        "stamp = Path(__file__).with_name('stamp')\n"
+        "if not stamp.exists():\n"
+        "    stamp.write_text('the other process')\n"
+        "    stamp.with_suffix('.tmp').replace(stamp)\n"
+    )
+    (tmp_path / "lacking.py").write_text("open(__file__ + '.missing')")
+    importlib.invalidate_caches()
+    assert optional.require("racing").stamp.read_text() == "the other process"
+    with pytest.raises(FileNotFoundError, match="missing"):
+        optional.require("lacking")

@@ -1,5 +1,6 @@
 """Import of the heavy libraries that are extras."""
 
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -25,7 +26,7 @@ def require(module: str) -> ModuleType:
     """Import ``module``, or say how to install it."""
     package = module.partition(".")[0]
     try:
-        return import_module(module)
+        return _import(module)
     except (ImportError, AttributeError) as error:
         if find_spec(package) is not None:
             raise ImportError(
@@ -36,3 +37,11 @@ def require(module: str) -> ModuleType:
             f"This needs {package}. Run: pip install {package} "
             f'(or, in a clone of snpf-dynamax, pip install ".[{_EXTRA_OF[package]}]")'
         ) from error
+
+
+def _import(module: str) -> ModuleType:
+    # arviz 0.23 renames a file in its cache on the day's first import. Of processes that do so at
+    # once, all but one find it gone. The winner's file then spares them the step.
+    with suppress(FileNotFoundError):
+        return import_module(module)
+    return import_module(module)
