@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from released import old_streams
+from released import old_decoders, old_streams
 from support import BACKENDS, ROOT, approx, changed, exact_three_fields, only, three_fields
 
 import snpf_dynamax as sd
@@ -193,3 +193,44 @@ def test_streams_and_params_of_version_2():
     for name in ("calibrated", "ekspf"):
         latest = new_stream(name).load(folder / f"stream-{name}.npz").update(COUNTS[-1])
         assert latest.filtered_means[0, 0] == approx(exact_three_fields(COUNTS)[0][-1], abs=0.25)
+
+
+ON_THE_KERNEL = ["default", "clusterless", "track", "belt", "walled", "mixed"]
+ON_A_BACKEND = [pytest.param(name, marks=pytest.mark.slow) for name in ("maps", "particles")]
+
+
+@pytest.mark.parametrize("name", [*ON_THE_KERNEL, *ON_A_BACKEND])
+def test_a_decoder_of_0_2_0_gives_its_estimates_to_rounding(name, tmp_path):
+    sd.Decoder.load(old_decoders.FOLDER / f"decoder-{name}.npz").save(tmp_path / "again.npz")
+    result = sd.Decoder.load(tmp_path / "again.npz").predict(old_decoders.parts(name)[1], True)
+    saved = sd.Decoded.load(old_decoders.FOLDER / f"result-{name}.npz")
+    for kind in ("filtered", "smoothed"):
+        means, covariances = f"{kind}_means", f"{kind}_covariances"
+        np.testing.assert_allclose(getattr(result, means), getattr(saved, means), atol=5e-3)
+        np.testing.assert_allclose(
+            getattr(result, covariances), getattr(saved, covariances), rtol=1e-3, atol=0.02
+        )
+
+
+@pytest.mark.parametrize("name", [*ON_THE_KERNEL, *ON_A_BACKEND])
+@pytest.mark.slow
+def test_a_decoders_stream_of_0_2_0_goes_on(name, tmp_path):
+    decoder = sd.Decoder.load(old_decoders.FOLDER / f"decoder-{name}.npz")
+    stream = decoder.stream().load(old_decoders.FOLDER / f"decoder-stream-{name}.npz")
+    stream.save(tmp_path / "again.npz")
+    later = old_decoders.bins(name, decoder.bin_width, old_decoders.STREAMED_BINS, 100)
+    result = decoder.stream().load(tmp_path / "again.npz").update(later)
+    saved = sd.Decoded.load(old_decoders.FOLDER / f"result-{name}.npz")
+    rows = slice(old_decoders.STREAMED_BINS, 100)
+    np.testing.assert_allclose(result.time, saved.time[rows])
+    np.testing.assert_allclose(result.filtered_means, saved.filtered_means[rows], atol=5e-3)
+
+
+@pytest.mark.slow
+def test_an_ekspf_stream_saved_amid_reused_silent_updates_goes_on():
+    path = old_decoders.FOLDER / "stream-coasting.npz"
+    assert np.load(path)["0.carry.state.coast.leeway"].all()
+    stream = old_decoders.coasting_stream().load(path)
+    means = stream.update(old_decoders.COASTING_COUNTS[old_decoders.STREAMED_BINS :]).filtered_means
+    expected = np.load(old_decoders.FOLDER / "continuations.npz")["coasting"]
+    np.testing.assert_allclose(means, expected, atol=1e-4)
