@@ -1,4 +1,5 @@
 from . import bayes as bayes
+from . import exceptions as exceptions
 from . import metrics as metrics
 from . import peers as peers
 from . import plotting as plotting
@@ -20,12 +21,13 @@ from .core.posterior import Posterior as Posterior
 from .core.system import Expansion as Expansion
 from .core.system import System as System
 from .decoder.decoder import Decoder as Decoder
-from .decoder.live import DecoderStream as DecoderStream
+from .decoder.replay.event_decoder import ReplayEvent as ReplayEvent
 from .decoder.replay.result import Replay as Replay
-from .decoder.replay.scene import ReplayEvent as ReplayEvent
 from .decoder.result import Decoded as Decoded
 from .decoder.result import Score as Score
 from .decoder.settings import Settings as Settings
+from .decoder.stream import BinEstimate as BinEstimate
+from .decoder.stream import DecoderStream as DecoderStream
 from .decoder.track import Track as Track
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare

@@ -428,7 +428,7 @@ class PointProcessSSM(SSM):
             exposure: The share of each bin that was observed, shaped like ``mask``.
             keep_particles: Return the particles and their weights, up to 4 GiB.
             keep_rates: Return ``predicted_rates``.
-            keep_mass: Return each node's probability. It needs ``GraphFilter``.
+            keep_mass: Return each node's probability. It needs ``GraphFilter`` or ``GridFilter``.
             keep_predicted: Return ``predicted_means`` and ``predicted_covariances``.
             mesh: Devices over which to split the trials of a batch, or one trial's particles.
             progress: Show a bar if the work is long.
@@ -441,8 +441,8 @@ class PointProcessSSM(SSM):
             >>> import numpy as np, snpf_dynamax as sd
             >>> model, counts = sd.scenarios.place_cells_1d(), np.zeros((50, 10))
             >>> counts[20, 7] = 1  # a spike of the field at 1.67
-            >>> found = model.filter(model.initialize()[0], counts, backend=sd.ADF())
-            >>> print(f"{found.filtered_means[20, 0]:.1f}")
+            >>> result = model.filter(model.initialize()[0], counts, backend=sd.ADF())
+            >>> print(f"{result.filtered_means[20, 0]:.1f}")
             1.6
         """
         system, backend = self._set_up(params, backend)
@@ -510,8 +510,8 @@ class PointProcessSSM(SSM):
             >>> import numpy as np, snpf_dynamax as sd
             >>> model, counts = sd.scenarios.place_cells_1d(), np.zeros((50, 10))
             >>> counts[20, 7] = 1  # only the smoother knows of it in bin 19
-            >>> found = model.smoother(model.initialize()[0], counts, backend=sd.ADF())
-            >>> print(f"{abs(found.filtered_means[19, 0]):.1f} {found.smoothed_means[19, 0]:.1f}")
+            >>> result = model.smoother(model.initialize()[0], counts, backend=sd.ADF())
+            >>> print(f"{abs(result.filtered_means[19, 0]):.1f} {result.smoothed_means[19, 0]:.1f}")
             0.0 1.6
         """
         system, backend = self._set_up(params, backend)
@@ -548,8 +548,8 @@ class PointProcessSSM(SSM):
             >>> print(f"{means[0, 0]:.1f} ± {deviations[0, 0]:.1f}")
             4.0 ± 2.0
         """
-        found = self.smoother(params, emissions, inputs, keep_rates=True, **options)
-        return count_moments(found, self.dt)
+        posterior = self.smoother(params, emissions, inputs, keep_rates=True, **options)
+        return count_moments(posterior, self.dt)
 
     def marginal_log_prob(
         self,
@@ -578,8 +578,8 @@ class PointProcessSSM(SSM):
         Example:
             >>> import numpy as np, snpf_dynamax as sd
             >>> model, silence = sd.scenarios.place_cells_1d(), np.zeros((50, 10))
-            >>> found = model.marginal_log_prob(model.initialize()[0], silence, backend=sd.ADF())
-            >>> print(f"{found:.2f}")
+            >>> result = model.marginal_log_prob(model.initialize()[0], silence, backend=sd.ADF())
+            >>> print(f"{result:.2f}")
             -0.75
         """
         system, backend = self._set_up(params, backend)
@@ -750,7 +750,7 @@ class PointProcessSSM(SSM):
             of neuronal spike trains.
         """
         model = self._set_up_learning(params, backend)
-        rule = Rule.of(model, props, optimizer, truncation)
+        rule = Rule.from_model(model, props, optimizer, truncation)
         trials = Data(emissions, inputs, mask, exposure).trials(model.system)
         return fit_online(rule, model, trials, typed_key(key), progress)
 
@@ -780,7 +780,9 @@ class PointProcessSSM(SSM):
             0
         """
         model = self._set_up_learning(params, backend)
-        return LearningStream(Rule.of(model, props, optimizer, truncation), model, typed_key(key))
+        return LearningStream(
+            Rule.from_model(model, props, optimizer, truncation), model, typed_key(key)
+        )
 
     def fit_sgd(
         self,
@@ -880,7 +882,7 @@ class PointProcessSSM(SSM):
             >>> print(f"{np.exp(params.emissions.biases):.0f} Hz")
             10 Hz
         """
-        system, space = self.bind(params), Space.of(params, props)
+        system, space = self.bind(params), Space.from_params(params, props)
         tracked = supervised.observed_paths(system, Data(emissions, inputs, mask, exposure), states)
         return supervised.fit_supervised(
             system, space, tracked, self.log_prior, penalty, max_steps, progress

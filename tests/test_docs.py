@@ -58,9 +58,9 @@ def test_quick_reproductions(name, tmp_path):
 
 
 @given(st.integers(0, 5), st.integers(0, 5))
-def test_the_search_for_the_fewest_particles_ends_alike_from_any_rung(start, answer):
-    ladder = 4, 8, 16, 32, 64
-    assert fewest_that_suffice(lambda count: count >= 4 * 2**answer, ladder, start) == answer
+def test_the_search_for_the_fewest_particles_ends_alike_from_any_start(start, answer):
+    grid = 4, 8, 16, 32, 64
+    assert fewest_that_suffice(lambda count: count >= 4 * 2**answer, grid, start) == answer
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 from support import BACKENDS, approx, exact_three_fields, four_peaks, simulated, three_fields
 
 import snpf_dynamax as sd
-from snpf_dynamax.backends.calibrated.scouts import redeployed
+from snpf_dynamax.backends.calibrated.defensive import resample_defensively
 
 
 @pytest.mark.slow
@@ -41,7 +41,9 @@ def test_a_faint_peak_keeps_particles_and_its_probability():
     particles = (np.where(faint, 2.0, -2.0) + 0.2 * jr.normal(jr.key(0), (1000,)))[None]
     weights = jnp.where(faint, 1e-3 / 200, (1 - 1e-3) / 800)
     phases = (jnp.arange(50) + 0.5) / 50
-    moved, log_weights = jax.jit(jax.vmap(partial(redeployed, system, particles, weights)))(phases)
+    moved, log_weights = jax.jit(
+        jax.vmap(partial(resample_defensively, system, particles, weights))
+    )(phases)
     is_there = np.asarray(moved[:, 0] > 0)
     assert is_there.sum(axis=1).min() > 20  # plain resampling would leave one
     assert np.mean(is_there * np.exp(log_weights)) == approx(1e-3, rel=0.05)

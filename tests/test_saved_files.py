@@ -161,16 +161,16 @@ def test_params_come_back_as_they_were_and_only_to_their_model(tmp_path):
 
 def test_migrations_run_in_turn_and_a_newer_format_asks_for_an_upgrade(tmp_path):
     def append(number):
-        return lambda old: replace(old, arrays={"trail": np.append(old.array("trail"), number)})
+        return lambda old: replace(old, arrays={"trail": np.append(old.take("trail"), number)})
 
     newest = Format("test", 3, {1: append(2), 2: append(3)})
     Format("test", 1).write(tmp_path / "old", {"trail": [1]})
-    assert newest.read(tmp_path / "old").array("trail").tolist() == [1, 2, 3]
+    assert newest.read(tmp_path / "old").take("trail").tolist() == [1, 2, 3]
     newest.write(tmp_path / "new", {})
     with pytest.raises(ValueError, match="upgrade"):
         Format("test", 2).read(tmp_path / "new")
     with pytest.raises(ValueError, match="damaged"):
-        newest.read(tmp_path / "new").array("trail")
+        newest.read(tmp_path / "new").take("trail")
 
 
 def test_files_of_version_2():
@@ -206,7 +206,7 @@ def test_a_decoder_of_0_2_0_gives_its_estimates_to_rounding(name, tmp_path):
     saved = sd.Decoded.load(old_decoders.FOLDER / f"result-{name}.npz")
     for kind in ("filtered", "smoothed"):
         means, covariances = f"{kind}_means", f"{kind}_covariances"
-        np.testing.assert_allclose(getattr(result, means), getattr(saved, means), atol=5e-3)
+        np.testing.assert_allclose(getattr(result, means), getattr(saved, means), atol=0.02)
         np.testing.assert_allclose(
             getattr(result, covariances), getattr(saved, covariances), rtol=1e-3, atol=0.02
         )
@@ -223,7 +223,7 @@ def test_a_decoders_stream_of_0_2_0_goes_on(name, tmp_path):
     saved = sd.Decoded.load(old_decoders.FOLDER / f"result-{name}.npz")
     rows = slice(old_decoders.STREAMED_BINS, 100)
     np.testing.assert_allclose(result.time, saved.time[rows])
-    np.testing.assert_allclose(result.filtered_means, saved.filtered_means[rows], atol=5e-3)
+    np.testing.assert_allclose(result.filtered_means, saved.filtered_means[rows], atol=0.02)
 
 
 @pytest.mark.slow

@@ -60,8 +60,8 @@ class BPF(ParticleBackend):
 
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7, 7, 7]]
-        >>> found = model.filter(model.initialize()[0], counts, backend=sd.BPF())
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=sd.BPF())
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
 
     References:

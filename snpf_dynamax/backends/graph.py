@@ -43,8 +43,8 @@ class GraphFilter(Backend):
         >>> lap = sd.GraphWalk(nodes, np.roll(np.eye(3), 1, axis=1), step=0.1)
         >>> model = sd.PointProcessSSM(lap, sd.NodeRates(nodes, 5 * np.eye(3)), dt=0.1)
         >>> counts, params = [[0, 1, 0], [0, 0, 0]], model.initialize()[0]
-        >>> found = model.filter(params, counts, backend=sd.GraphFilter(), keep_mass=True)
-        >>> found.filtered_mass.round(3).tolist()
+        >>> result = model.filter(params, counts, backend=sd.GraphFilter(), keep_mass=True)
+        >>> result.filtered_mass.round(3).tolist()
         [[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
 
     References:

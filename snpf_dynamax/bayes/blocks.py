@@ -159,12 +159,12 @@ def given_states(
 
     def whole(leaves: Values, context: Context) -> Scalar:
         at = system.with_params(with_leaves(system.params, leaves))
-        return complete_log_prob(at, Groups.of(leaves), context.data)
+        return complete_log_prob(at, Groups.from_names(leaves), context.data)
 
     def of_one_neuron(leaves: Values, context: Context) -> Scalar:
         assert context.neuron is not None
         alone = _one_neuron(system, with_leaves(system.params, leaves), context.neuron)
-        return complete_log_prob(alone, Groups.of(leaves), context.data)
+        return complete_log_prob(alone, Groups.from_names(leaves), context.data)
 
     blocks = []
     if others:

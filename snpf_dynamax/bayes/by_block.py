@@ -40,14 +40,14 @@ class BlockSampler:
         for block in blocks:
             if block.context.neuron in (None, 0):  # the other neurons run the same compiled code
                 check_gradient(block)
-        found, is_shown = [], self._progress and len(blocks) > 1
+        sampled, is_shown = [], self._progress and len(blocks) > 1
         with progress_bar(len(blocks), "Sampling", is_shown, "block") as bar:
             for number, block in enumerate(blocks):
-                found.append(self._sample(block, jr.fold_in(self._key, number)))
+                sampled.append(self._sample(block, jr.fold_in(self._key, number)))
                 bar.update()
-        ks = [each.pareto_k for each in found if each.pareto_k is not None]
-        divergences = float(np.mean([each.divergences for each in found]))
-        return Chains(self._by_leaf(blocks, found), divergences, max(ks, default=None))
+        ks = [each.pareto_k for each in sampled if each.pareto_k is not None]
+        divergences = float(np.mean([each.divergences for each in sampled]))
+        return Chains(self._by_leaf(blocks, sampled), divergences, max(ks, default=None))
 
     def _sample(self, block: Block, key: Key) -> _Sampled:
         sizes = self._sizes
@@ -76,10 +76,10 @@ class BlockSampler:
             laplace = weighted.refitted(laplace)
         return weighted, laplace
 
-    def _by_leaf(self, blocks: list[Block], found: list[_Sampled]) -> dict[str, np.ndarray]:
+    def _by_leaf(self, blocks: list[Block], sampled: list[_Sampled]) -> dict[str, np.ndarray]:
         """In the order of the params, with each neuron's draws as its row."""
         parts: dict[str, list[np.ndarray]] = {name: [] for name in blocks[0].density.start.values}
-        for block, (draws, *_) in zip(blocks, found, strict=True):
+        for block, (draws, *_) in zip(blocks, sampled, strict=True):
             leaves = block.density.constrained(np.concatenate(draws), block.context)
             for name, values in leaves.items():
                 shaped = np.asarray(values).reshape(*draws.shape[:2], *values.shape[1:])

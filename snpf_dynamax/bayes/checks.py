@@ -79,10 +79,10 @@ class ParameterCheck:
     @property
     def verdict(self) -> str:
         """``"agrees"``, ``"disagrees"``, or ``"inconclusive"`` if the chains did not converge."""
-        found = {row.verdict for row in self.rows}
-        if "inconclusive" in found:
+        verdicts = {row.verdict for row in self.rows}
+        if "inconclusive" in verdicts:
             return "inconclusive"
-        return "disagrees" if "disagrees" in found else "agrees"
+        return "disagrees" if "disagrees" in verdicts else "agrees"
 
     def to_arviz(self) -> "arviz.InferenceData":
         """Hand the chains to arviz.

@@ -83,9 +83,9 @@ def weigh(
     size = len(laplace.mode)
     proposal = stats.multivariate_t(np.zeros(size), df=max(_FREEDOM, size), seed=rng)
     white = proposal.rvs(count + -count % AT_ONCE).reshape(-1, size)
-    draws, found = block.as_array(laplace.mode + white @ laplace.root.T), []
+    draws, parts = block.as_array(laplace.mode + white @ laplace.root.T), []
     for batch in draws.reshape(-1, AT_ONCE, size):
-        found.append(np.asarray(block.density.of_many(batch, block.context), float))
+        parts.append(np.asarray(block.density.of_many(batch, block.context), float))
         report(AT_ONCE)
-    values = np.nan_to_num(np.concatenate(found), nan=-1e30, posinf=-1e30, neginf=-1e30)
+    values = np.nan_to_num(np.concatenate(parts), nan=-1e30, posinf=-1e30, neginf=-1e30)
     return Weighted(draws[:count], (values - proposal.logpdf(white))[:count])

@@ -1,6 +1,5 @@
 """Setting a recording's counts beside simulated ones."""
 
-import warnings
 from dataclasses import dataclass
 
 import jax.random as jr
@@ -12,6 +11,7 @@ from snpf_dynamax.bayes.priors import Priors, resolve_priors
 from snpf_dynamax.core.keys import typed_key
 from snpf_dynamax.core.printing import describe, format_table
 from snpf_dynamax.core.types import Key, Params, Props
+from snpf_dynamax.core.warnings import FitWarning, warn
 from snpf_dynamax.inference.data import Data, Emissions, PerBin, refuse_marks
 from snpf_dynamax.learning.space import with_leaves
 from snpf_dynamax.ssm import PointProcessSSM
@@ -139,9 +139,7 @@ def predictive_check(
         cause = f"the state diverged in {lost} of {num_draws} simulations"
         if not simulated:
             raise FloatingPointError(f"{cause}; give the dynamics priors that keep them stable")
-        warnings.warn(
-            f"{cause}, which are left out; give the dynamics tighter priors", stacklevel=2
-        )
+        warn(f"{cause}, which are left out; give the dynamics tighter priors", FitWarning)
     observed = _statistics(np.where(shares > 0, counts, 0), shares * model.dt, span)
     stacked = {name: np.array([draw[name] for draw in simulated]) for name in observed}
     return PredictiveCheck(observed, stacked)

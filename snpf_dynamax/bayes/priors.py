@@ -67,7 +67,7 @@ def resolve_priors(
         >>> priors["emissions.centers"].event_shape
         (10, 1)
     """
-    leaves, free = named_leaves(params), Space.of(params, props).names
+    leaves, free = named_leaves(params), Space.from_params(params, props).names
     priors = priors or {}
     if unknown := set(priors) - set(free):
         raise ValueError(

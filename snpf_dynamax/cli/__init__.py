@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import cache, decode, reading, replay, simulations
@@ -40,9 +41,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(text: Warning | str, *_: object, **__: object) -> None:
-    if not cache.heals(str(text)):
+def _show_once(shown: set[str], text: Warning | str, *_: object, **__: object) -> None:
+    if str(text) not in shown and not cache.heals(str(text)):
         print(f"snpf: warning: {text}", file=sys.stderr)
+    shown.add(str(text))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         kept = cache.compiled_programs_kept() if args.cache else nullcontext()
         with warnings.catch_warnings(), kept:
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(_show_once, set())
             args.run(args)
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         print("snpf: error:", *str(error).split(), file=sys.stderr)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import platformdirs
 
 _MOST_BYTES = 2**28  # a decode adds a few megabytes for each new size of recording
+_FOLDER, _SLOW_ENOUGH = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 COMPLAINT = "persistent compilation cache"  # in each of JAX's warnings about its files
 
 
@@ -46,31 +48,43 @@ def _is_ours_alone(folder: Path) -> bool:
 
 def heals(warning: str) -> bool:
     """If a warning is of a damaged program, which JAX would keep for ever, start afresh."""
-    if COMPLAINT not in warning or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if COMPLAINT not in warning or os.environ.get(_FOLDER) != str(_folder()):
         return False
     _trim(_folder(), -1)
     return True
 
 
+def _configure_if_loaded(folder: str | None, slow_enough: float) -> None:
+    """Most commands never need JAX. If one loads it later, it reads the environment."""
+    if "jax" in sys.modules:
+        import jax
+        from jax.experimental.compilation_cache import compilation_cache
+
+        jax.config.update(_FOLDER.lower(), folder)
+        jax.config.update(_SLOW_ENOUGH.lower(), slow_enough)
+        compilation_cache.reset_cache()
+
+
 @contextmanager
 def compiled_programs_kept() -> Iterator[None]:
     """Use the cache, unless JAX already has one or there is nowhere to keep it."""
-    import jax
-    from jax.experimental.compilation_cache import compilation_cache
-
+    given = os.environ.get(_FOLDER), os.environ.get(_SLOW_ENOUGH, 1.0)
+    if "jax" in sys.modules:
+        config = sys.modules["jax"].config.values
+        given = config[_FOLDER.lower()], config[_SLOW_ENOUGH.lower()]
     folder = _folder()
-    if jax.config.values["jax_compilation_cache_dir"] or not _is_ours_alone(folder):
+    if given[0] or not _is_ours_alone(folder):
         yield
         return
     _trim(folder, _MOST_BYTES)
     # Hundreds of small programs take as long to compile as the few large ones.
-    slow_enough = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    compilation_cache.reset_cache()
+    before = dict(os.environ)
+    os.environ |= {_FOLDER: str(folder), _SLOW_ENOUGH: "0"}
+    _configure_if_loaded(str(folder), 0)
     try:
         yield
     finally:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", slow_enough)
-        jax.config.update("jax_compilation_cache_dir", None)
-        compilation_cache.reset_cache()
+        for name in (_FOLDER, _SLOW_ENOUGH):
+            os.environ.pop(name)
+            os.environ |= {name: before[name]} if name in before else {}
+        _configure_if_loaded(None, float(given[1]))

@@ -1,6 +1,5 @@
 """``snpf decode``."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from snpf_dynamax.cli import fitting, reading, reporting
 from snpf_dynamax.cli.command import Command, check_outputs
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
+from snpf_dynamax.core.warnings import InputWarning, warn
 
 _USUAL_TRAIN_FRACTION = 0.6  # most of the data to fit on, and enough left for a steady score
 
@@ -48,9 +48,9 @@ def _parts(recording: "sd.Recording", args: Namespace) -> "tuple[sd.Recording, s
         return train, fitting.rest(recording, train)
     test = fitting.chosen(recording, "--decode", args.decode)
     if shared := spans.duration(spans.intersect(train.epochs, test.epochs)):
-        warnings.warn(
+        warn(
             f"{shared:.1f} s are both fitted and decoded, so the scores flatter the decoder",
-            stacklevel=1,
+            InputWarning,
         )
     return train, test
 

@@ -1,5 +1,6 @@
 """``snpf replay``."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -54,9 +55,11 @@ def _replay(args: Namespace, noted: list[str]) -> None:
         replay.to_csv(args.out)
     print(*replay._tally(), sep="\n")
     if args.report:
-        result = (
-            None if args.decoder else reporting.with_posterior_if_it_fits(decoder, train, False)
-        )
+        result = None
+        if not args.decoder:
+            # Fitting has named the lost units of this part.
+            with warnings.catch_warnings(action="ignore", category=sd.exceptions.LostUnitWarning):
+                result = reporting.with_posterior_if_it_fits(decoder, train, False)
         about = {"replay": replay, "title": f"Replay in {args.recording.name}", "warnings": noted}
         sd.write_report(args.report, decoder, recording, result, **about)  # type: ignore[arg-type]
     if args.plot:

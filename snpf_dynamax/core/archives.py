@@ -1,7 +1,8 @@
 """The versioned, pickle-free ``.npz`` that every saved format uses."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core.files import PathLike, atomic_path, read_npz
+
+
+class DamagedFileError(ValueError):
+    """A file is not as it was written."""
+
+
+def kind_of_file(path: PathLike) -> str:
+    """The ``kind`` of the format that wrote it."""
+    return str(read_npz(path).get("format", "")).removeprefix("snpf-")
 
 
 @dataclass(frozen=True)
@@ -21,11 +31,20 @@ class Archive:
     arrays: dict[str, NDArray]
     metadata: dict[str, Any]
 
-    def array(self, name: str) -> NDArray:
-        """The array of this name. Without it the file is damaged."""
-        if name not in self.arrays:
-            raise self.damaged(f"it lacks its array {name!r}")
-        return self.arrays[name]
+    def has(self, key: str) -> bool:
+        """Whether the file has this array, or a record under this key."""
+        return any(saved == key or saved.startswith(f"{key}.") for saved in self.arrays)
+
+    def take(self, key: str) -> NDArray:
+        """Remove an array, and return it. Without it the file is damaged."""
+        if key not in self.arrays:
+            raise self.damaged(f"it lacks its array {key!r}")
+        return self.arrays.pop(key)
+
+    def refuse_unread(self) -> None:
+        """An array that was not taken would be lost in silence."""
+        if self.arrays:
+            raise self.damaged(f"no release saves an array {min(self.arrays)!r}")
 
     def value(self, name: str) -> Any:  # noqa: ANN401 (JSON has no type)
         """The entry of the metadata of this name. Without it the file is damaged."""
@@ -33,9 +52,20 @@ class Archive:
             raise self.damaged(f"it lacks its entry {name!r}")
         return self.metadata[name]
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """For code that takes every array. Whatever it cannot make sense of is damage."""
+        try:
+            yield
+        except DamagedFileError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise self.damaged(str(error)) from error
+        self.refuse_unread()
+
     def damaged(self, reason: str) -> ValueError:
         """The error to raise for a file that is not as it was written."""
-        return ValueError(f"{self.path} is damaged ({reason}); save it again")
+        return DamagedFileError(f"{self.path} is damaged ({reason}); save it again")
 
 
 Migration = Callable[[Archive], Archive]
@@ -82,7 +112,10 @@ class Format:
         for version in range(archive.version, self.version):
             if version not in self.migrations:
                 raise archive.damaged(f"no release wrote version {version}")
-            archive = replace(self.migrations[version](archive), version=version + 1)
+            try:
+                archive = replace(self.migrations[version](archive), version=version + 1)
+            except KeyError as error:
+                raise archive.damaged(f"it lacks {error}") from error
         return archive
 
     def _read_as_saved(self, path: Path) -> Archive:

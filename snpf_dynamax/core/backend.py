@@ -133,8 +133,8 @@ class Backend(Module, ABC):
         ...         evidence = system.log_likelihood(state[0][:, None], observation)[0]
         ...         return state, sd.Estimate(*state, evidence)
         >>> model = sd.scenarios.place_cells_1d()
-        >>> found = model.filter(model.initialize()[0], np.ones((2, 10)), backend=Stubborn())
-        >>> found.filtered_means.tolist()
+        >>> result = model.filter(model.initialize()[0], np.ones((2, 10)), backend=Stubborn())
+        >>> result.filtered_means.tolist()
         [[0.0], [0.0]]
     """
 

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     values: Float[Array, "width nodes"]
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array) -> Self:
+    def from_sparse(cls, matrix: sparse.csr_array) -> Self:
         lengths = np.diff(matrix.indptr)
         width = -(-lengths.max() // MOVES_PER_NODE) * MOVES_PER_NODE
         if width * len(lengths) > _MAX_ENTRIES:

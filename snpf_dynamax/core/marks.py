@@ -23,7 +23,7 @@ class Slots(NamedTuple):
     marks: Float[Array, "slots features"]
 
     @classmethod
-    def of(
+    def from_counts(
         cls,
         counts: Float[Array, " electrodes"],
         seen: Bool[Array, " electrodes"],

@@ -1,4 +1,4 @@
-"""The point-process likelihood. Nothing else in the package writes it out.
+"""The point-process likelihood. No backend writes it out.
 
 A neuron of rate ``g`` that is watched for ``s`` seconds and fires ``y`` spikes contributes
 ``y log g - s g``: a reward at the spikes, and a cost for the time spent waiting. The rest of the

@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
         particles: ``(bins, particles, dim)``.
         weights: ``(bins, particles)``.
         predicted_rates: ``(bins, neurons)`` spikes per second, expected from the earlier bins.
-        filtered_mass: ``(bins, nodes)`` probabilities, from ``GraphFilter``.
+        filtered_mass: ``(bins, nodes)`` probabilities, from ``GraphFilter`` or ``GridFilter``.
         smoothed_mass: The same, given all the bins.
         predicted_means: ``(bins, dim)``. Row ``t`` is of state ``t``, from the earlier bins.
         predicted_covariances: ``(bins, dim, dim)``.
@@ -49,8 +49,8 @@ class Posterior(NamedTuple):
     Example:
         >>> import numpy as np, snpf_dynamax as sd
         >>> model = sd.scenarios.place_cells_1d()
-        >>> found = model.filter(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
-        >>> found.filtered_means.shape, found.smoothed_means
+        >>> result = model.filter(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
+        >>> result.filtered_means.shape, result.smoothed_means
         ((50, 1), None)
     """
 
@@ -91,8 +91,8 @@ class Posterior(NamedTuple):
         Example:
             >>> import numpy as np, snpf_dynamax as sd
             >>> model = sd.scenarios.place_cells_1d()
-            >>> found = model.smoother(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
-            >>> type(found.to_dynamax()).__name__
+            >>> result = model.smoother(model.initialize()[0], np.zeros((50, 10)), backend=sd.ADF())
+            >>> type(result.to_dynamax()).__name__
             'PosteriorGSSMSmoothed'
         """
         from dynamax.linear_gaussian_ssm import PosteriorGSSMFiltered, PosteriorGSSMSmoothed
@@ -113,14 +113,14 @@ class Posterior(NamedTuple):
 
 
 def count_moments(
-    found: Posterior, dt: float
+    posterior: Posterior, dt: float
 ) -> tuple[Float[Array, "bins neurons"], Float[Array, "bins neurons"]]:
     """The means and deviations of Poisson counts at the smoothed rates."""
-    if isinstance(found, list):
+    if isinstance(posterior, list):
         raise ValueError("emissions is a list of trials; give one at a time, or a 3-D array")
-    assert found.smoothed_rates is not None and found.smoothed_rate_variances is not None
-    means = dt * found.smoothed_rates
-    return means, jnp.sqrt(means + dt**2 * found.smoothed_rate_variances)
+    assert posterior.smoothed_rates is not None and posterior.smoothed_rate_variances is not None
+    means = dt * posterior.smoothed_rates
+    return means, jnp.sqrt(means + dt**2 * posterior.smoothed_rate_variances)
 
 
 def total_evidence(values: Float[Array, " bins"]) -> Scalar:

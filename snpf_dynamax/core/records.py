@@ -1,7 +1,8 @@
-"""Dataclasses of arrays, saved under their fields' names."""
+"""Dataclasses of arrays in a file, under keys that no renaming in the code can change."""
 
-from dataclasses import MISSING, fields, is_dataclass
-from typing import TypeVar, get_args, get_type_hints
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,32 +12,47 @@ from snpf_dynamax.core.archives import Archive
 Record = TypeVar("Record")
 
 
-def to_arrays(record: object, prefix: str = "") -> dict[str, NDArray]:
-    """The fields that are not ``None``. Those of a nested dataclass are ``outer.inner``."""
-    arrays: dict[str, NDArray] = {}
-    for field in fields(record):  # type: ignore[arg-type]
-        name, value = prefix + field.name, getattr(record, field.name)
-        if is_dataclass(value):
-            arrays |= to_arrays(value, f"{name}.")
-        elif value is not None:
-            arrays[name] = np.asarray(value)
-    return arrays
+@dataclass(frozen=True)
+class KeyTable(Generic[Record]):
+    """Where each field of a dataclass is saved.
+
+    Attributes:
+        kind: The dataclass.
+        keys: Each field's key.
+        nested: For a field that is itself a record, its table. Its keys follow the field's.
+        optional: The fields that a file may lack, which then take their defaults.
+    """
+
+    kind: type[Record]
+    keys: Mapping[str, str]
+    nested: Mapping[str, "KeyTable"] = field(default_factory=dict)
+    optional: tuple[str, ...] = ()
+
+    def to_arrays(self, record: Record | None, prefix: str = "") -> dict[str, NDArray]:
+        """Every field that is not ``None``."""
+        arrays: dict[str, NDArray] = {}
+        for name, key in self.keys.items():
+            value = None if record is None else getattr(record, name)
+            if name in self.nested:
+                arrays |= self.nested[name].to_arrays(value, f"{prefix}{key}.")
+            elif value is not None:
+                arrays[prefix + key] = np.asarray(value)
+        return arrays
+
+    def read(self, archive: Archive, prefix: str = "", **others: object) -> Record:
+        """Undo ``to_arrays``. ``others`` are the fields that are saved elsewhere."""
+        values = dict(others)
+        for name, key in self.keys.items():
+            if name in self.optional and not archive.has(prefix + key):
+                continue
+            if name in self.nested:
+                values[name] = self.nested[name].read(archive, f"{prefix}{key}.")
+            else:
+                array = archive.take(prefix + key)
+                values[name] = array.item() if array.ndim == 0 else array
+        return self.kind(**values)
 
 
-def from_arrays(kind: type[Record], archive: Archive, prefix: str = "") -> Record:
-    """Undo ``to_arrays``. A field that the file lacks takes its default, if it has one."""
-    hints = get_type_hints(kind)
-    values: dict[str, object] = {}
-    for field in fields(kind):  # type: ignore[arg-type]
-        name, hint = prefix + field.name, hints[field.name]
-        is_saved = any(saved == name or saved.startswith(f"{name}.") for saved in archive.arrays)
-        if not is_saved and field.default is not MISSING:
-            continue
-        nested = [option for option in (hint, *get_args(hint)) if is_dataclass(option)]
-        if nested:
-            values[field.name] = from_arrays(nested[0], archive, f"{name}.")  # type: ignore[arg-type]
-        elif hint in (bool, int, float, str):
-            values[field.name] = hint(archive.array(name).item())
-        else:
-            values[field.name] = archive.array(name)
-    return kind(**values)
+def same_keys(names: str) -> dict[str, str]:
+    """For fields, named with spaces between, whose keys are their names."""
+    return {name: name for name in names.split()}

@@ -43,8 +43,8 @@ def _covered(rows: Spans, depth: int) -> Spans:
     order = np.argsort(edges, kind="stable")  # starts come first, so touching rows join
     covers = np.cumsum(np.where(order < len(rows), 1, -1)) >= depth
     changes = np.diff(covers, prepend=False)
-    found = edges[order][changes].reshape(-1, 2)
-    return found[found[:, 0] < found[:, 1]]
+    covered = edges[order][changes].reshape(-1, 2)
+    return covered[covered[:, 0] < covered[:, 1]]
 
 
 def union(*sets: Spans) -> Spans:

@@ -273,7 +273,7 @@ class GraphView(Protocol):
         """The nodes and the moves among them.
 
         Returns:
-            The chain, with its chances for one bin, or ``None`` if the state is continuous.
+            The chain, for one bin, or ``None`` if the state is continuous.
         """
 
 

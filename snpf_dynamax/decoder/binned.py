@@ -1,158 +1,181 @@
 """A recording in bins, with each unit counted only while it was observed."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import ndimage, sparse
 
-from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection, SharedCounts
-from snpf_dynamax.decoder.unit_matching import in_fitted_units, summed_by_bin
+from snpf_dynamax.core.tuning_stats import ByState, TuningStats
+from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.decoder.unit_matching import in_fitted_units
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
-from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.recording import Recording
+
+Groups = Int[np.ndarray, " bins"]
+"""Each bin's group, such as its state, or -1 to leave it out."""
 
 # After a longer gap, in seconds, nothing of the state or of the units' gains is remembered, so a
 # filter starts afresh instead of stepping through it.
 _LONGEST_CROSSED_GAP = 600.0
-_BREAK = 10.0  # seconds; across a longer gap, units may have been sorted anew
-# A unit is lost if it is silent for this many seconds, in which its usual rate would have given
-# this many spikes. A place cell can wait a few minutes for its field.
-_LOST_SECONDS, _LOST_SPIKES = 300.0, 100.0
+_VELOCITY_SMOOTHING = 0.1  # seconds; removes jitter, and keeps turns
 
 
 @dataclass(frozen=True)
-class Binned:
-    """Consecutive bins, gaps included."""
+class BinnedData:
+    """Consecutive bins, gaps included.
+
+    Attributes:
+        time: Each bin's end.
+        counts: ``(bins, units)``.
+        exposure: When each unit was observed.
+        path: The behaviour in standard units, with angles unwrapped. NaN is untracked. With no
+            behaviour it has no columns.
+        min_speed: Slower bins show the motion, but do not shape the rates.
+    """
 
     time: Float[np.ndarray, " bins"]
-    spikes: sparse.csr_array
+    counts: sparse.csr_array
     exposure: Exposure
+    path: Points
+    min_speed: float = 0.0
 
     @classmethod
-    def of(cls, recording: Recording, bin_width: float) -> Self:
-        exposure = recording._exposure(bin_width)
-        spikes = sparse.csr_array(recording.counts(bin_width))
-        return cls(recording.bin_times(bin_width), spikes, exposure)
-
-    @classmethod
-    def in_units(
+    def from_recording(
         cls, recording: Recording, bin_width: float, names: NDArray, cells: MarkCells | None
     ) -> Self:
         """With the units ``names``, in that order. They are the ``cells`` of unsorted spikes."""
+        bins = recording._bins(bin_width)
+        exposure = recording._exposure(bin_width)
+        no_path = np.zeros((bins.count, 0))
         is_sorted = cells is None and recording._spikes.marks is None
         if is_sorted and np.array_equal(recording.unit_names, names):
-            return cls.of(recording, bin_width)
-        bins, exposure = recording._bins(bin_width), recording._exposure(bin_width)
+            return cls(bins.ends, sparse.csr_array(recording.counts(bin_width)), exposure, no_path)
         rows = bins.rows_of(recording._spikes.times)
-        spikes, rows = recording._spikes.keep(rows >= 0), rows[rows >= 0]
         own = Observed(exposure.schedules, exposure.schedule_of)
-        shares, observed = in_fitted_units(names, cells, spikes, own)
-        exposure = replace(exposure, schedules=observed.schedules, schedule_of=observed.schedule_of)
-        return cls(bins.ends, summed_by_bin(shares, rows, bins.count), exposure)
+        shares, observed = in_fitted_units(names, cells, recording._spikes.keep(rows >= 0), own)
+        counts = _indicator(rows[rows >= 0], bins.count, shares.dtype) @ shares
+        return cls(bins.ends, counts, exposure, no_path).observed_in(observed)
+
+    def observed_in(self, observed: Observed) -> Self:
+        exposure = Exposure(self.exposure.starts, self.dt, observed.schedules, observed.schedule_of)
+        return replace(self, exposure=exposure)
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.exposure.schedules, self.exposure.schedule_of)
+
+    @property
+    def dt(self) -> float:
+        return self.exposure.width
 
     @property
     def is_soft(self) -> bool:
         """Whether any spike is shared among several units."""
-        return bool((self.spikes.data % 1).any())
+        return self.counts.dtype.kind == "f" and bool((self.counts.data % 1).any())
 
     @property
-    def counts(self) -> ObservedCounts:
+    def emissions(self) -> ObservedCounts:
         """As ``model.filter`` takes them."""
-        counts = (SharedCounts if self.is_soft else ObservedCounts)(self.spikes)
+        counts = (SharedCounts if self.is_soft else ObservedCounts)(self.counts)
         counts.exposure = self.exposure
         return counts
 
-    @property
+    @cached_property
     def is_observed(self) -> Bool[np.ndarray, " bins"]:
         return self.exposure.of_any_unit() > 0
 
+    @cached_property
+    def is_tracked(self) -> Bool[np.ndarray, " bins"]:
+        return np.isfinite(self.path).all(axis=1)
+
+    @cached_property
+    def velocity(self) -> Points:
+        return smoothed_velocity(self.path, self.dt, _VELOCITY_SMOOTHING)
+
+    @cached_property
+    def is_labelled(self) -> Bool[np.ndarray, " bins"]:
+        """The bins that rates are fitted to, and that models are scored on."""
+        is_fast = np.linalg.norm(self.velocity, axis=1) >= self.min_speed
+        return self.is_tracked & is_fast & self.is_observed
+
     def select(self, bins: Selection) -> Self:
-        return type(self)(self.time[bins], self.spikes[bins], self.exposure.select(bins))
+        rows = self.time[bins], self.counts[bins], self.exposure.select(bins), self.path[bins]
+        return type(self)(*rows, self.min_speed)
 
-    def stretches(self, longest_gap: float = _LONGEST_CROSSED_GAP) -> list[slice]:
-        """Runs of bins that begin and end observed, and hold no longer gap."""
-        observed = np.flatnonzero(self.is_observed)
-        if len(observed) == 0:
-            raise ValueError("no bin of the recording was observed; check its epochs")
-        breaks = np.flatnonzero(np.diff(observed) * self.exposure.width > longest_gap)
-        firsts, lasts = observed[np.r_[0, breaks + 1]], observed[np.r_[breaks, -1]]
-        return [slice(first, last + 1) for first, last in zip(firsts, lasts, strict=True)]
+    def pooled(self, size: int) -> Self:
+        """In bins that are ``size`` times as long, with no behaviour. Any rest is left out."""
+        count = len(self.time) // size
+        groups = np.arange(len(self.time)) // size
+        counts = _indicator(np.where(groups < count, groups, -1), count, np.float32) @ self.counts
+        starts = self.exposure.starts[: count * size : size]
+        exposure = replace(self.exposure, starts=starts, width=size * self.dt)
+        return type(self)(starts + exposure.width, counts, exposure, np.zeros((count, 0)))
 
-    def seconds(self) -> Float[np.ndarray, " units"]:
-        """How long each unit was observed."""
-        exposure = self.exposure
-        shares = [exposure.of_spans(own).sum(dtype=float) for own in exposure.schedules]
-        return exposure.width * np.array(shares)[exposure.schedule_of]
+    def dense(self, bins: Selection = slice(None)) -> TuningStats:
+        """With a row for each bin."""
+        counts = self.counts[bins].astype(np.float32).toarray()
+        seconds = np.empty_like(counts)
+        seconds[:] = self.dt * self.exposure.select(bins).shares()
+        return TuningStats(counts * (seconds > 0), seconds)
 
-    def mean_rates(self) -> Float[np.ndarray, " units"]:
-        return self.spikes.sum(axis=0) / np.maximum(self.seconds(), self.exposure.width)
+    def _seconds(self) -> Iterator[tuple[Bool[np.ndarray, " units"], Float[np.ndarray, " bins"]]]:
+        """Each set of units that were observed together, and their seconds in each bin."""
+        for number in np.unique(self.exposure.schedule_of):
+            shares = self.exposure.of_spans(self.exposure.schedules[number])
+            yield self.exposure.schedule_of == number, self.dt * shares
 
-    def log_likelihoods(self, rates: NDArray, tempering: NDArray) -> Float[np.ndarray, " bins"]:
-        """Each bin's tempered log probability, if every unit kept a constant rate."""
-        exposure, rates, fired = self.exposure, np.maximum(rates, 1e-3), self.spikes.tocoo()
-        totals = np.zeros(len(self.time))
-        for number in np.unique(exposure.schedule_of):
-            units = exposure.schedule_of == number
-            seconds = exposure.width * exposure.of_spans(exposure.schedules[number])
-            own = units[fired.col] & (seconds[fired.row] > 0)
-            bins, columns = fired.row[own], fired.col[own]
-            expected = seconds[bins] * rates[columns]
-            surprise = fired.data[own] * np.log(expected) - special.gammaln(fired.data[own] + 1)
-            totals += np.bincount(bins, tempering[columns] * surprise, len(totals))
-            totals -= seconds * (tempering * rates)[units].sum()
-        return totals
+    def sum_by(self, groups: Groups, count: int) -> TuningStats:
+        """The spikes and seconds of each group of bins."""
+        indicator = _indicator(groups, count, np.float32)
+        seconds = np.empty((count, self.counts.shape[1]), np.float32)
+        for units, by_bin in self._seconds():
+            seconds[:, units] = (indicator @ by_bin)[:, None]
+        counts = (indicator @ self.counts).astype(np.float32).toarray()
+        return TuningStats(counts * (seconds > 0), seconds)
 
-    def without_lost_units(self, rates: Float[np.ndarray, " units"], names: NDArray) -> Self:
-        """Report units that fall silent against their usual ``rates``.
+    def in_windows(self, seconds: float, states: Groups, rates: ByState) -> tuple[ByState, ByState]:
+        """The spikes in windows of about so long, and those that ``rates`` expect there."""
+        used = np.flatnonzero(states >= 0)
+        windows = np.full(len(states), -1)
+        windows[used] = np.arange(len(used)) // max(round(seconds / self.dt), 1)
+        counts = self.sum_by(windows, windows.max() + 1).counts
+        expected = np.empty_like(counts)
+        for units, by_bin in self._seconds():
+            entries = by_bin[used], (windows[used], states[used])
+            time = sparse.csr_array(entries, (len(counts), len(rates)), np.float32)
+            expected[:, units] = time @ rates[:, units]
+        return counts, expected
 
-        One with no spike at all between two breaks was not sorted there, and becomes missing.
-        """
-        exposure = self.exposure
-        schedules = [exposure.schedules[number] for number in exposure.schedule_of]
-        absent, silent = np.zeros((2, len(names)), bool)
-        for stretch in self.stretches(_BREAK):
-            part = self.select(stretch)
-            silences = part._longest_silences()
-            is_lost = (silences > _LOST_SECONDS) & (silences * rates > _LOST_SPIKES)
-            is_absent = (part.spikes.sum(axis=0) == 0) & (silences * rates > _LOST_SPIKES)
-            is_absent &= silences > _LOST_SECONDS / 2  # with no spike at all, less is enough
-            hole = np.array([[part.time[0] - exposure.width, part.time[-1]]])
-            for unit in np.flatnonzero(is_absent):
-                schedules[unit] = spans.subtract(schedules[unit], hole)
-            absent, silent = absent | is_absent, silent | (is_lost & ~is_absent)
-        if silent.any():
-            warnings.warn(
-                f"units {listed(names[silent])} were active in training, but are wholly silent for "
-                f"over {_LOST_SECONDS / 60:g} minutes; if they were lost, give unit_epochs",
-                stacklevel=4,
-            )
-        if not absent.any():
-            return self
-        warnings.warn(
-            f"units {listed(names[absent])} were active in training, but are wholly silent for a "
-            "whole epoch; they are taken as missing there",
-            stacklevel=4,
-        )
-        observed = Observed.separately(schedules)
-        # The bins of a stretch in which every unit is lost are still decoded.
-        if len(spans.subtract(spans.union(*exposure.schedules), observed.epochs)):
-            return self
-        changes = {"schedules": observed.schedules, "schedule_of": observed.schedule_of}
-        return replace(self, exposure=replace(exposure, **changes))  # type: ignore[arg-type]
 
-    def _longest_silences(self) -> Float[np.ndarray, " units"]:
-        """Each unit's longest observed time without a spike, in seconds."""
-        exposure, by_unit = self.exposure, self.spikes.tocsc()
-        silences = np.zeros(by_unit.shape[1])
-        for number in np.unique(exposure.schedule_of):
-            elapsed = np.cumsum(exposure.of_spans(exposure.schedules[number]), dtype=float)
-            for unit in np.flatnonzero(exposure.schedule_of == number):
-                fired = by_unit.indices[by_unit.indptr[unit] : by_unit.indptr[unit + 1]]
-                silences[unit] = np.diff(elapsed[fired], prepend=0, append=elapsed[-1]).max()
-        return silences * exposure.width
+def stretches_of(
+    is_observed: Bool[np.ndarray, " bins"], dt: float, longest_gap: float = _LONGEST_CROSSED_GAP
+) -> list[slice]:
+    """Runs of bins that begin and end observed, and hold no longer gap."""
+    observed = np.flatnonzero(is_observed)
+    runs = np.split(observed, np.flatnonzero(np.diff(observed) * dt > longest_gap) + 1)
+    return [slice(run[0], run[-1] + 1) for run in runs if len(run)]
+
+
+def _indicator(groups: Groups, count: int, dtype: type | np.dtype) -> sparse.csr_array:
+    """``(count, bins)``: the matrix that sums each group's bins."""
+    bins = np.flatnonzero(groups >= 0).astype(np.int32)
+    entries = np.ones(len(bins), dtype), (groups[bins].astype(np.int32), bins)
+    return sparse.csr_array(entries, (count, len(groups)))
+
+
+def smoothed_velocity(path: Points, dt: float, seconds: float) -> Points:
+    """Under a Gaussian kernel of that width about each bin's end, and never across a gap."""
+    steps = np.diff(path, axis=0, prepend=np.nan, append=np.nan) / dt
+    is_seen = np.isfinite(steps)
+
+    def blurred(values: Points) -> Points:
+        return ndimage.gaussian_filter1d(values[1:] + values[:-1], seconds / dt, axis=0)
+
+    return blurred(np.where(is_seen, steps, 0)) / np.maximum(blurred(is_seen.astype(float)), 1e-9)

@@ -1,5 +1,6 @@
 """Making intervals and regions hold the truth as often as they say, on held-out blocks."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -7,14 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from snpf_dynamax.core.error_bars import share_inside, variances_of
-from snpf_dynamax.decoder.places import Columns, Mass
-
-LEVELS = np.linspace(0, 1, 201)
-"""The stated probabilities of regions, at which ``Correction.shares`` is tabulated."""
+from snpf_dynamax.core.error_bars import share_inside
+from snpf_dynamax.decoder.kernel import calibrated
+from snpf_dynamax.decoder.places import LEVELS, Mass
+from snpf_dynamax.decoder.state_space import PerColumn, Points
 
 _LEVEL, _DEVIATIONS = 0.95, 1.96
-_DISCOUNTS = np.geomspace(0.2, 200, 120)
+_DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.25  # of a margin; even steady units meet places that training did not show
@@ -53,23 +53,26 @@ class Correction:
         shares: The mass that a region must hold, to hold the truth as often as each of ``LEVELS``.
     """
 
-    prior: Float[np.ndarray, " dim"]
+    prior: PerColumn
     discount: float
     floor: float
     shares: Float[np.ndarray, " levels"] | None = None
 
     @classmethod
-    def fitted(
-        cls, errors: Columns, variances: Columns, prior: Float[np.ndarray, " dim"], margin: Margin
-    ) -> "Correction":
+    def none(cls, dim: int) -> Self:
+        return cls(np.ones(dim), 1.0, 0.0)
+
+    @classmethod
+    def fitted(cls, errors: Points, variances: Points, prior: PerColumn, margin: Margin) -> Self:
         """Of the corrections that reach 95% coverage, the one with the best interval score."""
 
-        def least_that_covers(floor: float) -> Correction:
-            options = [cls(prior, float(discount), floor) for discount in _DISCOUNTS]
-            covers = (x for x in options if share_inside(errors, x.variances(variances)) >= _LEVEL)
-            return next(covers, options[-1])
+        def least_that_covers(floor: float) -> Self:
+            def covers(discount: float) -> bool:
+                return share_inside(errors, calibrated(variances, prior, discount, floor)) >= _LEVEL
 
-        def interval_score(correction: Correction) -> float:
+            return cls(prior, _DISCOUNTS[bisect_left(_DISCOUNTS[:-1], True, key=covers)], floor)
+
+        def interval_score(correction: Self) -> float:
             widths = _DEVIATIONS * np.sqrt(correction.variances(variances))
             return float(np.mean(widths + np.maximum(np.abs(errors) - widths, 0) / (1 - _LEVEL)))
 
@@ -88,24 +91,15 @@ class Correction:
         widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
         return replace(self, shares=held_out + margin.share * np.maximum(widened - held_out, 0))
 
-    def variances(self, raw: Columns) -> Columns:
-        left = np.minimum(raw / self.prior, 1)
-        return raw * self.discount / (1 + (self.discount - 1) * left) + self.floor * (1 - left)
-
-    def covariances(self, raw: Float[np.ndarray, "bins state state"]) -> np.ndarray:
-        """With the leading coordinates stretched. Correlations stay as they were."""
-        dim, fixed = len(self.prior), np.array(raw, float)
-        diagonal = np.arange(dim)
-        before = np.maximum(variances_of(fixed)[:, :dim], 1e-20)
-        after = self.variances(before)
-        stretch = np.ones(fixed.shape[:2])
-        stretch[:, :dim] = np.sqrt(np.maximum(after - self.floor, 0) / before)
-        fixed *= stretch[:, :, None] * stretch[:, None]
-        fixed[:, diagonal, diagonal] = after
-        return fixed
+    def variances(self, raw: Points) -> Points:
+        return calibrated(raw, self.prior, self.discount, self.floor)
 
 
 @dataclass(frozen=True)
 class Calibration:
     causal: Correction
     smoothed: Correction
+
+    @classmethod
+    def none(cls, dim: int) -> Self:
+        return cls(Correction.none(dim), Correction.none(dim))

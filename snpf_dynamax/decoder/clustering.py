@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy import spatial
 
-from snpf_dynamax.decoder.track import Points
+from snpf_dynamax.decoder.state_space import Points
 
 _ROUNDS = 3  # the centres need not be optimal
 

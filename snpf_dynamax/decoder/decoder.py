@@ -1,37 +1,38 @@
 """From a recording to a fitted model to a decoded path."""
 
-from typing import Self
+from dataclasses import fields
+from numbers import Integral
+from typing import TYPE_CHECKING, Self, cast
 
-import jax.random as jr
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from snpf_dynamax.core.code_space import make_room
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
-from snpf_dynamax.core.types import Key, Params
-from snpf_dynamax.decoder import storage, verdict
-from snpf_dynamax.decoder.designs import Walls
-from snpf_dynamax.decoder.fitted import Fitted, Member
-from snpf_dynamax.decoder.frame import Frame
-from snpf_dynamax.decoder.live import DecoderStream
-from snpf_dynamax.decoder.motion.free import rasterize
-from snpf_dynamax.decoder.passes import Wanted
+from snpf_dynamax.decoder import storage
+from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.prediction import predict
 from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.replay.finding import Options, find_replay
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded, Score
-from snpf_dynamax.decoder.search.choice import choose
-from snpf_dynamax.decoder.search.validation import Candidate
+from snpf_dynamax.decoder.search.cross_validation import Candidate
+from snpf_dynamax.decoder.search.held_out import Fit, calibrate, warn_if_useless
+from snpf_dynamax.decoder.search.selection import Search
 from snpf_dynamax.decoder.settings import Setting, Settings
+from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.stream import SAVED_START, DecoderStream
 from snpf_dynamax.decoder.track import Track
-from snpf_dynamax.decoder.training import Training
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
-from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.recordings.recording import Recording
-from snpf_dynamax.ssm import PointProcessSSM
+
+if TYPE_CHECKING:
+    from snpf_dynamax.core.types import Params
+    from snpf_dynamax.models.arenas.base import Arena
+    from snpf_dynamax.ssm import PointProcessSSM
 
 
 def _stated_period(circular: bool, degrees: bool, period: float | None) -> float | None:
@@ -77,19 +78,21 @@ class Decoder:
         min_speed: float | None = None,
         seed: int = 0,
         progress: bool = True,
-        **settings: Setting | Arena | Track,
+        **settings: "Setting | Arena | Track",
     ) -> None:
         arena = settings.get("arena")
-        self._arena = arena if isinstance(arena, Arena | Track) else None
-        if self._arena:
-            settings["arena"] = "given"
-        self._fixed = Settings(**settings)  # type: ignore[arg-type]
+        # An Arena is known by its method, as its class would import JAX.
+        is_given = isinstance(arena, Track) or hasattr(arena, "contains")
+        self._arena = cast("Arena | Track", arena) if is_given else None
+        self._fixed = Settings(**settings | ({"arena": "given"} if is_given else {}))  # type: ignore[arg-type]
         self._period = _stated_period(circular, degrees, period)
         if min_speed is not None and not 0 <= min_speed < np.inf:
             raise ValueError(f"min_speed is {min_speed}; give a speed of 0 or more")
-        self._min_speed = min_speed or 0.0
-        self._bin_width, self.seed, self.progress = bin_width, int(seed), progress
-        self._fitted: Fitted | None = None
+        self._bin_width, self._min_speed = bin_width, min_speed
+        self._as_given = {"circular": circular, "degrees": degrees, "period": period, **settings}
+        self.seed = seed if isinstance(seed, Integral) else int(seed)
+        self.progress = progress
+        self._fitted: Fit | None = None
 
     def __repr__(self) -> str:
         if self._fitted is None:
@@ -97,29 +100,72 @@ class Decoder:
         sizes = {"units": len(self.unit_names), "bin_width": self.bin_width}
         return describe("Decoder", sizes | self.settings.chosen())
 
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """The constructor's arguments, for ``sklearn.base.clone``. ``params`` has fitted numbers.
+
+        Args:
+            deep: Ignored, as a decoder holds no other estimator.
+
+        Returns:
+            Each by name, with ``None`` for a setting that is left open.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.Decoder(num_states=200).get_params()["num_states"]
+            200
+        """
+        own = {"bin_width": self._bin_width, "min_speed": self._min_speed}
+        own |= {"seed": self.seed, "progress": self.progress}
+        return {**own, **dict.fromkeys(field.name for field in fields(Settings)), **self._as_given}
+
+    def set_params(self, **params: object) -> Self:
+        """Change some of the constructor's arguments. They take effect at the next ``fit``.
+
+        Args:
+            **params: Any that ``get_params`` names.
+
+        Returns:
+            This decoder.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.Decoder().set_params(tempering=0.5)
+            Decoder(fitted=False, tempering=0.5)
+        """
+        known = self.get_params()
+        if unknown := sorted(params.keys() - known.keys()):
+            raise ValueError(f"a Decoder has no parameters {unknown}; use {list(known)}")
+        changed = Decoder(**known | params)  # type: ignore[arg-type]
+        vars(self).update(vars(changed), _fitted=self._fitted)
+        return self
+
     @property
-    def _fit(self) -> Fitted:
+    def _fit(self) -> Fit:
         if self._fitted is None:
             raise ValueError("the decoder is not fitted; call fit(recording) first")
         return self._fitted
 
     @property
-    def _key(self) -> Key:
-        return jr.key(self.seed)
+    def _average(self) -> ModelAverage:
+        return self._fit.average
 
     @property
     def settings(self) -> Settings:
         """The settings of ``model``."""
-        return self._fit.members[0].settings
+        return self.averaged[0]
 
     @property
     def averaged(self) -> list[Settings]:
         """The settings of each model whose posterior is averaged. The first counts double."""
-        return [member.settings for member in self._fit.members]
+        return [model.settings for model in self._average.models]
 
     @property
     def held_out(self) -> Score | None:
-        """The causal score on held-out blocks of the training data. Files of 0.1.0 have none."""
+        """The causal cross-validation score within the training data. Files of 0.1.0 have none.
+
+        Each block's rates, moves and calibration come from the other blocks. The states, the units'
+        weights and the settings have seen them all, so expect new data to score a little worse.
+        """
         return self._fit.held_out
 
     @property
@@ -130,25 +176,26 @@ class Decoder:
     @property
     def bin_width(self) -> float:
         """Seconds."""
-        return self._fit.bin_width
+        return self._average.bin_width
 
     @property
     def unit_names(self) -> NDArray:
         """The units, in the order of the model's neurons. For unsorted spikes, cells of marks."""
-        return self._fit.unit_names
+        return self._average.unit_names
 
     @property
     def electrode_names(self) -> NDArray | None:
         """For unsorted spikes, the electrodes, in the order that a stream takes them."""
-        return None if self._fit.cells is None else self._fit.cells.electrodes
+        cells = self._average.cells
+        return None if cells is None else cells.electrodes
 
     @property
-    def model(self) -> PointProcessSSM:
+    def model(self) -> "PointProcessSSM":
         """The first of the averaged models, in the behaviour's units (radians for an angle)."""
-        return self._fit.members[0].model
+        return self._average.first_ssm
 
     @property
-    def params(self) -> Params:
+    def params(self) -> "Params":
         """The fitted params of ``model``."""
         return self.model.initialize()[0]
 
@@ -171,60 +218,46 @@ class Decoder:
         """
         if recording.position is None:
             raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
-        make_room()
         period = recording.period if self._period is None else self._period
-        width = self._bin_width if self._bin_width is not None else usual_bin_width(recording)
+        width = float(usual_bin_width(recording) if self._bin_width is None else self._bin_width)
+        seed = int(self.seed)
         # The products are too small for BLAS's threads to help, and they spin while they wait.
         with threadpool_limits(1, "blas"):
             cells = None
             if recording._spikes.marks is not None:
-                cells = MarkCells.fitted(recording._own_spikes(), self.seed, self.progress)
-            training, behaviour = prepare(recording, width, period, self._min_speed, cells)
-            self._check_settings(training)
-            frame = behaviour.frame
-            choice = choose(training, self._fixed, self._given(frame), self._key, self.progress)
-        (errors, variances), scale = choice.misses, frame.scale
-        held_out = Score._of(scale * errors, scale**2 * variances, scale * choice.guesses)
-        self._fitted = Fitted(
-            members=[
-                Member(design, settings, behaviour, float(width))
-                for design, settings in zip(choice.designs, choice.settings, strict=True)
-            ],
-            behaviour=behaviour,
-            unit_names=recording.unit_names if cells is None else cells.names,
-            bin_width=float(width),
-            candidates=[
-                found._replace(crps=scale * found.crps, rmse=scale * found.rmse)
-                for found in choice.candidates
-            ],
-            mean_rates=training.binned.mean_rates(),
-            held_out=held_out,
-            calibration=choice.calibration,
-            track=self._arena if isinstance(self._arena, Track) else None,
-            cells=cells,
-        )
-        verdict.warn_if_useless(held_out)
+                cells = MarkCells.fitted(recording._own_spikes(), seed, self.progress)
+            names = recording.unit_names if cells is None else cells.names
+            data, space = prepare(recording, width, period, self._min_speed or 0.0, names, cells)
+            search = Search(data, space, self._fixed, self._checked_arena(space), seed)
+            chosen, candidates = search.run(self.progress)
+            average = ModelAverage(
+                models=[estimator.fit(settings) for estimator, settings in chosen],
+                bin_width=width,
+                unit_names=names,
+                calibration=Calibration.none(space.dim),
+                track=self._arena if isinstance(self._arena, Track) else None,
+                cells=cells,
+            )
+            average, held_out = calibrate(average, chosen, seed)
+        self._fitted = Fit(average, candidates, held_out)
+        warn_if_useless(held_out)
         return self
 
-    def _given(self, frame: Frame) -> Walls | Track | None:
+    def _checked_arena(self, space: StateSpace) -> Walls | Track | None:
         """The user's arena, in standard units."""
-        if isinstance(self._arena, Track):
-            return Track(frame.inward(self._arena.points), self._arena.edges)
-        return None if self._arena is None else rasterize(self._arena, frame)
-
-    def _check_settings(self, training: Training) -> None:
-        dim = training.dim
-        if self._fixed.backend == "grid" and (dim > 2 or self._fixed.motion == "smooth"):
+        arena, fixed = self._arena, self._fixed
+        if fixed.backend == "grid" and (space.dim > 2 or fixed.motion == "smooth"):
             raise ValueError(
                 "the grid takes a random walk in 1 or 2 dimensions; use another backend"
             )
-        allowed = (
-            ["ring"] if training.circular else ["mask", "box", *(["given"] if self._arena else [])]
-        )
-        if self._fixed.arena not in (None, *allowed) or (self._arena and self._arena.dim != dim):
+        allowed = ["ring"] if space.is_ring else ["mask", "box", *["given"] * (arena is not None)]
+        if fixed.arena not in (None, *allowed) or (arena is not None and arena.dim != space.dim):
             raise ValueError(
-                f"the arena does not suit {dim} columns of this behaviour; leave it unset"
+                f"the arena does not suit {space.dim} columns of this behaviour; leave it unset"
             )
+        if isinstance(arena, Track):
+            return Track(space.standardize(arena.points), arena.edges)
+        return None if arena is None else Walls.from_arena(arena, space)
 
     def predict(
         self, recording: Recording, smooth: bool = False, *, keep_posterior: bool = False
@@ -232,8 +265,8 @@ class Decoder:
         """Decode every bin in which anything was observed. It warns if the spikes fit poorly.
 
         Args:
-            recording: Its behaviour is only copied, for scoring. Units are matched by name, and
-                one that it lacks is missing, not silent.
+            recording: Its behaviour is only copied, for scoring. Its columns and units are
+                matched by name, and a unit that it lacks is missing, not silent.
             smooth: Also estimate each bin from all the spikes, later ones too.
             keep_posterior: Keep each bin's mass over places, up to 1 GiB.
 
@@ -247,10 +280,10 @@ class Decoder:
             >>> decoder.predict(test).estimate()[0].shape
             (1440, 1)
         """
-        make_room()
-        return predict(
-            self._fit, recording, Wanted(smooth, keep_posterior, self.progress), self._key
-        )
+        with threadpool_limits(1, "blas"):
+            return predict(
+                self._average, recording, smooth, keep_posterior, int(self.seed), self.progress
+            )
 
     def score(self, recording: Recording, smooth: bool = False) -> Score:
         """Decode a recording, and compare with its behaviour.
@@ -307,12 +340,11 @@ class Decoder:
             Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
             Besag and Clifford (1991), Sequential Monte Carlo p-values.
         """
-        make_room()
         options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
         with threadpool_limits(1, "blas"):
-            return find_replay(self._fit, recording, events, options)
+            return find_replay(self._average, recording, events, options)
 
-    def stream(self, start: float = 0.0) -> DecoderStream:
+    def stream(self, start: float = SAVED_START) -> DecoderStream:
         """Start decoding live.
 
         Args:
@@ -328,7 +360,7 @@ class Decoder:
             >>> decoder.stream(start=72.0)
             DecoderStream(num_bins=0, time=72)
         """
-        return DecoderStream(self._fit, self._key, start)
+        return DecoderStream(self._average, int(self.seed), start)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted decoder, atomically and without pickle.
@@ -344,7 +376,7 @@ class Decoder:
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     decoder.save(f"{folder}/decoder.npz")
         """
-        storage.save(path, self._fit, self.seed)
+        storage.save(path, self._fit, int(self.seed))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -366,7 +398,7 @@ class Decoder:
             ...     sd.Decoder.load(f"{folder}/decoder.npz").settings == decoder.settings
             True
         """
-        fitted, seed = storage.load(path)
-        decoder = cls(fitted.bin_width, seed=seed)
-        decoder._period, decoder._fitted = fitted.behaviour.period, fitted
+        fit, seed = storage.load(path)
+        decoder = cls(fit.average.bin_width, period=float(fit.average.space.period[0]), seed=seed)
+        decoder._fitted = fit
         return decoder

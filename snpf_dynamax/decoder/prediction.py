@@ -1,111 +1,145 @@
-"""Decoding a recording with a fitted model."""
+"""Decoding a recording with a fitted average."""
 
-import warnings
 from dataclasses import replace
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.error_bars import variances_of
-from snpf_dynamax.core.posterior import Posterior
-from snpf_dynamax.core.types import Key
-from snpf_dynamax.decoder import verdict
-from snpf_dynamax.decoder.binned import Binned
-from snpf_dynamax.decoder.fitted import Fitted, Member
-from snpf_dynamax.decoder.passes import Wanted, run
-from snpf_dynamax.decoder.places import Belief, Mass, NoWholePosteriorError
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder import kernel
+from snpf_dynamax.decoder.binned import BinnedData, stretches_of
+from snpf_dynamax.decoder.filters import Posteriors, Request
+from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
+from snpf_dynamax.decoder.misfit import MisfitCheck
+from snpf_dynamax.decoder.models.average import AverageFilter, ModelAverage, readout
+from snpf_dynamax.decoder.places import NoWholePosteriorError
 from snpf_dynamax.decoder.result import Decoded
-from snpf_dynamax.decoder.team import shares
+from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.recordings.recording import Recording
 
 MAX_MASS_BYTES = 2**30  # working copies take about three times as much
+# Past this, a result keeps only the position and velocity of a state with many lags.
+_MAX_COVARIANCE_BYTES = 2**27
 
 
-def predict(fit: Fitted, recording: Recording, wanted: Wanted, key: Key) -> Decoded:
+def predict(
+    average: ModelAverage,
+    recording: Recording,
+    smooth: bool,
+    keep_posterior: bool,
+    seed: int,
+    progress: bool,
+) -> Decoded:
     """An estimate for each observed bin. The filter steps through the gaps between them."""
-    tracked = _tracked(fit, recording)
-    recorded = Binned.of(recording, fit.bin_width)
-    is_observed, stretches = recorded.is_observed, recorded.stretches()
-    if wanted.mass:
-        _check_mass_size(fit, sum(part.stop - part.start for part in stretches), wanted.smooth)
-    binned = Binned.in_units(recording, fit.bin_width, fit.unit_names, fit.cells)
-    if fit.mean_rates is not None:
-        binned = binned.without_lost_units(fit.mean_rates, fit.unit_names)
+    space, width = average.space, average.bin_width
+    tracked = _tracked(space, recording, width)
+    is_observed = recording._exposure(width).of_any_unit() > 0
+    stretches = stretches_of(is_observed, width)
+    if not stretches:
+        raise ValueError("no bin of the recording was observed; check its epochs")
+    bins = sum(stretch.stop - stretch.start for stretch in stretches)
+    request = _request(average, bins, smooth, keep_posterior)
+    data = BinnedData.from_recording(recording, width, average.unit_names, average.cells)
 
-    def of_observed_bins(member: Member, stretch: slice) -> Posterior:
-        found = run(member, binned.select(stretch).counts, wanted, key)
-        by_bin = found._replace(marginal_loglik=None, smoothed_cross_covariances=None)  # type: ignore[arg-type]
-        return jax.tree.map(lambda values: np.asarray(values)[is_observed[stretch]], by_bin)
+    by_stretch, lost = [], []
+    with progress_bar(None, "Decoding", progress) as bar:
+        for stretch in stretches:
+            online = AverageFilter(average, seed)
+            bar.total = bins * len(online.filters)
+            kinds = online.decode(data.select(stretch), request._replace(report=bar.update))
+            by_stretch.append([kind.select(np.flatnonzero(is_observed[stretch])) for kind in kinds])
+            lost += online.graphs.lost
+    working = without_spans(data, lost)
+    warn_of_lost_units(data.observed, working.observed, average.unit_names)
+    MisfitCheck().warn(average.monitor, working)
 
-    posteriors = []
-    totals: list[Mass] = [np.zeros((1, 1), np.float32)] * 2
-    for member, share in zip(fit.members, shares(len(fit.members)).tolist(), strict=True):
-        parts = [of_observed_bins(member, stretch) for stretch in stretches]
-        posterior = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-        if wanted.mass:
-            for kind, mass in enumerate(_on_places(fit, member, posterior)):
-                totals[kind] = totals[kind] + share * mass
-        posteriors.append(posterior._replace(filtered_mass=None, smoothed_mass=None))
-    verdict.warn_of_misfit(fit, binned, np.asarray(posteriors[0].log_evidences))
-
-    decoded = fit.decoded(binned.time[is_observed], posteriors)
-    if wanted.mass:
-        decoded = fit.with_mass(decoded, totals[0], totals[1] if wanted.smooth else None)
-    first_and_last = spans.runs(is_observed) - [0, 1]
-    epochs = binned.time[first_and_last] - [fit.bin_width, 0]
+    causal, *later = (Posteriors.in_turn(parts) for parts in zip(*by_stretch, strict=True))
+    calibration = average.calibration
+    causal_readout = readout(online.weights, calibration.causal, space, causal.state_dim)
+    result = replace(
+        average.decoded(data.time[is_observed], *kernel.combine(causal_readout, *causal[:2])),
+        epochs=data.time[spans.runs(is_observed) - [0, 1]] - [width, 0],
+        tracked=None if tracked is None else tracked[is_observed],
+        filtered_mass=causal.mass,
+    )
+    for smoothed in later:
+        later_readout = readout(online.weights, calibration.smoothed, space, causal.state_dim)
+        means, covariances = kernel.combine(later_readout, *smoothed[:2])
+        result = replace(
+            result,
+            smoothed_means=means,
+            smoothed_covariances=covariances,
+            smoothed_mass=smoothed.mass,
+        )
+    if request.places is None:
+        return result
+    shares = [calibration.causal.shares, calibration.smoothed.shares]
     return replace(
-        decoded, epochs=epochs, tracked=None if tracked is None else tracked[is_observed]
+        result,
+        nodes=space.restore(request.places.points),
+        node_size=request.places.size,
+        region_shares=None if shares[0] is None else np.array(shares),
     )
 
 
-def _check_mass_size(fit: Fitted, bins: int, smooth: bool) -> None:
-    states = [len(member.states) for member in fit.members if member.states is not None]
-    size = 4 * bins * max([len(fit.places.points), *states]) * (1 + smooth)
+def _request(average: ModelAverage, bins: int, smooth: bool, keep_posterior: bool) -> Request:
+    places = average.places if keep_posterior else None
+    size = 0 if places is None else 4 * bins * len(places.points) * (1 + smooth)
     if size > MAX_MASS_BYTES:
         raise NoWholePosteriorError(
             f"the whole posterior of {bins:,} bins takes {size / 2**30:.1f} GiB, past the limit of "
             f"{MAX_MASS_BYTES / 2**30:g} GiB; decode a part at a time, with recording.between"
         )
+    dim = average.space.dim
+    whole_state = dim * (3 + (average.models[0].settings.lag or 0))
+    is_large = len(average.models) > 1 or 8 * bins * whole_state**2 > _MAX_COVARIANCE_BYTES
+    return Request(smooth, places, state_dim=2 * dim if is_large else None)
 
 
-def _on_places(fit: Fitted, member: Member, posterior: Posterior) -> list[Mass]:
-    """The causal mass, and any smoothed mass."""
-    kinds = [
-        (posterior.filtered_means, posterior.filtered_covariances, posterior.filtered_mass),
-        (posterior.smoothed_means, posterior.smoothed_covariances, posterior.smoothed_mass),
-    ]
-    dim, found = len(fit.behaviour.mean), []
-    for means, covariances, mass in kinds:
-        if means is not None:
-            variances = variances_of(np.asarray(covariances))[:, :dim]
-            belief = Belief(np.asarray(means)[:, :dim], variances, member.states, mass)  # type: ignore[arg-type]
-            found.append(fit.places.mass(belief))
-    return found
-
-
-def _tracked(fit: Fitted, recording: Recording) -> NDArray | None:
+def _tracked(space: StateSpace, recording: Recording, bin_width: float) -> NDArray | None:
     """The recording's behaviour in the columns that were fitted."""
     if recording.position is None:
         return None
-    behaviour, width = fit.behaviour, recording.position.shape[1]
-    # A column that is constant here need not have been in training.
-    constants = {} if width == len(behaviour.mean) else recording._constant_columns
-    if width + len(constants) != len(behaviour.mean):
+    tracked = recording.behaviour(bin_width, float(space.period[0]))
+    columns = matching_columns(space, recording)
+    if columns is None:
+        # A column that is constant here need not have been in training.
+        constants = recording._constant_columns
+        if tracked.shape[1] + len(constants) != space.dim:
+            raise ValueError(
+                f"position has {tracked.shape[1]} columns and the decoder was fitted to "
+                f"{space.dim}; load the same series"
+            )
+        for place, value in sorted(constants.items()):
+            tracked = np.insert(tracked, place, value, axis=1)
+        return space.wrap(tracked)
+    for fitted, column in zip([] if space.units is None else space.units, columns, strict=False):
+        given = recording.position_units[column]
+        if fitted and given and fitted != given:
+            warn(
+                f"the decoder was fitted in {fitted} and this behaviour is in {given}, "
+                "so its scores mean nothing unless they are the same",
+                InputWarning,
+            )
+    return space.wrap(tracked[:, columns])
+
+
+def matching_columns(space: StateSpace, recording: Recording) -> list[int] | None:
+    """The recording's column for each fitted one: by name if it has them all, or else in order."""
+    given = list(recording.position_names)
+    fitted = [] if space.names is None else [str(name) for name in space.names]
+    is_named = len(set(fitted)) == space.dim and not all(map(str.isdigit, fitted))
+    if is_named and set(fitted) <= set(given):
+        return [given.index(name) for name in fitted]
+    if len(given) != space.dim:
+        return None
+    if is_named and any(
+        name in given and given.index(name) != at for at, name in enumerate(fitted)
+    ):
         raise ValueError(
-            f"position has {width} columns and the decoder was fitted to {len(behaviour.mean)}; "
-            "load the same series"
+            f"the behaviour's columns are {given}, and the decoder was fitted to {fitted}; give "
+            "them the same names, or the same order"
         )
-    if behaviour.units is not None and not constants:
-        for fitted, given in zip(behaviour.units, recording.position_units, strict=True):
-            if fitted and given and fitted != given:
-                warnings.warn(
-                    f"the decoder was fitted in {fitted} and this behaviour is in {given}, "
-                    "so its scores mean nothing unless they are the same",
-                    stacklevel=4,
-                )
-    tracked = recording.behaviour(fit.bin_width, behaviour.period)
-    for place, value in sorted(constants.items()):
-        tracked = np.insert(tracked, place, value, axis=1)
-    return behaviour.wrap(tracked)
+    return list(range(space.dim))

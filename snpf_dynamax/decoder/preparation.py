@@ -1,13 +1,15 @@
 """From a recording to checked training data in standard units."""
 
-import warnings
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.decoder.binned import Binned
-from snpf_dynamax.decoder.fitted import Behaviour
-from snpf_dynamax.decoder.training import Training, standardize
+from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.lost_units import without_lost_units
+from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.recording import Recording
@@ -33,32 +35,39 @@ def usual_bin_width(recording: Recording) -> float:
 
 
 def prepare(
-    recording: Recording, bin_width: float, period: float, min_speed: float, cells: MarkCells | None
-) -> tuple[Training, Behaviour]:
-    """The bins to fit on, and what is needed to give results in the behaviour's own terms."""
+    recording: Recording,
+    bin_width: float,
+    period: float,
+    min_speed: float,
+    unit_names: NDArray,
+    cells: MarkCells | None,
+) -> tuple[BinnedData, StateSpace]:
+    """The bins to fit on, and the space of their behaviour."""
     assert recording.position is not None
     tracked = recording.behaviour(bin_width, period)
     if missed := wrapping.missed_wrapping(recording.position, period):
-        warnings.warn(missed, stacklevel=3)
+        warn(missed, InputWarning)
     is_tracked = np.isfinite(tracked).all(axis=1)
     _check_enough(int(is_tracked.sum()), "tracked bins")
     if np.ptp(tracked[is_tracked], axis=0).max() == 0:
         raise ValueError("the behaviour never changes in the training part; train on more")
-    unit_names = recording.unit_names if cells is None else cells.names
-    binned = Binned.in_units(recording, bin_width, unit_names, cells)
-    binned = binned.without_lost_units(binned.mean_rates(), unit_names)
-
-    rows = np.flatnonzero(_worth_keeping(is_tracked, round(_LONGEST_KEPT_GAP / bin_width)))
-    path, frame, mean = standardize(tracked[rows], period)
-    training = Training(binned.select(rows), path, bool(period), min_speed / frame.scale)
-    _check_enough(int(training.known.sum()), f"bins at a speed of {min_speed:g} or more")
-    if training.binned.spikes[training.known].sum() == 0:
-        raise ValueError("no spike falls in the tracked training bins; check the two clocks")
     low = wrapping.lowest_value(recording.position, period) if period else 0.0
-    if period:
-        mean = (mean - low) % period + low
-    names, units = np.array(recording.position_names), np.array(recording.position_units)
-    return training, Behaviour(frame, mean, period, low, names, units)
+    turns = np.outer([period, low], np.ones(tracked.shape[1]))
+    labels = np.array(recording.position_names), np.array(recording.position_units)
+    space = StateSpace.from_behaviour(tracked[is_tracked], *turns, *labels)
+
+    data = BinnedData.from_recording(recording, bin_width, unit_names, cells)
+    if data.counts[is_tracked].sum() == 0:
+        raise ValueError("no spike falls in the tracked training bins; check the two clocks")
+    data = without_lost_units(data, unit_names)
+    data = replace(
+        data, path=space.standard_path(tracked), min_speed=min_speed / space.length_scale
+    )
+    data = data.select(
+        np.flatnonzero(_worth_keeping(is_tracked, round(_LONGEST_KEPT_GAP / bin_width)))
+    )
+    _check_enough(int(data.is_labelled.sum()), f"observed bins at a speed of {min_speed:g} or more")
+    return data, space
 
 
 def _check_enough(count: int, what: str) -> None:

@@ -1,7 +1,7 @@
 """A decoded path: its scores, its conversions and its file."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,11 @@ from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import axis_labels, describe
-from snpf_dynamax.core.records import from_arrays, to_arrays
+from snpf_dynamax.core.records import KeyTable, same_keys
 from snpf_dynamax.decoder import exports
-from snpf_dynamax.decoder.calibration import LEVELS
 from snpf_dynamax.decoder.exports import Series
-from snpf_dynamax.decoder.places import densest
-from snpf_dynamax.decoder.track import Track
+from snpf_dynamax.decoder.places import LEVELS, densest
+from snpf_dynamax.decoder.track import TRACK_KEYS, Track
 
 if TYPE_CHECKING:
     import pandas
@@ -57,7 +56,7 @@ class Score(NamedTuple):
         return describe("Score", self._asdict())
 
     @classmethod
-    def _of(cls, errors: NDArray, variances: NDArray, guesses: NDArray) -> "Score":
+    def _from_errors(cls, errors: NDArray, variances: NDArray, guesses: NDArray) -> "Score":
         def median_and_rmse(errors: NDArray) -> tuple[float, float]:
             distances = np.linalg.norm(errors, axis=1)
             return float(np.median(distances)), float(np.sqrt(np.mean(distances**2)))
@@ -140,26 +139,29 @@ class Decoded:
         )
 
     def _series(self) -> list[Series]:
-        found = [] if self.tracked is None else [Series("tracked", self.tracked)]
+        series = [] if self.tracked is None else [Series("tracked", self.tracked)]
         kinds = ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]
         for kind in kinds:
             means, covariances = self.estimate(smoothed=kind == "smoothed")
-            found += [Series(kind, means), Series(f"{kind}_sd", np.sqrt(variances_of(covariances)))]
+            series += [
+                Series(kind, means),
+                Series(f"{kind}_sd", np.sqrt(variances_of(covariances))),
+            ]
             if self.nodes is not None:
-                found.append(Series(f"{kind}_mode", self.mode(kind == "smoothed")))
-        return found
+                series.append(Series(f"{kind}_mode", self.mode(kind == "smoothed")))
+        return series
 
     def _along_the_track(self) -> list[Series]:
         if self.track is None:
             return []
-        found, is_tracked = [], self.tracked is not None and np.isfinite(self.tracked).any()
+        series, is_tracked = [], self.tracked is not None and np.isfinite(self.tracked).any()
         if self.tracked is not None:
-            found.append(Series("tracked_linearized", self.track.linearize(self.tracked)))
+            series.append(Series("tracked_linearized", self.track.linearize(self.tracked)))
         for kind in ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]:
-            found.append(Series(f"{kind}_linearized", self.linearized(kind == "smoothed")))
+            series.append(Series(f"{kind}_linearized", self.linearized(kind == "smoothed")))
             if is_tracked:
-                found.append(Series(f"{kind}_track_error", self.track_errors(kind == "smoothed")))
-        return found
+                series.append(Series(f"{kind}_track_error", self.track_errors(kind == "smoothed")))
+        return series
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
         """The estimate of the behaviour alone, without any velocities.
@@ -228,7 +230,7 @@ class Decoded:
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
         known = np.isfinite(errors).all(axis=1)
         variances = variances_of(self.estimate(smoothed)[1])
-        return Score._of(errors[known], variances[known], guesses[known])
+        return Score._from_errors(errors[known], variances[known], guesses[known])
 
     def _mass(self, smoothed: bool) -> tuple[NDArray, NDArray]:
         self.estimate(smoothed)
@@ -451,7 +453,7 @@ class Decoded:
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     result.save(f"{folder}/result.npz")
         """
-        _FORMAT.write(path, to_arrays(self))
+        _FORMAT.write(path, _KEYS.to_arrays(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -473,4 +475,14 @@ class Decoded:
             ...     sd.Decoded.load(f"{folder}/result.npz").score() == result.score()
             True
         """
-        return from_arrays(cls, _FORMAT.read(path))
+        archive = _FORMAT.read(path)
+        with archive.reading():
+            return cast(Self, replace(_KEYS, kind=cls).read(archive))
+
+
+_REQUIRED = same_keys("time filtered_means filtered_covariances training_mean period unit_names")
+_OPTIONAL = same_keys(
+    "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
+    "node_size filtered_mass smoothed_mass region_shares track"
+)
+_KEYS = KeyTable(Decoded, _REQUIRED | _OPTIONAL, {"track": TRACK_KEYS}, tuple(_OPTIONAL))

@@ -1,7 +1,7 @@
 """The decoder's settings. The command's help reads them, so this imports no JAX."""
 
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
@@ -9,11 +9,12 @@ Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
 BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid", "graph")
-_LEARNED_MOTIONS = ("learned", "rehearsed")
-_FEWEST_STATES, _MOST_STATES = 10, 5000  # the kernel among them takes the square
+# The prior among the states takes their square. The limit of particles is the backends' own.
+_WHOLE_NUMBERS = {"lag": (0, MAX_LAG), "num_states": (10, 5000), "num_particles": (2, 10**7)}
+_MAY_BE_ZERO = ("jump_rate", "occupancy")
 _CHOICES = {
     "encoder": ("states", "rate_maps", "log_linear"),
-    "motion": (*_LEARNED_MOTIONS, "smooth", "random_walk", "linear"),
+    "motion": ("learned", "rehearsed", "smooth", "random_walk", "linear"),
     "arena": ("mask", "box", "given", "ring"),
     "backend": BACKENDS,
     "use_velocity": (True, False),
@@ -21,12 +22,39 @@ _CHOICES = {
     "drift": (True, False),
     "shared_gain": (True, False),
 }
+_ENCODERS = {"states", "rate_maps", "log_linear"}
+_FOR_STATES = (
+    "encoder=states motion=learned motion=rehearsed backend=graph num_states drift shared_gain"
+)
+_FOR_MAPS = (
+    "encoder=rate_maps motion=smooth motion=random_walk backend=grid arena=mask arena=box "
+    "smoothing use_velocity occupancy"
+)
+# The encoders that each setting, or one value of it, suits. Any other suits them all.
+_SUITS = {
+    **{setting: {"states"} for setting in _FOR_STATES.split()},
+    **{setting: {"rate_maps"} for setting in _FOR_MAPS.split()},
+    **{setting: {"log_linear"} for setting in ("encoder=log_linear", "motion=linear", "lag")},
+    **{setting: {"states", "rate_maps"} for setting in ("arena", "jump_rate")},
+    "motion_scale": {"rate_maps", "log_linear"},
+}
 
 
-def _is_valid_number(name: str, value: object) -> bool:
-    if not isinstance(value, Integral if name == "num_particles" else Real):
-        return False
-    return 0 < float(value) < np.inf or (value == 0 and name in ("jump_rate", "occupancy"))
+def _checked(name: str, value: Setting) -> Setting:
+    """As a plain Python value, which can be saved as JSON."""
+    value = value.item() if isinstance(value, np.generic) else value
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise ValueError(f"{name} is {value!r}; give one of {_CHOICES[name]}")
+    elif name in _WHOLE_NUMBERS:
+        least, most = _WHOLE_NUMBERS[name]
+        if not (is_number and least <= value <= most and value % 1 == 0):
+            raise ValueError(f"{name} is {value!r}; give a whole number from {least} to {most:,}")
+        return int(value)  # type: ignore[arg-type]
+    elif not (is_number and (0 < value < np.inf or (value == 0 and name in _MAY_BE_ZERO))):  # type: ignore[operator]
+        raise ValueError(f"{name} is {value!r}; give a positive number")
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,42 +108,23 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in self.chosen().items():
-            if name in _CHOICES:
-                valid, wanted = value in _CHOICES[name], f"one of {_CHOICES[name]}"
-            elif name == "lag":
-                valid, wanted = value in range(MAX_LAG + 1), f"0 to {MAX_LAG} bins"
-            elif name == "num_states":
-                valid = value in range(_FEWEST_STATES, _MOST_STATES + 1)
-                wanted = f"{_FEWEST_STATES} to {_MOST_STATES}"
-            else:
-                valid, wanted = _is_valid_number(name, value), "a positive number"
-            if not valid:
-                raise ValueError(f"{name} is {value!r}; give {wanted}")
-            if isinstance(value, np.generic):  # a NumPy number could not be saved as JSON
-                object.__setattr__(self, name, value.item())
-        if self._needs_learned_states() and self._rules_out_learned_states():
-            raise ValueError(f"some of these settings are for learned states, and some not: {self}")
+            object.__setattr__(self, name, _checked(name, value))
+        if not self._encoders():
+            raise ValueError(
+                f"these settings are for different encoders (learned states, rate_maps and "
+                f"log_linear), so leave some out: {self}"
+            )
 
-    def _needs_learned_states(self) -> bool:
-        own = self.num_states, self.drift, self.shared_gain
-        is_named = self.encoder == "states" or self.backend == "graph"
-        return is_named or self.motion in _LEARNED_MOTIONS or any(x is not None for x in own)
-
-    def _rules_out_learned_states(self) -> bool:
-        others = self.smoothing, self.use_velocity, self.lag, self.motion_scale, self.occupancy
-        return (
-            any(value is not None for value in others)
-            or self.encoder not in (None, "states")
-            or self.motion not in (None, *_LEARNED_MOTIONS)
-            or self.arena in ("mask", "box")
-            or self.backend == "grid"
-        )
-
-    def _needs_continuous_states(self) -> bool:
-        """Particles and Gaussians suit those, unless learned states are asked for as well."""
+    def _encoders(self) -> set[str]:
+        """Those that these settings ask for. Rate maps are tried only if states are ruled out."""
+        allowed = set(_ENCODERS)
+        for name, value in self.chosen().items():
+            allowed &= _SUITS.get(f"{name}={value}", _SUITS.get(name, _ENCODERS))
+        # Particles and Gaussians suit continuous states, unless learned ones are asked for too.
         names_a_filter = self.backend is not None or self.num_particles is not None
-        is_implied = names_a_filter and not self._needs_learned_states()
-        return self._rules_out_learned_states() or is_implied
+        if names_a_filter and allowed != {"states"}:
+            allowed -= {"states"}
+        return allowed - {"rate_maps"} if "states" in allowed else allowed
 
     def chosen(self) -> dict[str, Setting]:
         """The settings that have a value.

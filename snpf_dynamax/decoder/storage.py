@@ -1,148 +1,178 @@
-"""A fitted decoder in a file."""
+"""A fitted decoder in a file. Each table gives the key of every field, so never change a key."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snpf_dynamax.core.archives import Archive, Format
 from snpf_dynamax.core.files import PathLike
-from snpf_dynamax.core.records import Record, from_arrays, to_arrays
-from snpf_dynamax.decoder.calibration import Calibration
-from snpf_dynamax.decoder.designs import Design, GraphDesign, LinearDesign, MapDesign
-from snpf_dynamax.decoder.fitted import Behaviour, Fitted, Member
+from snpf_dynamax.core.records import KeyTable, same_keys
+from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.decoder.calibration import Calibration, Correction
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.base import FittedModel
+from snpf_dynamax.decoder.models.continuous import (
+    Inertia,
+    LinearMotion,
+    LogLinearModel,
+    RateMapModel,
+)
+from snpf_dynamax.decoder.models.graph import GraphModel, nominal_stats
+from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.result import Score
-from snpf_dynamax.decoder.search.validation import Candidate
+from snpf_dynamax.decoder.search.cross_validation import Candidate
+from snpf_dynamax.decoder.search.held_out import Fit
 from snpf_dynamax.decoder.settings import Settings
-from snpf_dynamax.decoder.track import Track
+from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.track import TRACK_KEYS
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.decoder.unsorted.mixtures import Mixture
 
-_DESIGNS: dict[str, type[Design]] = {
-    "maps": MapDesign,
-    "linear": LinearDesign,
-    "graph": GraphDesign,
+_SPACE = KeyTable(
+    StateSpace,
+    {"offset": "frame.offset", "scale": "frame.scale", **same_keys("period low mean names units")},
+    optional=("names", "units"),
+)
+_CORRECTION = KeyTable(Correction, same_keys("prior discount floor shares"), optional=("shares",))
+_CALIBRATION = KeyTable(
+    Calibration, same_keys("causal smoothed"), {"causal": _CORRECTION, "smoothed": _CORRECTION}
+)
+_MIXTURE = KeyTable(Mixture, same_keys("is_used centre scale commonest weights means covariances"))
+_WALLS = KeyTable(Walls, same_keys("cells low high"))
+_INERTIA = KeyTable(Inertia, same_keys("friction speed potential"), optional=("potential",))
+_MODELS: dict[str, KeyTable] = {
+    "graph": KeyTable(
+        GraphModel,
+        same_keys("tempering nodes scales edges step occupancy jump_rate rates stats walls")
+        | same_keys("drift drift_memory shared shared_memory")
+        | {"transition_probs": "chances", "inverse_dispersion": "shared_weights"},
+        {"stats": KeyTable(TuningStats, same_keys("counts seconds")), "walls": _WALLS},
+        ("walls",),
+    ),
+    "maps": KeyTable(
+        RateMapModel,
+        same_keys("tempering rates low high sigma jump_rate destinations inertia walls"),
+        {"inertia": _INERTIA, "walls": _WALLS},
+        ("inertia", "walls"),
+    ),
+    "linear": KeyTable(
+        LogLinearModel,
+        same_keys("tempering weights biases motion mean covariance"),
+        {"motion": KeyTable(LinearMotion, same_keys("weights bias sigma"))},
+    ),
 }
+_KIND_OF = {table.kind: kind for kind, table in _MODELS.items()}
 
-# What version 1 called each array of a design, and its name now.
-_VERSION_1_NAMES = {
-    "maps": {
-        "plan_rates": "rates",
-        "plan_map_low": "low",
-        "plan_map_high": "high",
-        "plan_sigma": "sigma",
-        "plan_jump_rate": "jump_rate",
-        "plan_destinations": "destinations",
-        "plan_tempering": "tempering",
-        "plan_friction": "inertia.friction",
-        "plan_speed": "inertia.speed",
-        "plan_potential": "inertia.potential",
-        "plan_cells": "walls.cells",
-        "plan_arena_low": "walls.low",
-        "plan_arena_high": "walls.high",
-    },
-    "linear": {
-        "plan_weights": "weights",
-        "plan_biases": "biases",
-        "plan_drift": "motion.weights",
-        "plan_drift_bias": "motion.bias",
-        "plan_sigma": "motion.sigma",
-        "plan_mean": "mean",
-        "plan_covariance": "covariance",
-        "plan_tempering": "tempering",
-    },
+# Version 1's keys, and version 2's for them. Its other keys only lose their "plan_".
+_VERSION_1_KEYS = {
+    "plan_map_low": "member0.low",
+    "plan_map_high": "member0.high",
+    "plan_friction": "member0.inertia.friction",
+    "plan_speed": "member0.inertia.speed",
+    "plan_potential": "member0.inertia.potential",
+    "plan_cells": "member0.walls.cells",
+    "plan_arena_low": "member0.walls.low",
+    "plan_arena_high": "member0.walls.high",
+    "plan_drift": "member0.motion.weights",
+    "plan_drift_bias": "member0.motion.bias",
+    "mean": "behaviour.mean",
+    "offset": "behaviour.frame.offset",
 }
 
 
 def _from_version_1(archive: Archive) -> Archive:
-    kind = "maps" if "plan_rates" in archive.arrays else "linear"
+    kind = "maps" if archive.has("plan_rates") else "linear"
+    keys = _VERSION_1_KEYS | ({"plan_sigma": "member0.motion.sigma"} if kind == "linear" else {})
     arrays = {
-        f"member0.{new}": archive.arrays[old]
-        for old, new in _VERSION_1_NAMES[kind].items()
-        if old in archive.arrays
+        keys.get(key, key.replace("plan_", "member0.")): values
+        for key, values in archive.arrays.items()
     }
-    arrays |= {
-        "units": archive.array("units"),
-        "behaviour.mean": archive.array("mean"),
-        "behaviour.frame.offset": archive.array("offset"),
-        "behaviour.frame.scale": np.asarray(archive.value("scale")),
-        "behaviour.period": np.asarray(archive.value("period")),
-        "behaviour.low": np.asarray(-archive.value("period") / 2 * archive.value("signed_angles")),
-    }
+    period = archive.value("period")
+    arrays["behaviour.frame.scale"] = np.asarray(archive.value("scale"))
+    arrays["behaviour.period"] = np.asarray(period)
+    arrays["behaviour.low"] = np.asarray(-period / 2 * archive.value("signed_angles"))
     added = {"members": [(kind, archive.value("settings"))], "held_out": None}
     return replace(archive, arrays=arrays, metadata=archive.metadata | added)
 
 
-_FORMAT = Format("decoder", version=2, migrations={1: _from_version_1})
+def _from_version_2(archive: Archive) -> Archive:
+    """Columns get scales of their own, and graph models nominal statistics."""
+    arrays = archive.arrays
+    dim = len(arrays["behaviour.mean"])
+    for key in ("behaviour.frame.scale", "behaviour.period", "behaviour.low"):
+        arrays[key] = np.full(dim, archive.take(key), float)
+    arrays.pop("mean_rates", None)  # the models' rates give them
+    for number, (kind, _) in enumerate(archive.value("members")):
+        prefix = f"member{number}."
+        if kind == "graph":
+            archive.take(f"{prefix}circular")  # the period says so
+            stats = nominal_stats(arrays[f"{prefix}occupancy"], arrays[f"{prefix}rates"])
+            arrays |= _MODELS[kind].nested["stats"].to_arrays(stats, f"{prefix}stats.")
+    if not archive.has("calibration"):
+        arrays |= _CALIBRATION.to_arrays(Calibration.none(dim), "calibration.")
+    return archive
 
 
-def save(path: PathLike, fitted: Fitted, seed: int) -> None:
-    kind_of = {design: name for name, design in _DESIGNS.items()}
-    records: dict[str, object] = {
-        f"member{number}": each.design for number, each in enumerate(fitted.members)
-    }
-    others = {
-        "behaviour": fitted.behaviour,
-        "calibration": fitted.calibration,
-        "track": fitted.track,
-    }
-    for number, mixture in enumerate(fitted.cells.mixtures if fitted.cells else []):
-        records[f"electrode{number}"] = mixture
-    arrays = {"units": fitted.unit_names}
-    for name, record in (records | others).items():
-        if record is not None:
-            arrays |= to_arrays(record, f"{name}.")
-    if fitted.mean_rates is not None:
-        arrays["mean_rates"] = fitted.mean_rates
-    if fitted.cells is not None:
-        arrays["electrodes"] = fitted.cells.electrodes
+_FORMAT = Format("decoder", version=3, migrations={1: _from_version_1, 2: _from_version_2})
+
+
+def model_arrays(model: FittedModel, prefix: str = "") -> dict[str, NDArray]:
+    return _MODELS[_KIND_OF[type(model)]].to_arrays(model, prefix)
+
+
+def save(path: PathLike, fit: Fit, seed: int) -> None:
+    average = fit.average
+    arrays = {"units": average.unit_names} | _SPACE.to_arrays(average.space, "behaviour.")
+    arrays |= _CALIBRATION.to_arrays(average.calibration, "calibration.")
+    arrays |= TRACK_KEYS.to_arrays(average.track, "track.")
+    for number, model in enumerate(average.models):
+        arrays |= model_arrays(model, f"member{number}.")
+    if average.cells is not None:
+        arrays["electrodes"] = average.cells.electrodes
+        for number, mixture in enumerate(average.cells.mixtures):
+            arrays |= _MIXTURE.to_arrays(mixture, f"electrode{number}.")
     metadata = {
-        "members": [(kind_of[type(x.design)], x.settings.chosen()) for x in fitted.members],
-        "candidates": [(found.settings.chosen(), *found[1:]) for found in fitted.candidates],
-        "held_out": fitted.held_out,
-        "bin_width": fitted.bin_width,
+        "members": [(_KIND_OF[type(x)], x.settings.chosen()) for x in average.models],
+        "candidates": [(tried.settings.chosen(), *tried[1:]) for tried in fit.candidates],
+        "held_out": fit.held_out,
+        "bin_width": average.bin_width,
         "seed": seed,
     }
     _FORMAT.write(path, arrays, metadata)
 
 
-def _if_saved(kind: type[Record], archive: Archive, prefix: str) -> Record | None:
-    is_saved = any(name.startswith(prefix) for name in archive.arrays)
-    return from_arrays(kind, archive, prefix) if is_saved else None
-
-
-def _cells(archive: Archive) -> MarkCells | None:
-    if (names := archive.arrays.get("electrodes")) is None:
-        return None
-    return MarkCells(
-        names, [from_arrays(Mixture, archive, f"electrode{x}.") for x in range(len(names))]
-    )
-
-
-def load(path: PathLike) -> tuple[Fitted, int]:
+def load(path: PathLike) -> tuple[Fit, int]:
     """The fit, and the seed that was saved with it."""
     archive = _FORMAT.read(path)
-    try:
-        behaviour, width = from_arrays(Behaviour, archive, "behaviour."), archive.value("bin_width")
-        members, held_out = [], archive.value("held_out")
-        for number, (kind, settings) in enumerate(archive.value("members")):
-            design = from_arrays(_DESIGNS[kind], archive, f"member{number}.")
-            members.append(Member(design, Settings(**settings), behaviour, width))
-            members[-1].standard_model  # noqa: B018 (a damaged file should fail here, not in use)
-        fitted = Fitted(
-            members=members,
-            behaviour=behaviour,
-            unit_names=archive.array("units"),
-            bin_width=width,
-            candidates=[
-                Candidate(Settings(**settings), *scores)
-                for settings, *scores in archive.value("candidates")
-            ],
-            mean_rates=archive.arrays.get("mean_rates"),
-            held_out=held_out and Score(*held_out),
-            calibration=_if_saved(Calibration, archive, "calibration."),
-            track=_if_saved(Track, archive, "track."),
-            cells=_cells(archive),
+    with archive.reading():
+        candidates = [
+            Candidate(Settings(**settings), *scores)
+            for settings, *scores in archive.value("candidates")
+        ]
+        held_out = archive.value("held_out")
+        fit = Fit(_average(archive), candidates, held_out and Score(*held_out))
+    return fit, archive.value("seed")
+
+
+def _average(archive: Archive) -> ModelAverage:
+    space = _SPACE.read(archive, "behaviour.")
+    cells = None
+    if archive.has("electrodes"):
+        names = archive.take("electrodes")
+        cells = MarkCells(
+            names, [_MIXTURE.read(archive, f"electrode{x}.") for x in range(len(names))]
         )
-    except (KeyError, TypeError) as error:
-        raise archive.damaged(repr(error)) from error
-    return fitted, archive.value("seed")
+    return ModelAverage(
+        models=[
+            _MODELS[kind].read(
+                archive, f"member{number}.", settings=Settings(**settings), space=space
+            )
+            for number, (kind, settings) in enumerate(archive.value("members"))
+        ],
+        bin_width=float(archive.value("bin_width")),
+        unit_names=archive.take("units"),
+        calibration=_CALIBRATION.read(archive, "calibration."),
+        track=TRACK_KEYS.read(archive, "track.") if archive.has("track") else None,
+        cells=cells,
+    )

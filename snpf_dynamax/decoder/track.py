@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.records import KeyTable, same_keys
+from snpf_dynamax.decoder.state_space import Points
 
-Points = Float[np.ndarray, "count dim"]
 Lengths = Float[np.ndarray, " count"]
 
 _MAX_POINTS = 2000  # the distances between all pairs then take 32 MB
@@ -155,3 +156,6 @@ class Track:
         corners = self.points[route]
         reached = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
         return np.column_stack([np.interp(distances, reached, axis) for axis in corners.T])
+
+
+TRACK_KEYS = KeyTable(Track, same_keys("points edges"))

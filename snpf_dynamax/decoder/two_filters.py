@@ -29,15 +29,14 @@ def smooth_both_ways(
     counts: sparse.csr_array,
     dim: int,
     key: Key,
-    progress: bool,
 ) -> Posterior:
     """The posterior of a rate-map model whose state is ``dim`` positions, then any velocities."""
     params = model.initialize()[0]
     rates = params.emissions.rates
     mirrored = params.emissions._replace(rates=jnp.flip(rates, tuple(range(1 + dim, rates.ndim))))
-    forward = model.filter(params, counts, key=key, progress=progress)
+    forward = model.filter(params, counts, key=key, progress=False)
     reverse = params._replace(emissions=mirrored)
-    backward = model.filter(reverse, counts[::-1], key=key, progress=progress)
+    backward = model.filter(reverse, counts[::-1], key=key, progress=False)
     nothing = np.full((min(counts.shape[0], _SETTLING_BINS), counts.shape[1]), np.nan)
     prior = model.filter(reverse, nothing, key=key, progress=False)
     signs = jnp.where(jnp.arange(model.state_dim) < dim, 1, -1)
@@ -65,9 +64,9 @@ def _fuse(system: Geometry, past: Gaussian, future: Gaussian, prior: Gaussian) -
 def _combine(
     system: Geometry, forward: Posterior, backward: Posterior, prior: Posterior, signs: Array
 ) -> Posterior:
-    def turned(found: Posterior, rows: Array) -> Gaussian:
-        covariances = found.filtered_covariances[rows] * jnp.outer(signs, signs)
-        return Gaussian(found.filtered_means[rows] * signs, covariances)
+    def turned(posterior: Posterior, rows: Array) -> Gaussian:
+        covariances = posterior.filtered_covariances[rows] * jnp.outer(signs, signs)
+        return Gaussian(posterior.filtered_means[rows] * signs, covariances)
 
     # Each bin meets the backward filter of the next one, so that no spike counts twice.
     rows = jnp.arange(len(forward.filtered_means) - 1)[::-1]

@@ -1,11 +1,10 @@
 """Putting a recording's spikes in terms of the units that a decoder was fitted to."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from snpf_dynamax.core.warnings import UnitMismatchWarning, warn
 from snpf_dynamax.decoder.unsorted.cells import MarkCells, Shared
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
@@ -19,7 +18,7 @@ def in_fitted_units(
     if cells is not None:
         return cells.share(spikes, observed)
     if spikes.marks is not None and np.array_equal(spikes.names, names):
-        warnings.warn("the decoder was fitted without marks, so they are ignored", stacklevel=5)
+        warn("the decoder was fitted without marks, so they are ignored", UnitMismatchWarning)
     elif spikes.marks is not None:
         raise ValueError(
             "the decoder was fitted to sorted units, and these spikes have marks; load them "
@@ -33,10 +32,10 @@ def in_fitted_units(
             "give units the names that they had in training"
         )
     if extra := len(column_of) - present.sum():
-        warnings.warn(f"{extra} units were not in training, and are ignored", stacklevel=5)
+        warn(f"{extra} units were not in training, and are ignored", UnitMismatchWarning)
     if not present.all():
         absent = listed(names[~present])
-        warnings.warn(f"the recording lacks units {absent}, so they are missing", stacklevel=5)
+        warn(f"the recording lacks units {absent}, so they are missing", UnitMismatchWarning)
     columns = np.array([column_of.get(name, 0) for name in names])
     unit_of = np.full(len(column_of), -1, np.int32)
     unit_of[columns[present]] = np.flatnonzero(present)
@@ -48,9 +47,3 @@ def in_fitted_units(
     return Shared(
         sparse.csr_array(rows, (len(units), len(names))), Observed(schedules, schedule_of)
     )
-
-
-def summed_by_bin(shares: sparse.csr_array, bins: NDArray, count: int) -> sparse.csr_array:
-    """``(bins, units)`` counts, from each spike's shares and its bin."""
-    entries = np.ones(len(bins), shares.dtype), bins, np.arange(len(bins) + 1)
-    return sparse.csr_array(sparse.csr_array(entries, (len(bins), count)).T.tocsr() @ shares)

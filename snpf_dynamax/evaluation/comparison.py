@@ -97,22 +97,22 @@ def compare(
         first_inputs = None if inputs is None else inputs[:bins]
         first = emissions.bins(0, bins) if isinstance(emissions, MarkedSpikes) else emissions[:bins]
         start = time.perf_counter()
-        found = model.filter(
+        posterior = model.filter(
             params, first, first_inputs, backend=backend, key=key, progress=progress
         )
-        return jax.block_until_ready(found), time.perf_counter() - start
+        return jax.block_until_ready(posterior), time.perf_counter() - start
 
     for name, backend in backends.items():
         _, compiling = timed(backend, _WARM_UP_BINS)
-        found, seconds = timed(backend, None)
-        posteriors[name] = found
-        means, covariances = found.filtered_means, found.filtered_covariances
+        posterior, seconds = timed(backend, None)
+        posteriors[name] = posterior
+        means, covariances = posterior.filtered_means, posterior.filtered_covariances
         rows.append(
             ComparisonRow(
                 name,
                 mse(states, means, circular=circular),
                 coverage(states, means, covariances, circular=circular),
-                float(found.marginal_loglik),
+                float(posterior.marginal_loglik),
                 1e6 * seconds / len(means),
                 compiling,
             )

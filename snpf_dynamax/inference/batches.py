@@ -31,12 +31,12 @@ def posteriors(
     trials = data.trials(system)
     keys = one_for_each(key, len(trials))
     results = run(system, backend, keep, trials, keys, mesh, data.is_batch, progress)
-    found = [jax.tree.map(jnp.asarray, outputs.to_posterior()) for outputs in results]
+    by_trial = [jax.tree.map(jnp.asarray, outputs.to_posterior()) for outputs in results]
     if data.is_list:
-        return found
+        return by_trial
     if data.is_batch:
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
-    return found[0]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *by_trial)
+    return by_trial[0]
 
 
 def log_probability(

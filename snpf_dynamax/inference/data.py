@@ -1,6 +1,5 @@
 """Checking the counts, inputs and gaps that a user gives."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from snpf_dynamax.core.count_checks import as_numeric, check_count_shape, check_count_values
 from snpf_dynamax.core.exposure import ObservedCounts, SharedCounts
 from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.system import Sizes
+from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.inference.marked_data import TrialMarks
 from snpf_dynamax.inference.trials import Matrix, Trial, is_sparse
 
@@ -22,8 +23,6 @@ Counts: TypeAlias = ArrayLike | Matrix | MarkedSpikes
 Emissions: TypeAlias = Counts | Sequence[Matrix | MarkedSpikes]
 PerBin: TypeAlias = ArrayLike | Sequence[ArrayLike | None] | None
 """Values for the bins of one trial, or those of each trial in a batch."""
-
-_CHECKED_AT_ONCE = 2**22  # counts; the temporary copies then stay within tens of megabytes
 
 
 @dataclass(frozen=True)
@@ -57,13 +56,13 @@ class Data:
         given, marks = _counts_and_marks(self.emissions, system)
         counts = sparse.csr_array(given) if is_sparse(given) else _as_array("emissions", given)
         if system.mark_shape is None:
-            _check_shape(counts.shape, system.num_neurons, "neuron")
+            check_count_shape(counts.shape, system.num_neurons, "neuron")
         else:
-            _check_shape(counts.shape, system.mark_shape.electrodes, "electrode")
+            check_count_shape(counts.shape, system.mark_shape.electrodes, "electrode")
         mask = _per_bin("mask", self.mask, *counts.shape)
         exposure = _per_bin("exposure", self.exposure, *counts.shape)
         if is_concrete(counts) and is_concrete(mask) and not isinstance(given, SharedCounts):
-            _check_values(counts, mask if marks is None else None)
+            check_count_values(counts, mask if marks is None else None)
         inputs = checked_inputs(system, self.inputs, counts.shape[0])
         observed = given.exposure if isinstance(given, ObservedCounts) else None
         checked = None
@@ -141,72 +140,16 @@ def _warn_if_one_trials(name: str, value: PerBin, count: int, shape: tuple[int, 
     if not isinstance(value, np.ndarray) or count == 1 or value.shape[:1] != (count,):
         return
     if value.shape in (shape[:1], shape[1:], shape) and np.ptp(value.astype(float)) > 0:
-        warnings.warn(
+        warn(
             f"{name} has shape {value.shape}, which fits one trial too; its first axis is read as "
             f"the {count} trials. To be clear, give a list with an entry for each trial",
-            stacklevel=2,
+            InputWarning,
         )
 
 
 def _as_array(name: str, value: Emissions | PerBin) -> NDArray:
-    """Numbers as an array, with masked and blank entries as NaN. A tracer stays one."""
-    if not is_concrete(value):
-        return jnp.asarray(value)  # type: ignore[return-value]
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            return value.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[union-attr]
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        return array.astype(float) if array.dtype == object else array
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers") from error
-
-
-def _check_shape(shape: tuple[int, ...], columns: int, kind: str) -> None:
-    if shape and shape[0] == 0:
-        raise ValueError(f"emissions has no bins (shape {shape}); give at least one")
-    if len(shape) != 2:
-        raise ValueError(
-            f"emissions has shape {shape}; give counts as (bins, {kind}s) = (bins, {columns})"
-        )
-    if shape[1] != columns and shape[0] == columns:
-        raise ValueError(
-            f"emissions has shape {shape}, which looks transposed: the model has {columns} "
-            f"{kind}s; pass emissions.T"
-        )
-    if shape[1] != columns:
-        raise ValueError(
-            f"emissions has {shape[1]} {kind}s (columns) and the model has {columns}; "
-            f"give one column for each {kind}"
-        )
-
-
-def _check_values(counts: NDArray | sparse.csr_array, mask: NDArray | None) -> None:
-    values = counts
-    if not isinstance(counts, np.ndarray):
-        values, mask = counts.data[:, None], None
-    if values.dtype.kind in "bu" or (values.dtype.kind == "i" and values.min(initial=0) >= 0):
-        return
-    step = max(_CHECKED_AT_ONCE // values.shape[1], 1)
-    for start in range(0, len(values), step):
-        part = values[start : start + step]
-        if mask is not None:
-            part = np.where(mask[start : start + step], part, 0)
-        if (part < 0).any():
-            raise ValueError(
-                f"emissions holds a negative count, {np.nanmin(part):g}; "
-                "give spike counts, with NaN for missing ones"
-            )
-        if values.dtype.kind == "f":
-            broken = np.isinf(part) | (part > np.floor(part))
-            if broken.any():
-                raise ValueError(
-                    f"emissions holds a fractional or infinite count, {part[broken][0]:g}; "
-                    "give whole (integer) spike counts, not rates"
-                )
+    """A tracer stays one."""
+    return as_numeric(name, value) if is_concrete(value) else jnp.asarray(value)  # type: ignore[return-value]
 
 
 def _per_bin(name: str, value: PerBin, bins: int, neurons: int) -> NDArray | None:
@@ -217,11 +160,11 @@ def _per_bin(name: str, value: PerBin, bins: int, neurons: int) -> NDArray | Non
     concrete = is_concrete(array)
     if array.shape == (bins,):
         if bins == neurons > 1 and not (concrete and (array == array[0]).all()):
-            warnings.warn(
+            warn(
                 f"{name} has {bins} values, and there are {bins} bins and {neurons} neurons; it is "
                 f"read as one value for each bin. Give {name}[:, None] for bins, or "
                 f"{name}[None, :] for neurons",
-                stacklevel=2,
+                InputWarning,
             )
         array = array[:, None]
     if array.shape not in ((), (neurons,), (1, neurons), (bins, 1), (bins, neurons)):

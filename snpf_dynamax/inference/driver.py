@@ -117,7 +117,7 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
         origins = _offered(backend, estimate.origins, "paths")
         predicted = _offered(backend, estimate.predicted, "paths")
         link = _offered(backend, estimate.link, "link for smoothing")
-        outputs = outputs._replace(link=Steps.of(origins, predicted, link))
+        outputs = outputs._replace(link=Steps.from_particles(origins, predicted, link))
     elif keep.smoothed:
         outputs = outputs._replace(link=_offered(backend, estimate.link, "link for smoothing"))
     return outputs

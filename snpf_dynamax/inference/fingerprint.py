@@ -67,10 +67,10 @@ def answers(system: BoundModel, probes: Probes) -> Float[Array, "questions probe
     return jnp.vstack(rows)
 
 
-def same_answers(saved: np.ndarray, found: np.ndarray) -> bool:
+def same_answers(saved: np.ndarray, current: np.ndarray) -> bool:
     """Whether two models answered alike."""
-    if saved.shape != found.shape:
+    if saved.shape != current.shape:
         return False
     sizes = np.median(np.abs(saved), axis=1, keepdims=True)
-    close = np.isclose(found, saved, _TOLERANCE, _TOLERANCE * sizes, equal_nan=True)
+    close = np.isclose(current, saved, _TOLERANCE, _TOLERANCE * sizes, equal_nan=True)
     return int((~close).any(axis=0).sum()) <= _MAX_DISAGREEMENTS

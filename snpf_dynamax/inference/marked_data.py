@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 from scipy import sparse
 
+from snpf_dynamax.core.count_checks import check_marks
 from snpf_dynamax.core.marked_spikes import spikes_in_each_bin
 from snpf_dynamax.core.pytrees import is_concrete
 
@@ -35,26 +36,12 @@ class TrialMarks:
 
     @classmethod
     def checked(cls, marks: NDArray, counts: NDArray | sparse.csr_array, features: int) -> Self:
-        if marks.size == 0 and marks.ndim < 3:
-            marks = marks.reshape(0, features)
-        if marks.ndim not in (2, 3) or marks.shape[-1] != features:
-            raise ValueError(f"marks has shape {marks.shape}; give it shape (spikes, {features})")
         totals = spikes_in_each_bin(counts) if is_concrete(counts) else None
+        marks = check_marks(marks, counts.shape[0], totals, features)
         if marks.ndim == 3:
-            needed = 1 if totals is None else totals.max()
-            if len(marks) != counts.shape[0] or marks.shape[1] < needed:
-                raise ValueError(
-                    f"marks has shape {marks.shape}; give it {counts.shape[0]} bins of at least "
-                    f"{needed} slots, or a row for each spike"
-                )
-            return cls(marks, None, marks.shape[1] if totals is None else slots_for(needed))
+            return cls(marks, None, marks.shape[1] if totals is None else slots_for(totals.max()))
         if totals is None or not is_concrete(marks):
             raise ValueError("under a JAX transformation, give marks as (bins, slots, features)")
-        if len(marks) != totals.sum():
-            raise ValueError(
-                f"marks has {len(marks):,} rows and the counts {totals.sum():,} spikes; give a "
-                "row for each spike, and use mask= for bins that you wish to leave out"
-            )
         return cls(marks, np.r_[0, totals.cumsum()], slots_for(totals.max()))
 
     def window(self, start: int, size: int, dtype: np.dtype) -> Float[Array, "size slots features"]:

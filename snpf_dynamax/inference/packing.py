@@ -26,7 +26,7 @@ class Packed:
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, outputs: Outputs) -> "Packed":
+    def from_outputs(cls, outputs: Outputs) -> "Packed":
         leaves, layout = jax.tree.flatten(outputs)
         values = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
         return cls(values, layout, tuple(leaf.shape[1:] for leaf in leaves))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from snpf_dynamax.backends.calibrated.scouts import Scouts
+from snpf_dynamax.backends.calibrated.defensive import DefensiveFilter
 from snpf_dynamax.backends.particles.base import ParticleBackend
 from snpf_dynamax.backends.particles.retracing import MOST_STEPS, Steps
 from snpf_dynamax.backends.particles.statistics import moments, outer_average
@@ -45,7 +45,7 @@ _OWN_STREAM = 2**32 - 1  # of random numbers; no bin has this index
 _start = jax.jit(driver.start)
 
 
-class _Found(NamedTuple):
+class _Smoothed(NamedTuple):
     moments: SmoothedMoments
     """Here a bin's cross-covariance is with the bin before."""
     rates: SmoothedRates | None
@@ -78,7 +78,7 @@ def _leader(system: BoundModel, backend: Backend) -> Backend:
     count = backend.num_particles
     if system.state_dim > 1:  # where the rare crossings between peaks take more to show
         count = max(count, min(2 * count, MOST_STEPS))
-    return Scouts(count)
+    return DefensiveFilter(count)
 
 
 def _blank_points(system: BoundModel, backend: Backend, keep: Keep) -> Particles:
@@ -94,7 +94,7 @@ def _back_through(
     window: Window,
     points: Particles,
     length: Index,
-) -> tuple[Particles, _Found]:
+) -> tuple[Particles, _Smoothed]:
     """Take the paths from a chunk's last bin to the bin before its first.
 
     They start at the step into bin ``length``, whose origins are the last bin's posterior.
@@ -106,7 +106,7 @@ def _back_through(
 
     def step_back(
         points: Particles, item: tuple[Steps, RateContext | None, Index, Key]
-    ) -> tuple[Particles, _Found]:
+    ) -> tuple[Particles, _Smoothed]:
         steps, context, index, key = item
         earlier = lax.cond(
             index < length,
@@ -122,8 +122,10 @@ def _back_through(
             rates = smoothed_rates(system, Cloud(points, equal), context)
         if keep.paths:  # evenly from among all, as neighbours start alike
             paths = points[:, (2 * np.arange(keep.paths) + 1) * count // (2 * keep.paths)].T
-        found = SmoothedMoments(mean, covariance, outer_average(early, late, None))
-        return earlier, _Found(found, rates, paths, mode_probabilities(system.num_modes, points))
+        by_bin = SmoothedMoments(mean, covariance, outer_average(early, late, None))
+        return earlier, _Smoothed(
+            by_bin, rates, paths, mode_probabilities(system.num_modes, points)
+        )
 
     indices = carry.index + jnp.arange(len(window.counts))
     keys = jax.vmap(jr.fold_in, (None, 0))(own_key, indices)
@@ -131,15 +133,18 @@ def _back_through(
 
 
 @jax.jit
-def _joined(system: BoundModel, outputs: Outputs, found: _Found, length: Index) -> Outputs:
+def _joined(system: BoundModel, outputs: Outputs, by_bin: _Smoothed, length: Index) -> Outputs:
     assert outputs.filtered is not None
-    (means, covariances, cross), last = found.moments, length - 1
+    (means, covariances, cross), last = by_bin.moments, length - 1
     # In the last bin the filter has the same answer, without the paths' own error.
     means = jnp.asarray(means).at[last].set(outputs.filtered.mean[last])
     covariances = jnp.asarray(covariances).at[last].set(outputs.filtered.covariance[last])
     smoothed = SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[1:])
     return outputs._replace(
-        smoothed=smoothed, smoothed_rates=found.rates, paths=found.paths, smoothed_modes=found.modes
+        smoothed=smoothed,
+        smoothed_rates=by_bin.rates,
+        paths=by_bin.paths,
+        smoothed_modes=by_bin.modes,
     )
 
 
@@ -165,11 +170,11 @@ def smooth_in_chunks(
             carries.append(carry)
         for first in reversed(range(0, total + 1, chunk)):
             carry, window = carries[first // chunk], trial.window(first, chunk)
-            points, found = back_through(system, leader, keep, carry, window, points, total)
-            pieces.append(jax.device_get(found))
+            points, smoothed = back_through(system, leader, keep, carry, window, points, total)
+            pieces.append(jax.device_get(smoothed))
             bar.update(min(chunk, total - first))
-    found = jax.tree.map(lambda *parts: np.concatenate(parts[::-1])[:total], *pieces)
-    return _joined(system, outputs, found, total)
+    smoothed = jax.tree.map(lambda *parts: np.concatenate(parts[::-1])[:total], *pieces)
+    return _joined(system, outputs, smoothed, total)
 
 
 def run_window(
@@ -189,11 +194,13 @@ def run_window(
     def forward(carry: driver.Carry, part: Window) -> tuple[driver.Carry, driver.Carry]:
         return driver.scan_bins(system, leader, Keep(), carry, part)[0], carry
 
-    def backward(points: Particles, item: tuple[driver.Carry, Window]) -> tuple[Particles, _Found]:
+    def backward(
+        points: Particles, item: tuple[driver.Carry, Window]
+    ) -> tuple[Particles, _Smoothed]:
         return _back_through(system, leader, keep, *item, points, length)
 
     parts = jax.tree.map(in_chunks, window)
     carries = lax.scan(forward, driver.start(system, leader, key), parts)[1]
     points = _blank_points(system, backend, keep)
-    found = lax.scan(recomputed(backward), points, (carries, parts), reverse=True)[1]
-    return _joined(system, outputs, jax.tree.map(whole, found), length)
+    smoothed = lax.scan(recomputed(backward), points, (carries, parts), reverse=True)[1]
+    return _joined(system, outputs, jax.tree.map(whole, smoothed), length)

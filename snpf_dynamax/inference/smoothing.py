@@ -28,18 +28,20 @@ def smooth(
 ) -> Outputs:
     """With the posterior given all of the first ``length`` bins. Later ones are padding."""
     needed = Outputs(outputs.log_evidences, {}, outputs.filtered, link=outputs.link)
-    found = _backward_pass(system, backend, keep, needed._replace(context=outputs.context), length)
+    smoothed = _backward_pass(
+        system, backend, keep, needed._replace(context=outputs.context), length
+    )
     return outputs._replace(
         link=None,
         context=None,
-        smoothed=found.moments,
-        smoothed_mass=found.mass,
-        smoothed_rates=found.rates,
-        smoothed_modes=found.modes,
+        smoothed=smoothed.moments,
+        smoothed_mass=smoothed.mass,
+        smoothed_rates=smoothed.rates,
+        smoothed_modes=smoothed.modes,
     )
 
 
-class _Found(NamedTuple):
+class _Smoothed(NamedTuple):
     moments: SmoothedMoments
     mass: Float[Array, "... nodes"] | None
     rates: SmoothedRates | None
@@ -57,12 +59,12 @@ def smoothed_rates(system: System, cloud: Cloud, context: RateContext) -> Smooth
 @partial(jax.jit, static_argnames="keep")
 def _backward_pass(
     system: System, backend: Backend, keep: Keep, outputs: Outputs, length: Index
-) -> _Found:
+) -> _Smoothed:
     assert outputs.filtered is not None
     estimates = Estimate(*outputs.filtered, outputs.log_evidences, link=outputs.link)
     total = len(estimates.mean)
 
-    def step_back(following: PyTree, index: Index) -> tuple[PyTree, _Found]:
+    def step_back(following: PyTree, index: Index) -> tuple[PyTree, _Smoothed]:
         filtered, link = row_of(estimates, index), row_of(estimates.link, index + 1)
         if_inner = backend.smooth(system, link, following, filtered)
         if_last = backend.smooth(system, None, None, filtered)
@@ -79,10 +81,10 @@ def _backward_pass(
         if outputs.context is not None:
             rates = smoothed_rates(system, cloud, row_of(outputs.context, index))
         moments = SmoothedMoments(mean, covariance, cross)
-        return carried, _Found(moments, carried if keep.mass else None, rates, modes)
+        return carried, _Smoothed(moments, carried if keep.mass else None, rates, modes)
 
     following, _ = backend.smooth(system, None, None, row_of(estimates, total - 1))
-    _, found = lax.scan(step_back, following, jnp.arange(total), reverse=True)
-    means, covariances, cross = found.moments
+    _, smoothed = lax.scan(step_back, following, jnp.arange(total), reverse=True)
+    means, covariances, cross = smoothed.moments
     moments = SmoothedMoments(system.confine(means.T).T, symmetrize(covariances), cross[:-1])
-    return found._replace(moments=moments)
+    return smoothed._replace(moments=moments)

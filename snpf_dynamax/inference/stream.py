@@ -52,7 +52,7 @@ def _advance(
 
     bins = window.to_bins(system, carry.index)
     carry, outputs = driver.scan_first_bins(one_bin, carry, bins, count)
-    return carry, Packed.of(outputs)
+    return carry, Packed.from_outputs(outputs)
 
 
 class Stream:
@@ -197,7 +197,8 @@ class Stream:
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     stream.save(f"{folder}/state.npz")
         """
-        save_together(path, [self])
+        clock = Clock(self.num_bins, self.marginal_loglik, self.start_time)
+        stream_file.save(path, self._owner, Snapshot(self._carry, self._last), clock)
 
     def load(self, path: PathLike) -> Self:
         """Resume from a state that a stream of the same model, params and backend saved.
@@ -222,18 +223,9 @@ class Stream:
         return self
 
 
-def save_together(path: PathLike, streams: Sequence[Stream]) -> None:
-    """Write the states of several streams to one file."""
-    states = []
-    for stream in streams:
-        clock = Clock(stream.num_bins, stream.marginal_loglik, stream.start_time)
-        states.append((stream._owner, Snapshot(stream._carry, stream._last), clock))
-    stream_file.save(path, states)
-
-
 def load_together(path: PathLike, streams: Sequence[Stream]) -> None:
-    """Undo ``save_together``. If the file does not suit them all, none changes."""
-    found = stream_file.load(path, [(stream._owner, stream._fresh) for stream in streams])
-    for stream, (snapshot, clock) in zip(streams, found, strict=True):
+    """Resume several streams from one file. If the file does not suit them all, none changes."""
+    states = stream_file.load(path, [(stream._owner, stream._fresh) for stream in streams])
+    for stream, (snapshot, clock) in zip(streams, states, strict=True):
         stream._carry, stream._last = snapshot
         stream.num_bins, stream.marginal_loglik, stream.start_time = clock

@@ -1,11 +1,12 @@
 """A stream's state in a file.
 
-Each array is saved under its path in the state, such as ``carry.state.particles``. A field that a
-later release adds is not among an old file's names, and keeps its starting value. A file may hold
-several streams, and each name starts with its stream's number.
+Each array is saved under its path in the state, such as ``carry.state.particles``, as users' own
+backends have states too. A field that a later release adds is not among an old file's keys, and
+keeps its starting value. Each key starts with its stream's number, as the decoders of 0.2.0 saved a
+stream for each of their models.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +25,9 @@ from snpf_dynamax.models.bound import BoundModel
 
 _FORMAT = Format("stream", version=2)
 
+# The fields that have another name in the code than in files. The tests pin every key of ours.
+_SAVED_AS = {"carry.state.silent_update.": "carry.state.coast."}
+
 # Version 1 numbered its arrays. These are the fields that our types then had, in their order.
 _VERSION_1_FIELDS = {
     "Snapshot": ("carry", "last"),
@@ -31,7 +35,7 @@ _VERSION_1_FIELDS = {
     "Carry": ("state", "history", "index", "key"),
     "WeightedParticles": ("particles", "log_weights"),
     "Ensemble": ("particles", "backlog"),
-    "Flock": ("particles",),
+    "EnsembleState": ("particles",),
     "Learner": ("filter", "memory", "values", "optimizer_state", "score"),
     "Remembered": ("state", "history"),
     "Replay": ("start", "bins"),
@@ -69,24 +73,29 @@ class Owner(NamedTuple):
     """The names of the leaves that it learns."""
 
 
-def save(path: PathLike, streams: list[tuple[Owner, Snapshot, Clock]]) -> None:
-    """Write each stream's state, with what identifies its owner."""
-    arrays, metadata = zip(*(_contents(*stream) for stream in streams), strict=True)
-    _FORMAT.write(path, _numbered(arrays), {"streams": metadata})
+def by_key(snapshot: Snapshot) -> dict[str, PyTree]:
+    """A stream's arrays, under their keys in a file."""
+    arrays = {}
+    for name, leaf in leaves_by_name(snapshot).items():
+        for field, key in _SAVED_AS.items():
+            name = name.replace(field, key)
+        arrays[name] = leaf
+    return arrays
 
 
-def _numbered(streams: Iterable[dict[str, PyTree]]) -> dict[str, PyTree]:
-    return {
-        f"{number}.{name}": values
-        for number, arrays in enumerate(streams)
-        for name, values in arrays.items()
-    }
+def from_keys(fresh: Snapshot, arrays: Mapping[str, PyTree]) -> Snapshot:
+    """Undo ``by_key``, into the layout of a ``fresh`` state."""
+    leaves = by_key(fresh) | dict(arrays)
+    return jax.tree.unflatten(jax.tree.structure(fresh), map(jnp.asarray, leaves.values()))
 
 
-def _contents(
-    owner: Owner, snapshot: Snapshot, clock: Clock
-) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
-    state = leaves_by_name(snapshot)
+def _numbered(arrays: dict[str, PyTree]) -> dict[str, PyTree]:
+    return {f"0.{key}": values for key, values in arrays.items()}
+
+
+def save(path: PathLike, owner: Owner, snapshot: Snapshot, clock: Clock) -> None:
+    """Write a stream's state, with what identifies its owner."""
+    state = by_key(snapshot)
     probes = fingerprint.draw_probes(owner.system, snapshot.last)
     identity = {
         "probe.states": probes.states,
@@ -99,7 +108,7 @@ def _contents(
         "learned": owner.learned,
         "names": list(state),
     }
-    return state | identity, metadata
+    _FORMAT.write(path, _numbered(state | identity), {"streams": [metadata]})
 
 
 def load(path: PathLike, streams: list[tuple[Owner, Snapshot]]) -> list[tuple[Snapshot, Clock]]:
@@ -107,27 +116,28 @@ def load(path: PathLike, streams: list[tuple[Owner, Snapshot]]) -> list[tuple[Sn
     archive = replace(_FORMAT, migrations={1: partial(_from_version_1, *streams[0])}).read(path)
     if len(archive.value("streams")) != len(streams):
         raise _foreign(archive, "another number of models")
-    found = []
+    states = []
     for number, metadata in enumerate(archive.value("streams")):
-        prefix = f"{number}."
-        arrays = {name.removeprefix(prefix): values for name, values in archive.arrays.items()}
-        found.append(_state(replace(archive, arrays=arrays, metadata=metadata), *streams[number]))
-    return found
+        states.append(_state(replace(archive, metadata=metadata), f"{number}.", *streams[number]))
+    archive.refuse_unread()
+    return states
 
 
-def _state(archive: Archive, owner: Owner, fresh: Snapshot) -> tuple[Snapshot, Clock]:
+def _state(archive: Archive, prefix: str, owner: Owner, fresh: Snapshot) -> tuple[Snapshot, Clock]:
     if archive.value("of") != fingerprint.digest(owner.system, owner.backend):
         raise _foreign(archive, "other params, another backend or another dtype")
     if tuple(archive.value("learned")) != owner.learned:
         raise _foreign(archive, "other trainable leaves")
-    leaves = leaves_by_name(fresh)
-    for name in archive.value("names"):
-        saved, new = archive.array(name), leaves.get(name)
-        if new is None or (saved.shape, saved.dtype) != (new.shape, new.dtype):
+    leaves = by_key(fresh)
+    arrays = {key: archive.take(prefix + key) for key in archive.value("names")}
+    for key, saved in arrays.items():
+        if key not in leaves or (saved.shape, saved.dtype) != (
+            leaves[key].shape,
+            leaves[key].dtype,
+        ):
             raise _foreign(archive, "other settings of its backend or its learning")
-        leaves[name] = saved
-    snapshot = jax.tree.unflatten(jax.tree.structure(fresh), map(jnp.asarray, leaves.values()))
-    if not _has_same_model(archive, owner, snapshot.last):
+    snapshot = from_keys(fresh, arrays)
+    if not _has_same_model(archive, prefix, owner, snapshot.last):
         raise _foreign(archive, "other walls, dynamics, rates or grid bounds")
     return snapshot, Clock(*map(archive.value, Clock._fields))
 
@@ -136,19 +146,20 @@ def _foreign(archive: Archive, what: str) -> ValueError:
     return ValueError(f"{archive.path} was saved with {what}; make the stream as it was made then")
 
 
-def _has_same_model(archive: Archive, owner: Owner, last: Gaussian) -> bool:
+def _has_same_model(archive: Archive, prefix: str, owner: Owner, last: Gaussian) -> bool:
     system = owner.system
     if archive.metadata.get("unprobed"):
         return _is_near_the_arena(system, last)
     probes = fingerprint.Probes(
-        jnp.asarray(archive.array("probe.states")), jnp.asarray(archive.array("probe.noise"))
+        jnp.asarray(archive.take(f"{prefix}probe.states")),
+        jnp.asarray(archive.take(f"{prefix}probe.noise")),
     )
     if (len(probes.states), len(probes.noise)) != (system.state_dim, system.noise_dim):
         return False
-    found = np.asarray(fingerprint.answers(system, probes))
-    frame, saved_frame = owner.backend._state_frame(), archive.array("frame")
+    answers = np.asarray(fingerprint.answers(system, probes))
+    frame, saved_frame = owner.backend._state_frame(), archive.take(f"{prefix}frame")
     same_frame = frame.shape == saved_frame.shape and np.allclose(frame, saved_frame, 1e-4, 0)
-    return same_frame and fingerprint.same_answers(archive.array("probe.answers"), found)
+    return same_frame and fingerprint.same_answers(archive.take(f"{prefix}probe.answers"), answers)
 
 
 def _is_near_the_arena(system: BoundModel, last: Gaussian) -> bool:
@@ -166,7 +177,7 @@ def _from_version_1(owner: Owner, fresh: Snapshot, archive: Archive) -> Archive:
     names = [".".join(path) for path in _version_1_paths(fresh)]
     if len(names) != len(archive.arrays):
         raise _foreign(archive, "other params, another backend or other learning")
-    arrays = {name: archive.array(f"leaf_{number}") for number, name in enumerate(names)}
+    arrays = {name: archive.take(f"leaf_{number}") for number, name in enumerate(names)}
     # Its backlog was likelihood that the particles' moments had already followed.
     for name in names:
         if name.endswith(".backlog"):
@@ -177,7 +188,7 @@ def _from_version_1(owner: Owner, fresh: Snapshot, archive: Archive) -> Archive:
             arrays[name] = np.full_like(leaf, name.startswith("carry.scales.steps."))
     added = {"names": list(arrays), "learned": owner.learned, "start_time": 0.0, "unprobed": True}
     return replace(
-        archive, arrays=_numbered([arrays]), metadata={"streams": [archive.metadata | added]}
+        archive, arrays=_numbered(arrays), metadata={"streams": [archive.metadata | added]}
     )
 
 

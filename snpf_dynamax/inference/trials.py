@@ -55,7 +55,7 @@ class Window(NamedTuple):
             jnp.where(has_room, log_constant, jnp.nan),
             self.inputs,
             index,
-            jax.vmap(Slots.of)(self.counts, seen, self.marks),
+            jax.vmap(Slots.from_counts)(self.counts, seen, self.marks),
         )
 
 
@@ -115,8 +115,8 @@ class Trial:
         if self.observed is not None:
             shares = np.zeros((size, 1), self.dtype)
             if start < len(self):
-                found = self.observed.select(slice(start, start + size)).shares()
-                shares = np.pad(found.astype(self.dtype), ((0, size - len(found)), (0, 0)))
+                observed = self.observed.select(slice(start, start + size)).shares()
+                shares = np.pad(observed.astype(self.dtype), ((0, size - len(observed)), (0, 0)))
             # The user may have passed the same shares along, so they must not count twice.
             exposure = (np if concrete else jnp).minimum(
                 exposure, np.where(shares < 1, shares, np.inf)

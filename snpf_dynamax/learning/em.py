@@ -115,7 +115,7 @@ def m_step(
     ``known`` is the model at values that are not traced, from which the scales are taken.
     """
     draw_key, next_key = jr.split(key)
-    paths, space = draw_paths(system, statistics, draw_key), Space.of(system.params, props)
+    paths, space = draw_paths(system, statistics, draw_key), Space.from_params(system.params, props)
     origin = space.values(system.params)
     scales, start = scales_of(known, space, origin), start_search(origin)
     reached, _ = search(system, space, scales, paths, log_prior, None, start, _M_STEP_ITERATIONS)

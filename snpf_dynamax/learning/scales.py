@@ -37,17 +37,17 @@ class Scales(NamedTuple):
     pivots: Values
 
     def change(self, numbers: Values) -> Values:
-        found = {name: self.steps[name] * number for name, number in numbers.items()}
+        changes = {name: self.steps[name] * number for name, number in numbers.items()}
         for bias, pivot in self.pivots.items():
-            found[bias] -= found[_weights_of(bias)] @ pivot
-        return found
+            changes[bias] -= changes[_weights_of(bias)] @ pivot
+        return changes
 
     def slope(self, gradient: Values) -> Values:
         """The gradient in the numbers, from that in the values."""
-        found = dict(gradient)
+        slopes = dict(gradient)
         for bias, pivot in self.pivots.items():
-            found[_weights_of(bias)] -= jnp.outer(gradient[bias], pivot)
-        return {name: self.steps[name] * slope for name, slope in found.items()}
+            slopes[_weights_of(bias)] -= jnp.outer(gradient[bias], pivot)
+        return {name: self.steps[name] * slope for name, slope in slopes.items()}
 
     def moved(self, values: Values, numbers: Values) -> Values:
         return jax.tree.map(jnp.add, values, self.change(numbers))
@@ -80,12 +80,12 @@ def extent_of(parts: Parts | BoundModel, params: Params, visited: Visited | None
 
 def naturals_of(parts: Parts | BoundModel, params: Params, extent: Extent) -> Naturals:
     """Of the leaves whose components know them, by names such as ``"emissions.centers"``."""
-    found: Naturals = {}
+    naturals: Naturals = {}
     components, groups = (parts.initial, parts.dynamics, parts.intensity), _in_numpy(params)
     for component, (group, leaves) in zip(components, groups._asdict().items(), strict=True):
         own = component._naturals(leaves, extent)
-        found |= {f"{group}.{name}": own[name] for name in leaves._fields if name in own}
-    return found
+        naturals |= {f"{group}.{name}": own[name] for name in leaves._fields if name in own}
+    return naturals
 
 
 def note_naturals(parts: Parts, params: Params, props: Props) -> None:
@@ -166,8 +166,8 @@ def _measured_step(system: BoundModel, name: str, extent: Extent) -> float:
     probes = extent.centre + extent.spread * rng.standard_normal((_PROBES, system.state_dim))
     direction = rng.choice([-1, 1], value.shape)
     arrays = (x.astype(system.dtype) for x in (probes, extent.spread, direction))
-    found, slopes = (np.asarray(x, float) for x in _effects(system, name, *arrays))
-    weights = np.exp(found - found.max()) if name.startswith("emissions.") else None
+    effects, slopes = (np.asarray(x, float) for x in _effects(system, name, *arrays))
+    weights = np.exp(effects - effects.max()) if name.startswith("emissions.") else None
     size = np.sqrt(np.average(slopes**2, weights=weights))
     return float(1 / size if 0 < size < np.inf else np.abs(value).max(initial=0) or 1)
 

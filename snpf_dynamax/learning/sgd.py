@@ -126,7 +126,10 @@ def fit_sgd(
     check_has_gradient(backend)
     if batch_size < 1 or num_epochs < 1:
         raise ValueError(f"batch_size is {batch_size} and num_epochs {num_epochs}; give 1 or more")
-    space, batch_size = Space.of(system.params, props, backend), min(batch_size, len(trials))
+    space, batch_size = (
+        Space.from_params(system.params, props, backend),
+        min(batch_size, len(trials)),
+    )
     batches, values = ceil(len(trials) / batch_size), space.values(system.params, backend)
     solver = as_optimizer(decaying_adam(num_epochs * batches) if optimizer is None else optimizer)
     scales = scales_of(known, space, values) if optimizer is None else None
@@ -146,14 +149,16 @@ def fit_sgd(
         return rows, jr.key_data(jr.split(noise_key, len(trials)))
 
     @jax.jit
-    def descend(at: _Descent, found: tuple[Scalar, Values], rows: Array) -> tuple[_Descent, Scalar]:
+    def descend(
+        at: _Descent, evaluated: tuple[Scalar, Values], rows: Array
+    ) -> tuple[_Descent, Scalar]:
         def prior(values: Values) -> Scalar:
             return 1.0 * log_prior(space.params(values, system.params))
 
         def to_loss(of_batch: Array, of_prior: Array) -> Array:
             return -(of_batch * len(trials) / (rows < len(trials)).sum() + of_prior) / num_counts
 
-        loss, gradient = jax.tree.map(to_loss, found, jax.value_and_grad(prior)(at.values))
+        loss, gradient = jax.tree.map(to_loss, evaluated, jax.value_and_grad(prior)(at.values))
         return _Descent(*scaled_update(solver, scales, gradient, at.state, at.values)), loss
 
     def in_a_loop(at: _Descent) -> tuple[_Descent, Array]:
@@ -172,8 +177,8 @@ def fit_sgd(
                             sharding.place(model, mesh),
                             sharding.place(batch, mesh, True),
                         )
-                    found = jax.device_get(_log_likelihood_and_score(space, mesh, model, batch))
-                    at, loss = descend(at, found, rows)
+                    evaluated = jax.device_get(_log_likelihood_and_score(space, mesh, model, batch))
+                    at, loss = descend(at, evaluated, rows)
                     check_learned((at.values, loss), f"in epoch {epoch}")
                     losses[epoch] += float(loss) / batches
                     bar.update()

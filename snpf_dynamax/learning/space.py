@@ -52,10 +52,10 @@ class Groups:
     emissions: bool = True
 
     @classmethod
-    def of(cls, names: Iterable[str]) -> "Groups":
+    def from_names(cls, names: Iterable[str]) -> "Groups":
         """The parts that these leaves belong to."""
-        found = {name.partition(".")[0] for name in names}
-        return cls("initial" in found, "dynamics" in found, "emissions" in found)
+        groups = {name.partition(".")[0] for name in names}
+        return cls("initial" in groups, "dynamics" in groups, "emissions" in groups)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Space:
     constrainers: tuple[tuple[str, "tfb.Bijector | None"], ...]
 
     @classmethod
-    def of(cls, params: Params, props: Props, backend: Backend | None = None) -> "Space":
+    def from_params(cls, params: Params, props: Props, backend: Backend | None = None) -> "Space":
         rules = named_leaves(props)
         if rules.keys() != named_leaves(params).keys():
             raise ValueError("props do not match params; take both from model.initialize()")
@@ -82,7 +82,7 @@ class Space:
     @property
     def groups(self) -> Groups:
         """The parts that have a trainable leaf."""
-        return Groups.of(self.names)
+        return Groups.from_names(self.names)
 
     def values(self, params: Params, backend: Backend | None = None) -> Values:
         """The trainable leaves, unconstrained."""

@@ -1,6 +1,5 @@
 """Maximum likelihood when the states are known, or drawn from a smoother."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from snpf_dynamax.core.posterior import total_evidence
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Params, Scalar
+from snpf_dynamax.core.warnings import FitWarning, warn
 from snpf_dynamax.inference.data import Data, PerBin
 from snpf_dynamax.inference.paths import emission_log_prob
 from snpf_dynamax.inference.trials import Trial, Window, stack_trials
@@ -155,9 +155,9 @@ def fit_supervised(
 def _warn_of_stray_fields(system: BoundModel, params: Params, visited: Visited) -> None:
     is_stray = system.intensity._stray_fields(jax.device_get(params.emissions), visited)
     if is_stray.any():
-        warnings.warn(
+        warn(
             f"the fields of neurons {np.flatnonzero(is_stray).tolist()} lie far from every state, "
             "or have impossible peaks, so the fit sees only their tails. Give them baselines, "
             "start from model.initialize(emissions=, states=), add a penalty, or use RateMaps",
-            stacklevel=4,
+            FitWarning,
         )

@@ -1,7 +1,5 @@
 """Choosing how far to trust the spikes, so that a model's intervals hold tracked states."""
 
-import warnings
-
 import numpy as np
 
 from snpf_dynamax.core.angles import short_way
@@ -9,6 +7,7 @@ from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Key
+from snpf_dynamax.core.warnings import FitWarning, warn
 from snpf_dynamax.inference import batches
 from snpf_dynamax.inference.data import Data, PerBin
 from snpf_dynamax.inference.outputs import Keep
@@ -39,8 +38,8 @@ def tempering_factor(
 
     def coverage(factor: float) -> float:
         tempered = system.replace(tempering=system.tempering * float(factor))
-        found = batches.run(tempered, backend, Keep.posterior(), trials, keys, None, False, False)
-        means, covariances = map(np.concatenate, zip(*(x.filtered for x in found), strict=True))
+        results = batches.run(tempered, backend, Keep.posterior(), trials, keys, None, False, False)
+        means, covariances = map(np.concatenate, zip(*(x.filtered for x in results), strict=True))
         errors = means[:, :dim] - path
         if system.periodic:
             errors[:, 0] = short_way(errors[:, 0])
@@ -54,10 +53,10 @@ def tempering_factor(
             if shares[-1] >= level:
                 break
         else:
-            warnings.warn(
+            warn(
                 f"at no tempering do the intervals hold the state more than {max(shares):.0%} of "
                 "the time; the dynamics may be too stiff, or the start or the walls too narrow",
-                stacklevel=3,
+                FitWarning,
             )
             return float(_FACTORS[np.argmax(np.array(shares) > max(shares) - _NOISE)])
         too_much = 2 * enough

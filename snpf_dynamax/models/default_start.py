@@ -4,14 +4,13 @@ The default start of free dynamics is about one unit wide, at the origin. With f
 centimetres or pixels, a filter then stays there, and is sure of it.
 """
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax.core.printing import brief
+from snpf_dynamax.core.warnings import ApproximationWarning, warn
 from snpf_dynamax.models.bound import BoundModel
 
 _MAX_DIM = 3  # in more, probes cannot find a field, and states are seldom places
@@ -47,10 +46,10 @@ def warn_if_far_from_the_fields(system: BoundModel) -> None:
     far = has_field & (distances > _TOO_FAR)
     if far.sum() > has_field.sum() / 2:
         mean, deviations = start[:, : system.rate_dim]
-        warnings.warn(
+        warn(
             f"the default start, {brief(mean)} ± {brief(deviations)}, lies far from the fields of "
             f"{far.sum()} of the {system.num_neurons} neurons, so a filter may never find the "
             "state; give initial=GaussianInitial(mean, variance) in the fields' units, or walls "
             "with Reflected(dynamics, arena)",
-            stacklevel=4,
+            ApproximationWarning,
         )

@@ -39,8 +39,8 @@ def load_params(parts: Parts, template: Params, path: PathLike) -> Params:
             f"has {names} of {_kinds(parts)}; build the model as it was built then"
         )
     for name in names:
-        as_floats(f"{name} in {path}", archive.array(name))
-    leaves = [jnp.asarray(archive.array(name)) for name in names]
+        as_floats(f"{name} in {path}", archive.arrays[name])
+    leaves = [jnp.asarray(archive.take(name)) for name in names]
     params = jax.tree.unflatten(jax.tree.structure(template), leaves)
     try:
         parts.check_outputs(params)

@@ -67,7 +67,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         >>> len(sd.plotting.plot_rate_maps(decoder).axes)
         20
     """
-    names, maps = list(decoder.unit_names), rate_maps(decoder._fit.members[0], 80)
+    names, maps = list(decoder.unit_names), rate_maps(decoder._average.models[0], 80)
     shown = [str(unit) for unit in units or names][:_MAX_PANELS]
     if maps is None:
         raise ValueError("this decoder has no rate maps in one or two dimensions")
@@ -86,7 +86,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
             axes.pcolormesh(*grid, rate, vmin=0)
             axes.set(aspect="equal", xticks=[], yticks=[])
         axes.set_title(f"{literal(name)}: {np.nanmax(rate):.3g} Hz", fontsize="small")
-    labels = map(literal, decoder._fit.behaviour.labels)
+    labels = map(literal, decoder._average.space.labels)
     figure.supxlabel(
         " across, ".join(labels) + (" up" if len(grid) == 2 else ""), fontsize="medium"
     )
@@ -110,8 +110,8 @@ def animate_particles(
         >>> import tempfile, numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.foraging_box(), np.zeros((3, 25))
         >>> params, _ = model.initialize()
-        >>> found = model.filter(params, counts, backend=sd.BPF(8), keep_particles=True)
-        >>> film = sd.plotting.animate_particles(found, model.dynamics.arena)
+        >>> result = model.filter(params, counts, backend=sd.BPF(8), keep_particles=True)
+        >>> film = sd.plotting.animate_particles(result, model.dynamics.arena)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     sd.plotting.save(film, f"{folder}/particles.gif")
     """

@@ -5,10 +5,10 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from snpf_dynamax.decoder.replay.event_decoder import ReplayEvent
 from snpf_dynamax.decoder.replay.modes import MODES
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.replay.route import Route
-from snpf_dynamax.decoder.replay.scene import ReplayEvent
 from snpf_dynamax.plotting.canvas import literal
 
 
@@ -30,7 +30,7 @@ def plot_replay(replay: Replay, index: int) -> Figure:
         >>> len(sd.plotting.plot_replay(decoder.replay(sd.scenarios.track_rest()), 0).axes)
         3
     """
-    event, route = replay.event(index), Route.of(replay, index)
+    event, route = replay.event(index), Route.from_event(replay, index)
     is_planar = event.places.shape[1] > 1
     figure = Figure(figsize=(10 if is_planar else 6, 6), layout="constrained")
     grid = figure.add_gridspec(3, 1 + is_planar, height_ratios=[2, 2, 1])
@@ -63,7 +63,7 @@ def plot_replay(replay: Replay, index: int) -> Figure:
     figure.legend(loc="outside lower center", ncols=3)
     if is_planar:
         _draw_plane(
-            figure.add_subplot(grid[:, 1]), event, milliseconds, replay._scene.behaviour.labels
+            figure.add_subplot(grid[:, 1]), event, milliseconds, replay._decoder.places.space.labels
         )
     figure.suptitle(f"Event {index}: {replay.kind[index]}, p = {replay.p_value[index]:.2g}")
     return figure

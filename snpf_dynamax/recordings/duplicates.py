@@ -44,5 +44,5 @@ def find_duplicates(
         chance = more / np.ptp(instants)
     least = _LEAST_SHARE_OF_COUNTS if is_counted else _LEAST_SHARE
     suspect = (fewer >= _FEWEST_SPIKES) & (shares > least) & (shares > _OVER_CHANCE * chance)
-    found = zip(pairs.row[suspect], pairs.col[suspect], shares[suspect], strict=True)
-    return sorted((Duplicate(*pair) for pair in found), key=lambda pair: -pair.share)
+    duplicates = zip(pairs.row[suspect], pairs.col[suspect], shares[suspect], strict=True)
+    return sorted((Duplicate(*pair) for pair in duplicates), key=lambda pair: -pair.share)

@@ -84,10 +84,10 @@ def load_recording(
     )
     source = source_at(path, request)
     tracking = read_tracking(source, behaviour)
-    found = with_chosen_epochs(source.spikes(), epochs, request)
+    read_spikes = with_chosen_epochs(source.spikes(), epochs, request)
     source.finish()
     request.refuse_unused()
-    return Recording._of(found, tracking, request.notes)
+    return Recording._from_parts(read_spikes, tracking, request.notes)
 
 
 def as_names(names: Names) -> tuple[str, ...] | None:

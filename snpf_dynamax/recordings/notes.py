@@ -1,8 +1,9 @@
 """Saying what was left out or looks wrong, and refusing what could be read in two ways."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+
+from snpf_dynamax.core.warnings import RecordingWarning, warn
 
 _MAX_LISTED = 12  # names; a longer list would bury the sentence around it
 
@@ -20,11 +21,7 @@ class Notes:
     def warn(self, text: str) -> None:
         """Keep a fact that may change a result, and say it now."""
         self.lines.append(text)
-        warnings.warn(text, RecordingWarning, stacklevel=2)
-
-
-class RecordingWarning(UserWarning):
-    """Its text is also among the recording's notes."""
+        warn(text, RecordingWarning)
 
 
 class ChoiceError(ValueError):

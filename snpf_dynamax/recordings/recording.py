@@ -91,7 +91,7 @@ class Recording:
         self._assemble(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
 
     @classmethod
-    def _of(cls, spikes: Spikes, tracking: Tracking | None, notes: Notes) -> Self:
+    def _from_parts(cls, spikes: Spikes, tracking: Tracking | None, notes: Notes) -> Self:
         recording = cls.__new__(cls)
         recording._assemble(spikes, tracking, notes)
         return recording
@@ -198,7 +198,9 @@ class Recording:
         """
         notes, tracking = Notes(), _tracking(time, position)
         spikes, tracked = Spikes.from_trains(trains), tracking.time if tracking else None
-        return cls._of(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
+        return cls._from_parts(
+            spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes
+        )
 
     @classmethod
     def from_counts(
@@ -240,8 +242,8 @@ class Recording:
         if hasattr(position, "time_support"):
             tracking = in_memory.pynapple_tracking(position)
         elif position is not None:
-            tracking = Tracking.of(time, position)
-        return cls._of(spikes.with_epochs(epochs, None, notes), tracking, notes)
+            tracking = Tracking.from_arrays(time, position)
+        return cls._from_parts(spikes.with_epochs(epochs, None, notes), tracking, notes)
 
     @classmethod
     def from_pynapple(
@@ -268,7 +270,7 @@ class Recording:
         """
         notes = Notes()
         tracking = None if behaviour is None else in_memory.pynapple_tracking(behaviour)
-        return cls._of(in_memory.pynapple_spikes(spikes, notes), tracking, notes)
+        return cls._from_parts(in_memory.pynapple_spikes(spikes, notes), tracking, notes)
 
     @classmethod
     def from_spikeinterface(
@@ -300,7 +302,7 @@ class Recording:
         """
         notes = Notes()
         spikes = in_memory.sorting_spikes(sorting, segment, labels, notes)
-        return cls._of(spikes, _tracking(time, position), notes)
+        return cls._from_parts(spikes, _tracking(time, position), notes)
 
     @property
     def _window(self) -> Spans:
@@ -601,7 +603,7 @@ def _tracking(
         return None
     if time is None or position is None:
         raise ValueError("give both time and position, or neither")
-    return Tracking.of(time, position, names, units, period)
+    return Tracking.from_arrays(time, position, names, units, period)
 
 
 def _cut_off(intervals: Spans, known: Spans, plausible: Spans) -> Spans:

@@ -108,15 +108,17 @@ def _suspect_marks(spikes: Spikes) -> list[str]:
 
 
 def _suspect_units(spikes: Spikes, counts: np.ndarray, rates: np.ndarray) -> list[str]:
-    names, found = spikes.names, []
+    names, remarks = spikes.names, []
     if pairs := find_duplicates(spikes.times, spikes.columns, len(names)):
         shown = (f"{names[a]} and {names[b]} ({share:.0%})" for a, b, share in pairs)
-        found.append(f"units that duplicate each other's spikes, and count twice: {listed(shown)}")
+        remarks.append(
+            f"units that duplicate each other's spikes, and count twice: {listed(shown)}"
+        )
     if (counts == 0).any():
-        found.append(f"units with no spike: {listed(names[counts == 0])}")
+        remarks.append(f"units with no spike: {listed(names[counts == 0])}")
     if (is_fast := rates > _FASTEST_NEURON).any():
-        found.append(f"units over {_FASTEST_NEURON:g} Hz: {listed(names[is_fast])}")
+        remarks.append(f"units over {_FASTEST_NEURON:g} Hz: {listed(names[is_fast])}")
     if len(names) > 4 and counts.max() > _DOMINANT_SHARE * counts.sum():
         share = counts.max() / counts.sum()
-        found.append(f"unit {names[counts.argmax()]} has {share:.0%} of all spikes")
-    return found
+        remarks.append(f"unit {names[counts.argmax()]} has {share:.0%} of all spikes")
+    return remarks

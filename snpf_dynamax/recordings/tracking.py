@@ -44,7 +44,7 @@ class Tracking:
     """The columns that were left out for never changing, by their places, with their values."""
 
     @classmethod
-    def of(
+    def from_arrays(
         cls,
         time: ArrayLike,
         position: ArrayLike,

@@ -11,7 +11,7 @@ import numpy as np
 
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.decoder.binned import Binned
+from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded
@@ -53,13 +53,13 @@ def write_report(
     Example:
         >>> import tempfile, snpf_dynamax as sd
         >>> train, test = sd.scenarios.track_recording().split()
-        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> decoder = sd.Decoder(progress=False).average(train)
         >>> result = decoder.predict(test, keep_posterior=True)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     sd.write_report(f"{folder}/report.html", decoder, test, result)
     """
-    library, fit = require("plotly.offline").get_plotlyjs(), decoder._fit
-    maps, shares = rate_maps(fit.members[0], _MAP_SIZE), information_shares(fit.members[0])
+    library, average = require("plotly.offline").get_plotlyjs(), decoder._average
+    maps, shares = rate_maps(average.models[0], _MAP_SIZE), information_shares(average.models[0])
     data = {
         "timeline": None if result is None else _timeline(decoder, recording, result, maps),
         "events": [] if replay is None else clearest_events(replay),
@@ -70,7 +70,7 @@ def write_report(
         summary=words.summary(decoder, recording, result, replay, warnings),
         part="The decoded part" if replay is None else "The training part, decoded",
         estimate="all the spikes, later ones too" if is_smoothed else "the spikes so far",
-        gallery=gallery(maps, shares, fit.unit_names, fit.behaviour.labels),
+        gallery=gallery(maps, shares, average.unit_names, average.space.labels),
         # No name can then close the script that holds it.
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
         style=_asset("page.css"),
@@ -88,15 +88,17 @@ def _asset(name: str) -> str:
 def _timeline(
     decoder: Decoder, recording: Recording, result: Decoded, maps: Maps | None
 ) -> Timeline:
-    fit, order = decoder._fit, np.arange(len(decoder.unit_names))
+    average, order = decoder._average, np.arange(len(decoder.unit_names))
     part = recording if result.epochs is None else recording.restrict(result.epochs)
     with catch_warnings(action="ignore"):  # decoding has given them
-        binned = Binned.in_units(part, fit.bin_width, fit.unit_names, fit.cells)
-    rows = np.round((result.time - binned.time[0]) / fit.bin_width).astype(int)
+        binned = BinnedData.from_recording(
+            part, average.bin_width, average.unit_names, average.cells
+        )
+    rows = np.round((result.time - binned.time[0]) / average.bin_width).astype(int)
     if rows[0] < -1 or rows[-1] > len(binned.time):
         raise ValueError("the result is not of this recording; give the one that was decoded")
     if maps is not None:  # by where each unit's peak lies along the first axis
         peaks = np.nanargmax(maps.rates.reshape(len(order), -1), axis=1)
         order = np.argsort(peaks % _MAP_SIZE, kind="stable")
-    counts = binned.spikes[np.clip(rows, 0, len(binned.time) - 1)][:, order]
-    return timeline(result, fit.bin_width, counts, fit.unit_names[order])
+    counts = binned.counts[np.clip(rows, 0, len(binned.time) - 1)][:, order]
+    return timeline(result, average.bin_width, counts, average.unit_names[order])

@@ -33,7 +33,7 @@ def summary(
         "Warnings": list(dict.fromkeys(map(str, warnings))),
         "Replay": [] if replay is None else replay._tally(),
         "How well it decodes": _scores(decoder, None if replay is not None else result),
-        "What was read": recording._summary_for(decoder._fit.behaviour.period).splitlines(),
+        "What was read": recording._summary_for(decoder._average.space.period[0]).splitlines(),
         "What was chosen": _choices(decoder),
     }
     if not warnings:
@@ -62,7 +62,7 @@ def _choices(decoder: Decoder) -> list[str]:
 
 
 def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
-    unit, lines = decoder._fit.behaviour.unit, []
+    unit, lines = decoder._average.space.unit, []
     if result is not None and result.tracked is not None and np.isfinite(result.tracked).any():
         seconds = 0.0 if result.epochs is None else spans.duration(result.epochs)
         lines += _score(f"Over {seconds:,.0f} s, from earlier spikes alone", result.score(), unit)

@@ -1,6 +1,5 @@
 """The calibrated neural particle filter: Bayes' rule by moving particles of equal weight."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -23,6 +22,7 @@ from snpf_dynamax.core.backend import Cloud, Estimate
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Key, Noise, Particles, Scalar
+from snpf_dynamax.core.warnings import ApproximationWarning, warn
 
 # The particles move once their backlog leaves under this share of them effective. Moving them for
 # less would cost time, and add more rounding than information.
@@ -71,8 +71,8 @@ class CalibratedNPF(UnweightedBackend):
 
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7, 7, 7]]
-        >>> found = model.filter(model.initialize()[0], counts, backend=sd.CalibratedNPF())
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=sd.CalibratedNPF())
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
 
     References:
@@ -100,11 +100,11 @@ class CalibratedNPF(UnweightedBackend):
     def configure(self, system: System) -> Self:
         fewest = neuronwise.fewest_particles(system.state_dim)
         if self.num_particles < fewest and find_blocks(system, self.localize) is None:
-            warnings.warn(
+            warn(
                 f"{self.num_particles} particles cannot span {system.state_dim} coordinates, so "
                 f"the error bars will be too narrow; give CalibratedNPF at least {fewest}, or "
                 "localize it",
-                stacklevel=2,
+                ApproximationWarning,
             )
         return self
 
@@ -158,19 +158,19 @@ class CalibratedNPF(UnweightedBackend):
             observation = observation._raised_to(1 - applied)
         move_below = _MOVE_BELOW if self.reshape else None
         mover = Mover(self._joint_shape_share(system), move_below, noise.phases, noise.key)
-        found = joint.update(system, observation, Ensemble(particles, state.backlog), mover)
-        settled, backlog = found.ensemble
+        update = joint.update(system, observation, Ensemble(particles, state.backlog), mover)
+        settled, backlog = update.ensemble
         if self.reshape:
             settled = mover.move(system, settled, normalize(backlog)[0])
-        log_evidence += found.log_evidence
+        log_evidence += update.log_evidence
         prior_weights = normalize(state.backlog)[0]
-        return found.ensemble, Estimate(
-            *found.moments,
+        return update.ensemble, Estimate(
+            *update.moments,
             _without_a_derivative(log_evidence) if system.num_modes else log_evidence,
             predicted=Cloud(predicted, prior_weights),
             particles=Cloud(settled),
             link=link_between(system, state.particles, predicted, prior_weights),
-            diagnostics={"unused_likelihood": found.remaining, "stages": found.stages},
+            diagnostics={"unused_likelihood": update.remaining, "stages": update.stages},
             origins=state.particles,
         )
 
@@ -185,14 +185,14 @@ class CalibratedNPF(UnweightedBackend):
         predicted = system.move(state.particles, noise.steps, observation)
         terms = poisson.by_neuron(observation, system.log_rates(predicted, observation.inputs))
         share = self._shape_share(blocks.members.shape[1])
-        found = localized.update(system, observation, blocks, predicted, share, noise.phases)
-        return state._replace(particles=found.particles), Estimate(
-            *found.moments,
+        update = localized.update(system, observation, blocks, predicted, share, noise.phases)
+        return state._replace(particles=update.particles), Estimate(
+            *update.moments,
             neuronwise_evidence(terms),
             predicted=Cloud(predicted),
-            particles=Cloud(found.particles),
+            particles=Cloud(update.particles),
             link=link_between(system, state.particles, predicted, blocks=blocks.related()),
-            diagnostics={"unused_likelihood": found.remaining.max()},
+            diagnostics={"unused_likelihood": update.remaining.max()},
         )
 
     def _follows_any_shape(self, system: System) -> bool:

@@ -1,6 +1,5 @@
 """The exact filter and smoother on a grid, for states of one or two dimensions."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -19,6 +18,7 @@ from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.printing import brief
 from snpf_dynamax.core.system import System
 from snpf_dynamax.core.types import Inputs, Key, LogRates, Particles, PerParticle
+from snpf_dynamax.core.warnings import ApproximationWarning, warn
 
 _FLOOR = 1e-30  # lets overwhelming evidence revive a node whose probability underflowed
 _MAX_EDGE_MASS = 0.01  # less would move a mean by under a tenth of a deviation
@@ -61,8 +61,8 @@ class GridFilter(Backend):
 
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7, 7, 7]]
-        >>> found = model.filter(model.initialize()[0], counts, backend=sd.GridFilter())
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=sd.GridFilter())
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
     """
 
@@ -127,23 +127,24 @@ class GridFilter(Backend):
             predicted=Cloud(states, predicted),
             particles=Cloud(states, posterior),
             link=_GridLink(posterior, observation.inputs),
+            mass=posterior,
             diagnostics={"edge_mass": posterior @ self.lattice.open_edge, "resolution": resolution},
         )
 
     def review(self, diagnostics: dict[str, np.ndarray]) -> None:
         lattice = self.lattice
         if diagnostics["edge_mass"].max() > _MAX_EDGE_MASS:
-            warnings.warn(
+            warn(
                 f"up to {diagnostics['edge_mass'].max():.0%} of the posterior sat on the grid's "
                 f"edge ({lattice.low} to {lattice.high}); give GridFilter wider bounds",
-                stacklevel=2,
+                ApproximationWarning,
             )
         if np.mean(diagnostics["resolution"] < _MIN_RESOLUTION) > _MAX_UNRESOLVED_SHARE:
-            warnings.warn(
+            warn(
                 f"the grid is too coarse to be exact: the posterior is often narrower than its "
                 f"spacing of {brief(lattice.spacing)}; give GridFilter more num_points than "
                 f"{lattice.shape} or narrower bounds, or use BPF",
-                stacklevel=2,
+                ApproximationWarning,
             )
 
     def _smoothed_cloud(self, system: System, carried: PerParticle, moments: Gaussian) -> Cloud:

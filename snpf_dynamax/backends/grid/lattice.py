@@ -20,7 +20,7 @@ _RESOLVED_VARIANCE = 0.45  # in cells²; above it, a sampled Gaussian has the ri
 class Kernel(NamedTuple):
     """Transition probabilities from each node (rows): a whole matrix, or to listed targets."""
 
-    chances: Float[Array, "nodes targets"]
+    probs: Float[Array, "nodes targets"]
     targets: Int[Array, "nodes targets"] | None
     jump_chance: Scalar
     jump_targets: PerParticle
@@ -28,17 +28,17 @@ class Kernel(NamedTuple):
     def push(self, mass: PerParticle) -> PerParticle:
         """The mass one step later."""
         if self.targets is None:
-            moved = mass @ self.chances
+            moved = mass @ self.probs
         else:
-            moved = jnp.zeros_like(mass).at[self.targets].add(mass[:, None] * self.chances)
+            moved = jnp.zeros_like(mass).at[self.targets].add(mass[:, None] * self.probs)
         return moved + self.jump_chance * (self.jump_targets - moved)
 
     def pull(self, values: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
         """The expectation of ``values`` one step after each node."""
         if self.targets is None:
-            pulled = values @ self.chances.T
+            pulled = values @ self.probs.T
         else:
-            pulled = (values[:, self.targets] * self.chances).sum(axis=-1)
+            pulled = (values[:, self.targets] * self.probs).sum(axis=-1)
         return pulled + self.jump_chance * ((values @ self.jump_targets)[:, None] - pulled)
 
 
@@ -108,7 +108,7 @@ class Lattice(Module):
         nearest = lax.stop_gradient(jnp.round(centers))
         stencil = np.indices([2 * radius + 1 for radius in self.radii]).reshape(dim, 1, -1)
         cells = nearest[..., None] + (stencil - np.reshape(self.radii, (dim, 1, 1)))
-        chances = _stencil_chances(
+        probs = _stencil_probs(
             cells - centers[..., None],
             cells - nearest[..., None],
             covariances / jnp.outer(self.spacing, self.spacing),
@@ -121,11 +121,11 @@ class Lattice(Module):
         shares = jnp.full(destinations.shape[1], 1 / destinations.shape[1], system.dtype)
         jumps = chance, self._gather(self.nearest(destinations), shares)
         if dim == 1:
-            return Kernel(jax.vmap(self._gather)(targets, chances), None, *jumps)
-        return Kernel(chances, targets, *jumps)
+            return Kernel(jax.vmap(self._gather)(targets, probs), None, *jumps)
+        return Kernel(probs, targets, *jumps)
 
 
-def _stencil_chances(offsets: Array, steps: Array, covariances: Array) -> Array:
+def _stencil_probs(offsets: Array, steps: Array, covariances: Array) -> Array:
     """The chance of landing ``offsets`` cells from the mean, ``steps`` from its nearest node."""
     variances = jnp.diagonal(covariances, axis1=1, axis2=2).T[..., None]
     resolved = variances >= _RESOLVED_VARIANCE
@@ -140,5 +140,5 @@ def _stencil_chances(offsets: Array, steps: Array, covariances: Array) -> Array:
     lean = steps - offsets
     second = jnp.maximum(variances + lean**2, jnp.abs(lean))
     narrow = jnp.where(steps == 0, 1 - second, (second + steps * lean) / 2) * (jnp.abs(steps) <= 1)
-    chances = jnp.exp(-distance / 2) * jnp.where(resolved, 1, narrow).prod(axis=0)
-    return chances / chances.sum(axis=-1, keepdims=True)
+    probs = jnp.exp(-distance / 2) * jnp.where(resolved, 1, narrow).prod(axis=0)
+    return probs / probs.sum(axis=-1, keepdims=True)

@@ -36,7 +36,7 @@ class Steps(NamedTuple):
     """The slope of ``before`` on ``after``."""
 
     @classmethod
-    def of(cls, origins: Particles, predicted: Cloud, link: Link) -> Self:
+    def from_particles(cls, origins: Particles, predicted: Cloud, link: Link) -> Self:
         after, weights = predicted
         weights = jnp.ones_like(after[0]) if weights is None else weights
         stride = ceil(len(weights) / MOST_STEPS)

@@ -1,6 +1,5 @@
 """Applying a sharp likelihood in stages, so that many points carry each stage."""
 
-import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax.backends.particles.statistics import effective_size, normalize
+from snpf_dynamax.core.warnings import ApproximationWarning, warn
 
 MAX_STAGES = 16  # each narrows the points about threefold, so these reach float32's limit
 MIN_SHARE = 0.3  # of the particles, effective in every stage; with fewer the moments are noisy
@@ -78,10 +78,10 @@ def warn_of_unused_likelihood(backend: object, unused: Float[np.ndarray, " bins"
     """Say so if some bins' stages ran out."""
     bins = np.flatnonzero(unused > 0)
     if len(bins):
-        warnings.warn(
+        warn(
             f"in {len(bins):,} of {len(unused):,} bins, first bin {bins[0]}, the spikes lay so far "
             f"from the particles that {type(backend).__name__} left up to {unused.max():.0%} of "
             "their likelihood unused; check those counts and the model's start, or use shorter "
             "bins or Jumping dynamics",
-            stacklevel=2,
+            ApproximationWarning,
         )

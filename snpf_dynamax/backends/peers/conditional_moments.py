@@ -25,8 +25,8 @@ class ConditionalMoments(Backend):
         >>> import snpf_dynamax as sd
         >>> model = sd.scenarios.independent_wells(1)
         >>> peer = sd.peers.ConditionalMoments()
-        >>> found = model.filter(model.initialize()[0], [[1]], backend=peer)
-        >>> print(f"{found.filtered_means[0, 0]:.1f}")
+        >>> result = model.filter(model.initialize()[0], [[1]], backend=peer)
+        >>> print(f"{result.filtered_means[0, 0]:.1f}")
         0.5
     """
 
@@ -63,10 +63,10 @@ class ConditionalMoments(Backend):
             emission_cov_function=lambda x, seen: jnp.diag(mean_at(x, seen) + 1 - seen),
         )
         seen = jnp.array([[0], [1]], system.dtype)
-        found = ggssm.conditional_moments_gaussian_filter(
+        filtered = ggssm.conditional_moments_gaussian_filter(
             params, ggssm.EKFIntegrals(), seen * observation.counts, inputs=seen
         )
-        posterior = Gaussian(found.filtered_means[1], found.filtered_covariances[1])
+        posterior = Gaussian(filtered.filtered_means[1], filtered.filtered_covariances[1])
         predicted = moved(state.mean)[:, None]
         log_evidence = system.log_likelihood(predicted, observation)[0]
         return posterior, Estimate(*posterior, log_evidence, predicted=Cloud(predicted))

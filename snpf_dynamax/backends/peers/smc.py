@@ -82,8 +82,8 @@ class CuthbertPF(_LibraryPF):
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7, 7, 7]]
         >>> peer = sd.peers.CuthbertPF()
-        >>> found = model.filter(model.initialize()[0], counts, backend=peer)
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=peer)
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
     """
 
@@ -128,8 +128,8 @@ class TFPParticleFilter(_LibraryPF):
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7, 7, 7]]
         >>> peer = sd.peers.TFPParticleFilter()
-        >>> found = model.filter(model.initialize()[0], counts, backend=peer)
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=peer)
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
     """
 

@@ -20,8 +20,14 @@ from snpf_dynamax.backends.particles.statistics import (
     normalize,
     outer_average,
 )
-from snpf_dynamax.backends.snpf.coasting import Coast
-from snpf_dynamax.backends.snpf.pulls import Centred, Gain, Pulls, find_pulls, worthwhile_bases
+from snpf_dynamax.backends.snpf.gain_terms import (
+    Centred,
+    Gain,
+    GainTerms,
+    gain_terms,
+    worthwhile_bases,
+)
+from snpf_dynamax.backends.snpf.silent_update import SilentUpdate
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Cloud, Estimate
 from snpf_dynamax.core.linalg import safe_cholesky, solve_lower
@@ -39,9 +45,9 @@ _FAINT_RATE = 1e-8  # below it a mean rate may have underflowed, so a spike need
 _MOST_INFORMATION = 1.5
 
 
-class Flock(NamedTuple):
+class EnsembleState(NamedTuple):
     particles: Particles
-    coast: Coast | None
+    silent_update: SilentUpdate | None
 
 
 class _Progress(NamedTuple):
@@ -85,51 +91,51 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
     def takes_marks(self) -> bool:
         return True
 
-    def init(self, system: System, key: Key) -> Flock:
+    def init(self, system: System, key: Key) -> EnsembleState:
         particles = super().init(system, key)
         is_fast = bool(worthwhile_bases(system, self.num_particles))
-        return Flock(particles, Coast.lapsed(system, particles) if is_fast else None)
+        return EnsembleState(particles, SilentUpdate.lapsed(system, particles) if is_fast else None)
 
     def step(
-        self, system: System, state: Flock, observation: Observation, noise: Noise
-    ) -> tuple[Flock, Estimate]:
-        predicted, coast = system.move(state.particles, noise, observation), state.coast
+        self, system: System, state: EnsembleState, observation: Observation, noise: Noise
+    ) -> tuple[EnsembleState, Estimate]:
+        predicted, cached = system.move(state.particles, noise, observation), state.silent_update
         beyond_counts = jnp.zeros((), system.dtype)
         if system.marks is not None:
             observation, beyond_counts = _shared_out(system, system.marks, observation, predicted)
             system = system._without_marks()
 
-        def in_full() -> tuple[Flock, Scalar]:
+        def in_full() -> tuple[EnsembleState, Scalar]:
             done = self._update(system, observation, predicted)
-            if coast is None:
-                return Flock(done.particles, None), done.log_evidence
-            fresh = coast.renewed(
+            if cached is None:
+                return EnsembleState(done.particles, None), done.log_evidence
+            fresh = cached.renewed(
                 system, observation, predicted, done.moves, done.smooth_within, done.log_evidence
             )
-            return Flock(done.particles, fresh), done.log_evidence
+            return EnsembleState(done.particles, fresh), done.log_evidence
 
-        if coast is None or observation.inputs is not None:
-            flock, log_evidence = in_full()
+        if cached is None or observation.inputs is not None:
+            ensemble, log_evidence = in_full()
         else:
-            flock, log_evidence = lax.cond(
-                coast.holds(system, observation, predicted),
+            ensemble, log_evidence = lax.cond(
+                cached.holds(system, observation, predicted),
                 lambda: (
-                    Flock(system.confine(predicted + coast.moves, predicted), coast),
-                    coast.log_evidence,
+                    EnsembleState(system.confine(predicted + cached.moves, predicted), cached),
+                    cached.log_evidence,
                 ),
                 in_full,
             )
-        return flock, Estimate(
-            *moments(system, flock.particles),
+        return ensemble, Estimate(
+            *moments(system, ensemble.particles),
             log_evidence + beyond_counts,
             predicted=Cloud(predicted),
-            particles=Cloud(flock.particles),
+            particles=Cloud(ensemble.particles),
             link=link_between(system, state.particles, predicted),
             origins=state.particles,
         )
 
     def sample(
-        self, system: System, state: Flock, last: Estimate, key: Key, count: int
+        self, system: System, state: EnsembleState, last: Estimate, key: Key, count: int
     ) -> Particles:
         return super().sample(system, state.particles, last, key, count)
 
@@ -147,21 +153,21 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
 
     def _advance(self, system: System, observation: Observation, progress: _Progress) -> _Progress:
         particles = progress.particles
-        ensemble = Centred.of(system, particles)
-        pulls = find_pulls(system, observation, ensemble, self._gain)
+        ensemble = Centred.from_particles(system, particles)
+        terms = gain_terms(system, observation, ensemble, self._gain)
         share = progress.remaining
         if self._most_steps > 1:
             least = share / (self._most_steps - progress.steps)
-            share = jnp.clip(_affordable_share(observation, ensemble, pulls), least, share)
+            share = jnp.clip(_affordable_share(observation, ensemble, terms), least, share)
 
-        shift, log_evidence = self._shift(system, observation, share, ensemble, pulls)
+        shift, log_evidence = self._shift(system, observation, share, ensemble, terms)
         limit = jnp.maximum(ensemble.spread, self._allowance())[:, None]
-        own_drift = share * (pulls.drift - average(pulls.drift, None)[:, None])
+        own_drift = share * (terms.drift - average(terms.drift, None)[:, None])
         moves = shift[:, None] - jnp.clip(own_drift, -limit, limit)
         return _Progress(
             system.confine(particles + moves, particles),
             progress.moves + moves,
-            jnp.where(pulls.is_smooth, ensemble.spread, 0),
+            jnp.where(terms.is_smooth, ensemble.spread, 0),
             progress.remaining - share,
             progress.steps + 1,
             jnp.where(progress.steps == 0, log_evidence, progress.log_evidence),
@@ -173,10 +179,10 @@ class _NeuralParticleFilter(UnweightedBackend, ABC):
         observation: Observation,
         share: Scalar,
         ensemble: Centred,
-        pulls: Pulls,
+        terms: GainTerms,
     ) -> tuple[State, Scalar]:
         """How ``share`` of the bin moves the mean, and the whole bin's log evidence."""
-        (gain, means, _, _), counts, seconds = pulls, observation.counts, observation.seconds
+        (gain, means, _, _), counts, seconds = terms, observation.counts, observation.seconds
         bursts, faint = counts > 1, (counts > 0) & (means < _FAINT_RATE)
         surprises = share * (counts - seconds * means)
 
@@ -220,13 +226,13 @@ def _shared_out(
     return observation._replace(counts=counts), log_evidence
 
 
-def _affordable_share(observation: Observation, ensemble: Centred, pulls: Pulls) -> Scalar:
+def _affordable_share(observation: Observation, ensemble: Centred, terms: GainTerms) -> Scalar:
     """The share of a bin that one step can take without overshooting."""
-    events: PerNeuron = jnp.minimum(observation.counts, 1) + observation.seconds * pulls.mean_rates
+    events: PerNeuron = jnp.minimum(observation.counts, 1) + observation.seconds * terms.mean_rates
 
     def from_information() -> Scalar:
         factor = safe_cholesky(outer_average(ensemble.deviations, ensemble.deviations, None))
-        white = solve_lower(factor, pulls.gain)
+        white = solve_lower(factor, terms.gain)
         information = (white * events / jnp.maximum((white**2).sum(axis=0), 1)) @ white.T
         # The eigenvalues' fourth powers, whose sum is ruled by the largest.
         fourth = jnp.sum((information @ information) ** 2)
@@ -251,8 +257,8 @@ class EKSPF(_NeuralParticleFilter):
 
         >>> import numpy as np, snpf_dynamax as sd
         >>> model, counts = sd.scenarios.place_cells_1d(), np.eye(10)[[7]]
-        >>> found = model.filter(model.initialize()[0], counts, backend=sd.EKSPF())
-        >>> bool(abs(found.filtered_means[-1, 0] - 1.67) < 0.2)
+        >>> result = model.filter(model.initialize()[0], counts, backend=sd.EKSPF())
+        >>> bool(abs(result.filtered_means[-1, 0] - 1.67) < 0.2)
         True
 
     References:
@@ -291,8 +297,8 @@ class SNPF(_NeuralParticleFilter):
         >>> import snpf_dynamax as sd
         >>> model = sd.PointProcessSSM(sd.BrownianMotion(), sd.LogLinear([[1], [-1]]), 1e-4)
         >>> backend = sd.SNPF(gain=[[0.5, -0.5]])
-        >>> found = model.filter(model.initialize()[0], [[0, 0], [1, 0]], backend=backend)
-        >>> print(f"{found.filtered_means[1, 0] - found.filtered_means[0, 0]:.2f}")
+        >>> result = model.filter(model.initialize()[0], [[0, 0], [1, 0]], backend=backend)
+        >>> print(f"{result.filtered_means[1, 0] - result.filtered_means[0, 0]:.2f}")
         0.50
 
     References:

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.decoder.binned import smoothed_velocity
 from snpf_dynamax.recordings.recording import Recording
 
 # As in Denovellis and others (2021): seconds, standard deviations, and seconds above them.
@@ -21,13 +22,8 @@ def still_times(recording: Recording, period: float, max_speed: float) -> Spans:
         return recording.epochs
     counted = recording._spikes.counted
     step = _SPEED_STEP if counted is None else counted.width
-    velocity = np.diff(recording.behaviour(step, period), axis=0, prepend=np.nan) / step
-    seen = np.isfinite(velocity)
-    totals, weights = (
-        ndimage.gaussian_filter1d(values, _SPEED_SMOOTHING / step, axis=0)
-        for values in (np.where(seen, velocity, 0), seen.astype(float))
-    )
-    is_moving = np.linalg.norm(totals / np.maximum(weights, 1e-9), axis=1) > max_speed
+    velocity = smoothed_velocity(recording.behaviour(step, period), step, _SPEED_SMOOTHING)
+    is_moving = np.linalg.norm(velocity, axis=1) > max_speed
     moving = recording.bin_times(step)[spans.runs(is_moving) - [0, 1]] - [step, 0]
     return spans.subtract(recording.epochs, moving)
 
@@ -47,8 +43,8 @@ def find_bursts(times: Times, weights: Float[np.ndarray, " times"], still: Spans
     if not is_still.any():
         return np.zeros((0, 2))
     mean, spread = rate[is_still].mean(), rate[is_still].std()
-    found = _around(is_still & (rate > mean), is_still & (rate > mean + _THRESHOLD * spread))
-    bursts = clock[found]
+    runs = _around(is_still & (rate > mean), is_still & (rate > mean + _THRESHOLD * spread))
+    bursts = clock[runs]
     lengths = bursts[:, 1] - bursts[:, 0]
     return bursts[(lengths >= _SHORTEST) & (lengths <= _LONGEST)]
 

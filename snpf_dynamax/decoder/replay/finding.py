@@ -1,6 +1,5 @@
 """From a decoder and a recording to a table of events."""
 
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
@@ -8,18 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.decoder.fitted import Fitted
+from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.lost_units import without_long_silences
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.prediction import matching_columns
 from snpf_dynamax.decoder.replay import bursts
+from snpf_dynamax.decoder.replay.event_decoder import EventDecoder, ReplayEvent
 from snpf_dynamax.decoder.replay.modes import MODES, Modes
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.replay.scene import ReplayEvent, Scene
 from snpf_dynamax.decoder.replay.shuffles import OrderTest
-from snpf_dynamax.decoder.replay.terrain import Terrain
-from snpf_dynamax.decoder.track import Points
+from snpf_dynamax.decoder.replay.state_space import ReplayStateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.unit_matching import in_fitted_units
 from snpf_dynamax.recordings.recording import Recording
 
@@ -29,7 +30,7 @@ MAX_EVENT_SECONDS, MAX_EVENTS, MAX_SHUFFLES = 10.0, 10**6, 10**6
 _BIN_WIDTHS = 0.0005, 0.05  # seconds
 _USUAL_SPEED = 4.0  # extents a second: 8 m/s on a track of 2 m
 _STILL = 0.2  # of the animal's usual speed: about 4 cm/s for a rat
-_FEWEST_UNITS = 3  # in a burst that is found here; fewer make no sequence
+_FEWEST_UNITS = 3  # in a burst that is positions here; fewer make no sequence
 _SURE, _SIGNIFICANT = 2 / 3, 0.05
 _STRIDE_SECONDS = 0.04  # over which speed is measured; a shorter stride would count jitter
 _ENDS = 0.15  # of the spikes; there a smoother lags behind a sweep
@@ -73,7 +74,7 @@ class _Row(NamedTuple):
 
 
 def find_replay(
-    fit: Fitted, recording: Recording, events: ArrayLike | None, options: Options
+    average: ModelAverage, recording: Recording, events: ArrayLike | None, options: Options
 ) -> Replay:
     given = None if events is None else _checked_events(events)
     if (counted := recording._spikes.counted) is not None and counted.width > _BIN_WIDTHS[1] / 2:
@@ -82,25 +83,26 @@ def find_replay(
             "order within an event; give spike times"
         )
     recording = recording.restrict(spans.EVERYTHING)  # rest often outlasts the tracking
-    terrain, scale = Terrain.of(fit), fit.behaviour.frame.scale
+    places, scale = ReplayStateSpace.from_average(average), average.space.length_scale
     speed = (
-        _USUAL_SPEED * terrain.extent
+        _USUAL_SPEED * places.space.extent
         if options.sweep_speed is None
         else options.sweep_speed / scale
     )
-    scene = _scene(fit, recording, terrain, Modes.of(terrain, speed, options.bin_width), options)
+    modes = Modes.from_speed(places, speed, options.bin_width)
+    decoder = _event_decoder(average, recording, places, modes, options.bin_width)
     if given is None:
-        max_speed = options.max_speed or _STILL * terrain.usual_speed * scale
-        given = _bursts(scene, recording, max_speed)
+        max_speed = options.max_speed or _STILL * places.usual_speed * scale
+        given = _bursts(decoder, recording, max_speed)
     else:
         _check_observed(given, recording)
-    test, rows = OrderTest(terrain, speed, options.num_shuffles), []
-    animal = _animal(recording, given.mean(axis=1), len(fit.behaviour.mean))
+    test, rows = OrderTest(places, speed, options.num_shuffles), []
+    animal = _animal(recording, given.mean(axis=1), average.space)
     with progress_bar(len(given), "Replay", options.progress, "event") as bar:
         for (start, end), place in zip(given, animal, strict=True):
-            rows.append(_row(scene, test, start, end, place, options.seed))
+            rows.append(_row(decoder, test, start, end, place, options.seed))
             bar.update()
-    return _table(scene, given, rows)
+    return _table(decoder, given, rows)
 
 
 def _checked_events(events: ArrayLike) -> Events:
@@ -127,76 +129,88 @@ def _check_observed(events: Events, recording: Recording) -> None:
             "give them in seconds, on the spikes' clock"
         )
     if is_outside.any():
-        warnings.warn(
+        warn(
             f"{is_outside.sum()} of the {len(events)} events lie outside the observed time, "
             "and are unclear",
-            stacklevel=4,
+            InputWarning,
         )
 
 
-def _scene(
-    fit: Fitted, recording: Recording, terrain: Terrain, modes: Modes, options: Options
-) -> Scene:
-    spikes = recording._own_spikes()
-    shares, observed = in_fitted_units(fit.unit_names, fit.cells, spikes, recording._observed())
+def _event_decoder(
+    average: ModelAverage,
+    recording: Recording,
+    places: ReplayStateSpace,
+    modes: Modes,
+    width: float,
+) -> EventDecoder:
+    spikes, names = recording._own_spikes(), average.unit_names
+    shares, observed = in_fitted_units(names, average.cells, spikes, recording._observed())
     order = np.argsort(spikes.times, kind="stable")
     order = order[np.diff(shares.indptr)[order] > 0]
-    about = options.bin_width, fit.behaviour, fit.unit_names
-    return Scene(terrain, modes, *about, spikes.times[order], shares[order], observed)
+    times, shares = spikes.times[order], shares[order]
+    usual_rates = average.monitor.rates @ average.monitor.occupancy
+    observed = without_long_silences(
+        times, shares, observed.within(recording.epochs), usual_rates, names
+    )
+    return EventDecoder(places, modes, width, names, times, shares, observed)
 
 
-def _bursts(scene: Scene, recording: Recording, max_speed: float) -> Events:
-    still = bursts.still_times(recording, scene.behaviour.period, max_speed)
+def _bursts(decoder: EventDecoder, recording: Recording, max_speed: float) -> Events:
+    still = bursts.still_times(recording, float(decoder.places.space.period[0]), max_speed)
     if len(still) == 0:
-        warnings.warn(
+        warn(
             f"the animal is never slower than {max_speed:.3g} a second; raise max_speed "
             "(--max-speed), or give events",
-            stacklevel=4,
+            InputWarning,
         )
         return still
     # A unit counts by how far it is tuned, so that a fast interneuron does not make the bursts.
-    rates = scene.terrain.rates
+    rates = decoder.places.rates
     selectivity = 1 - rates.mean(axis=1) ** 2 / np.mean(rates**2, axis=1)
-    found = bursts.find_bursts(scene.times, scene.shares @ selectivity, still)
-    units = [len(np.unique(scene.heard(*burst).units)) for burst in found]
-    return found[np.array(units, int) >= _FEWEST_UNITS]
+    events = bursts.find_bursts(decoder.times, decoder.shares @ selectivity, still)
+    units = [len(np.unique(decoder.spikes_in(*burst).units)) for burst in events]
+    return events[np.array(units, int) >= _FEWEST_UNITS]
 
 
-def _animal(recording: Recording, times: np.ndarray, dim: int) -> Points:
+def _animal(recording: Recording, times: np.ndarray, space: StateSpace) -> Points:
     """The nearest tracked place within a second, or NaN."""
-    found = np.full((len(times), dim), np.nan)
-    if recording.position is None or recording.time is None or recording.position.shape[1] != dim:
-        return found
+    positions = np.full((len(times), space.dim), np.nan)
+    columns = matching_columns(space, recording)
+    if recording.position is None or recording.time is None or columns is None:
+        return positions
     is_tracked = np.isfinite(recording.position).all(axis=1)
-    stamps, position = recording.time[is_tracked], recording.position[is_tracked]
+    stamps, position = recording.time[is_tracked], recording.position[is_tracked][:, columns]
     if len(stamps):
         nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
         is_recent = np.abs(stamps[nearest] - times) <= 1
-        found[is_recent] = position[nearest[is_recent]]
-    return found
+        positions[is_recent] = position[nearest[is_recent]]
+    return positions
 
 
 def _row(
-    scene: Scene, test: OrderTest, start: float, end: float, animal: np.ndarray, seed: int
+    decoder: EventDecoder, test: OrderTest, start: float, end: float, animal: np.ndarray, seed: int
 ) -> _Row:
-    heard = scene.heard(start, end)
-    if len(heard.units) == 0:
+    spikes = decoder.spikes_in(start, end)
+    if len(spikes.units) == 0:
         nowhere = np.full((2, len(animal)), np.nan)
         return _Row("unclear", 1.0, 0, 0, np.full(len(MODES), np.nan), nowhere, np.nan, np.nan)
     # An event's shuffles do not depend on which other events there are.
     rng = np.random.default_rng([seed % 2**32, int(np.float64(start).view(np.uint64))])
-    p_value, event = test.p_value(heard.logs, heard.offsets, rng), scene.decode(start, end, heard)
-    bins = scene.bins_of(heard)
+    p_value, event = (
+        test.p_value(spikes.logs, spikes.offsets, rng),
+        decoder.decode(start, end, spikes),
+    )
+    bins = decoder.bins_of(spikes)
     shares = np.average(event.mode_probabilities[bins], axis=0, weights=event.spike_weights)
     distance = np.average(
-        scene.distances(event.path[bins], animal[None]), weights=event.spike_weights
+        decoder.places.distance_between(event.path[bins], animal[None]), weights=event.spike_weights
     )
-    sizes = len(bins), len(np.unique(heard.units))
+    sizes = len(bins), len(np.unique(spikes.units))
     kind = _kind(shares, p_value) if sizes[1] > 1 else "unclear"
     # A stray spike at either end is fitted by a jump, which is no part of the path.
     is_leading = event.mode_probabilities[bins, shares.argmax()] >= shares.max() / 2
     ends = event.path[bins[is_leading][[0, -1]]]
-    return _Row(kind, p_value, *sizes, shares, ends, _speed(scene, event, bins), distance)
+    return _Row(kind, p_value, *sizes, shares, ends, _speed(decoder, event, bins), distance)
 
 
 def _kind(shares: Float[np.ndarray, " modes"], p_value: float) -> str:
@@ -206,20 +220,25 @@ def _kind(shares: Float[np.ndarray, " modes"], p_value: float) -> str:
     return kind if is_sure else "unclear"
 
 
-def _speed(scene: Scene, event: ReplayEvent, bins: np.ndarray) -> float:
+def _speed(decoder: EventDecoder, event: ReplayEvent, bins: np.ndarray) -> float:
     first, last = np.quantile(
         bins, [_ENDS, 1 - _ENDS], method="inverted_cdf", weights=event.spike_weights
     )
     if first == last:
         return 0.0
-    seconds = (last - first) * scene.bin_width
+    seconds = (last - first) * decoder.bin_width
     corners = np.linspace(first, last, 2 + int(seconds / _STRIDE_SECONDS)).round().astype(int)
-    return float(scene.distances(event.path[corners[:-1]], event.path[corners[1:]]).sum() / seconds)
+    return float(
+        decoder.places.distance_between(event.path[corners[:-1]], event.path[corners[1:]]).sum()
+        / seconds
+    )
 
 
-def _table(scene: Scene, events: Events, rows: list[_Row]) -> Replay:
+def _table(decoder: EventDecoder, events: Events, rows: list[_Row]) -> Replay:
+    from scipy import stats  # slow to import
+
     p_values = np.array([row.p_value for row in rows], float)
-    ends = np.reshape([row.ends for row in rows], (len(rows), 2, len(scene.behaviour.mean)))
+    ends = np.reshape([row.ends for row in rows], (len(rows), 2, decoder.places.space.dim))
     return Replay(
         start=events[:, 0],
         end=events[:, 1],
@@ -233,5 +252,5 @@ def _table(scene: Scene, events: Events, rows: list[_Row]) -> Replay:
         destination=ends[:, 1],
         speed=np.array([row.speed for row in rows], float),
         distance=np.array([row.distance for row in rows], float),
-        _scene=scene,
+        _decoder=decoder,
     )

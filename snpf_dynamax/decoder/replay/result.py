@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import describe
+from snpf_dynamax.decoder.replay.event_decoder import EventDecoder, ReplayEvent
 from snpf_dynamax.decoder.replay.modes import MODES
-from snpf_dynamax.decoder.replay.scene import ReplayEvent, Scene
 
 if TYPE_CHECKING:
     import pandas
@@ -60,7 +60,7 @@ class Replay:
     destination: NDArray
     speed: NDArray
     distance: NDArray
-    _scene: Scene
+    _decoder: EventDecoder
 
     def __len__(self) -> int:
         return len(self.start)
@@ -87,7 +87,7 @@ class Replay:
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no event {index}; this replay has {len(self)}")
         start, end = self.start[index], self.end[index]
-        return self._scene.decode(start, end, self._scene.heard(start, end))
+        return self._decoder.decode(start, end, self._decoder.spikes_in(start, end))
 
     def _tally(self) -> list[str]:
         kinds = ", ".join(f"{np.sum(self.kind == kind)} {kind}" for kind in KINDS)

@@ -16,18 +16,17 @@ class Route(NamedTuple):
     label: str
 
     @classmethod
-    def of(cls, replay: Replay, index: int) -> Self:
+    def from_event(cls, replay: Replay, index: int) -> Self:
         """A line's own coordinate, or else the distance from a place behind the event's start."""
-        terrain, behaviour = replay._scene.terrain, replay._scene.behaviour
-        if terrain.points.shape[1] == 1:
-            return cls(behaviour.means(terrain.points)[:, 0], behaviour.labels[0])
-        ends = np.nan_to_num(
-            behaviour.frame.inward([replay.origin[index], replay.destination[index]])
-        )
-        from_origin, from_destination = terrain.distances[terrain.nearest(ends)]
+        places = replay._decoder.places
+        space = places.space
+        if space.dim == 1:
+            return cls(space.restore(places.points)[:, 0], space.labels[0])
+        ends = np.nan_to_num(space.standardize([replay.origin[index], replay.destination[index]]))
+        from_origin, from_destination = places.distances[places.nearest(ends)]
         behind = np.argmax(from_destination - from_origin / 2)
-        unit = f" ({behaviour.unit})" if behaviour.unit else ""
-        return cls(behaviour.frame.scale * terrain.distances[behind], f"along the route{unit}")
+        unit = f" ({space.unit})" if space.unit else ""
+        return cls(space.length_scale * places.distances[behind], f"along the route{unit}")
 
     @property
     def edges(self) -> Float[np.ndarray, " rows+1"]:

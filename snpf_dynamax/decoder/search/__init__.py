@@ -1,1 +1,1 @@
-"""Choosing models and settings, within the training data alone."""
+"""Choosing models and settings by how they decode held-out blocks."""

@@ -5,7 +5,6 @@ is then a smoothed slice of the joint rate of places and marks, at a cost that i
 number of spikes.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -18,6 +17,7 @@ from scipy import sparse
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.core.warnings import FitWarning, LostUnitWarning, UnitMismatchWarning, warn
 from snpf_dynamax.decoder.unsorted.health import judge
 from snpf_dynamax.decoder.unsorted.mixtures import Mixture
 from snpf_dynamax.recordings.marks import widened
@@ -54,10 +54,10 @@ class MarkCells:
                 "and check that spike_units names each spike's tetrode or shank"
             )
         if not has_enough.all():
-            warnings.warn(
+            warn(
                 f"electrodes {listed(spikes.names[~has_enough])} have under {_FEWEST_SPIKES} "
                 "spikes in the training part, and are left out",
-                stacklevel=3,
+                FitWarning,
             )
         most = int(np.clip(_CELLS_IN_ALL // has_enough.sum(), _FEWEST_CELLS, _MOST_CELLS))
         columns = np.flatnonzero(has_enough).tolist()
@@ -140,13 +140,13 @@ class MarkCells:
                 "give them the names that they had in training"
             )
         if len(extra := np.setdiff1d(names, self.electrodes)):
-            warnings.warn(
-                f"electrodes {listed(extra)} were not fitted, and are ignored", stacklevel=5
+            warn(
+                f"electrodes {listed(extra)} were not fitted, and are ignored", UnitMismatchWarning
             )
         if not is_here.all():
             absent = listed(self.electrodes[~is_here])
-            warnings.warn(
-                f"the recording lacks electrodes {absent}, so they are missing", stacklevel=5
+            warn(
+                f"the recording lacks electrodes {absent}, so they are missing", UnitMismatchWarning
             )
         return {name: column for column, name in enumerate(names)}
 
@@ -169,14 +169,14 @@ def _when(times: NDArray, flags: NDArray) -> Spans:
 
 def _warn_of_marks(troubled: list[str], unusable: list[str]) -> None:
     if troubled:
-        warnings.warn(
+        warn(
             f"a channel of electrodes {listed(dict.fromkeys(troubled))} seems dead or clipped at "
             "times, so the other channels alone are used there",
-            stacklevel=5,
+            LostUnitWarning,
         )
     if unusable:
-        warnings.warn(
+        warn(
             f"at times most marks of electrodes {listed(dict.fromkeys(unusable))} are unlike any "
             "in training, so they are taken as missing there; check their units, gain and drift",
-            stacklevel=5,
+            LostUnitWarning,
         )

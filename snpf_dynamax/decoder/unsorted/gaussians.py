@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import spatial
 
 from snpf_dynamax.decoder.clustering import cluster
-from snpf_dynamax.decoder.track import Points
+from snpf_dynamax.decoder.state_space import Points
 
 _NARROWEST = 7e-5  # variance: 3% of squashed marks' spread, so that clipped ones keep a density
 _TOLERANCE, _MAX_ROUNDS = 3e-3, 100  # nats a spike; cells need not be optimal

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import stats
+from scipy import special
 
 from snpf_dynamax.decoder.unsorted.mixtures import Fit, Mixture, Squashed
 from snpf_dynamax.recordings.marks import MAX_FEATURES, MarkRows
 
 # By the number of features: the squared distance that a Gaussian's draw all but never passes.
-_STRAY = stats.chi2.isf(1e-10, np.maximum(np.arange(MAX_FEATURES + 1), 1))
+_STRAY = special.chdtri(np.maximum(np.arange(MAX_FEATURES + 1), 1), 1e-10)
 _BLOCK, _FEWEST = 200, 50  # spikes that are judged together; a few seconds of an electrode
 # A value is stuck if this share of the spikes has it, and that is so many times training's most.
 _STUCK_SHARE, _STUCK_FACTOR = 0.02, 4

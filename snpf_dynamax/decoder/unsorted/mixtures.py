@@ -38,8 +38,6 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    """Saved decoders hold these fields by name."""
-
     is_used: Bool[np.ndarray, " all_features"]
     centre: Float[np.ndarray, " features"]
     scale: Float[np.ndarray, " features"]
@@ -139,8 +137,8 @@ def _gaussians(points: Squashed, most_cells: int, rng: np.random.Generator) -> G
         best = min(tried, key=lambda trial: trial.information_criterion)
         if all(best is not trial for trial in tried[-2:]):
             break
-    found, size = best.gaussians, len(best.gaussians.weights)
+    gaussians, size = best.gaussians, len(best.gaussians.weights)
     if size == 1 or best.certainty < _SEPARATE:
-        found = fit_gaussians(points, min(_SPLITS * size, most), rng).gaussians
-    order = np.argsort(found.means[:, 0])
-    return Gaussians(*(values[order] for values in found))
+        gaussians = fit_gaussians(points, min(_SPLITS * size, most), rng).gaussians
+    order = np.argsort(gaussians.means[:, 0])
+    return Gaussians(*(values[order] for values in gaussians))

@@ -68,7 +68,7 @@ def _decay(dims: Sequence[int], seeds: int, bins: int, count: int) -> _Decay:
     def in_spans(values: list[np.ndarray]) -> np.ndarray:
         return np.add.reduceat(np.transpose(values), edges[:-1]) / np.diff(edges)[:, None]
 
-    found = _Decay([], [], [], [], dims, _DT * edges[1:], count)
+    decay = _Decay([], [], [], [], dims, _DT * edges[1:], count)
     for dim in dims:
         rates = LogLinear(np.eye(dim), np.log(10))
         model = PointProcessSSM(OrnsteinUhlenbeck(1.0, 2**0.5), rates, _DT)
@@ -80,24 +80,24 @@ def _decay(dims: Sequence[int], seeds: int, bins: int, count: int) -> _Decay:
             sizes.append(np.asarray(weighted.effective_sample_size))
             errors.append(np.mean((states - np.asarray(weighted.filtered_means)) ** 2, axis=1))
             calibrated_errors.append(accuracy.mse(states, calibrated.filtered_means))
-        found.size.append(in_spans(sizes))
-        found.mse.append(in_spans(errors))
-        found.calibrated_mse.append(calibrated_errors)
-        found.stop.append([_seconds_to_deplete(size) for size in sizes])
-    return found
+        decay.size.append(in_spans(sizes))
+        decay.mse.append(in_spans(errors))
+        decay.calibrated_mse.append(calibrated_errors)
+        decay.stop.append([_seconds_to_deplete(size) for size in sizes])
+    return decay
 
 
-def fewest_that_suffice(suffices: Callable[[int], bool], ladder: Sequence[int], start: int) -> int:
-    """Walk the ladder from rung ``start``. The result is a rung, or ``len(ladder)`` for none."""
-    rung = min(start, len(ladder) - 1)
-    if suffices(ladder[rung]):
-        while rung > 0 and suffices(ladder[rung - 1]):
-            rung -= 1
-        return rung
-    return next((up for up in range(rung + 1, len(ladder)) if suffices(ladder[up])), len(ladder))
+def fewest_that_suffice(suffices: Callable[[int], bool], grid: Sequence[int], start: int) -> int:
+    """Search the rising ``grid`` from index ``start``. It gives an index, or ``len(grid)``."""
+    index = min(start, len(grid) - 1)
+    if suffices(grid[index]):
+        while index > 0 and suffices(grid[index - 1]):
+            index -= 1
+        return index
+    return next((up for up in range(index + 1, len(grid)) if suffices(grid[up])), len(grid))
 
 
-def _needed(dims: Sequence[int], ladder: Sequence[int], seeds: int, bins: int) -> _Needed:
+def _needed(dims: Sequence[int], grid: Sequence[int], seeds: int, bins: int) -> _Needed:
     """The fewest particles that reach the wanted ratio; 0 where even the cap does not."""
     wells = paper_models.independent_wells
     simulations = [sweeps.simulate(wells(dims[-1]), seed, bins) for seed in range(seeds)]
@@ -108,19 +108,21 @@ def _needed(dims: Sequence[int], ladder: Sequence[int], seeds: int, bins: int) -
 
     def suffices(name: str, dim: int, seed: int, count: int) -> bool:
         with warnings.catch_warnings(action="ignore"):  # too few particles are tried on purpose
-            found = sweeps.decode(wells(dim), counts[seed][:, :dim], _FILTERS[name](count), seed)
+            posterior = sweeps.decode(
+                wells(dim), counts[seed][:, :dim], _FILTERS[name](count), seed
+            )
         error = partial(accuracy.mse, states[seed][:, :dim])
-        return bool(error(found.filtered_means) <= _WANTED_RATIO * error(exact[seed][:, :dim]))
+        return bool(error(posterior.filtered_means) <= _WANTED_RATIO * error(exact[seed][:, :dim]))
 
     needed = {name: np.zeros((len(dims), seeds), int) for name in _FILTERS}
     with progress_bar(len(_FILTERS) * len(dims) * seeds, "Particles needed", True, "run") as bar:
         for name, table in needed.items():
-            rung = 0
+            index = 0
             for (row, dim), seed in product(enumerate(dims), range(seeds)):
-                rung = fewest_that_suffice(partial(suffices, name, dim, seed), ladder, rung)
-                table[row, seed] = (*ladder, 0)[rung]
+                index = fewest_that_suffice(partial(suffices, name, dim, seed), grid, index)
+                table[row, seed] = (*grid, 0)[index]
                 bar.update()
-    return _Needed(dims, ladder[-1], needed)
+    return _Needed(dims, grid[-1], needed)
 
 
 def _draw_decay(size: Axes, error: Axes, stop: Axes, decay: _Decay) -> None:

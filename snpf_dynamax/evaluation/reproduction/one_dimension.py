@@ -33,8 +33,11 @@ def _against_window(quick: bool, seeds: int, bins: int) -> dict[str, np.ndarray]
     }
 
 
-def _draw_tracking(axes: Axes, time: np.ndarray, found: Posterior, states: np.ndarray) -> None:
-    mean, band = found.filtered_means[:, 0], 1.96 * np.sqrt(found.filtered_covariances[:, 0, 0])
+def _draw_tracking(axes: Axes, time: np.ndarray, posterior: Posterior, states: np.ndarray) -> None:
+    mean, band = (
+        posterior.filtered_means[:, 0],
+        1.96 * np.sqrt(posterior.filtered_covariances[:, 0, 0]),
+    )
     axes.fill_between(time, mean - band, mean + band, alpha=0.25, lw=0, label="95% interval")
     axes.plot(time, mean, lw=1.2, label="decoded", zorder=3)
     axes.plot(time, states[:, 0], "k", lw=0.8, label="true")
@@ -64,8 +67,11 @@ def run(quick: bool) -> tuple[Figure, sweeps.Numbers]:
         panels = row.subplot_mosaic([list(backends), ["width"] * 2 + ["peak_rate"] * 2])
         states, counts = (part[:3000] for part in sweeps.simulate(model, 0, bins))
         for name, backend in backends.items():
-            found, time = sweeps.decode(model, counts, backend), model.dt * np.arange(len(counts))
-            _draw_tracking(panels[name], time, found, states)
+            posterior, time = (
+                sweeps.decode(model, counts, backend),
+                model.dt * np.arange(len(counts)),
+            )
+            _draw_tracking(panels[name], time, posterior, states)
             panels[name].set(title=f"{label}: {name}", ylabel="x", ylim=(-2.5, 3.3))
             panels[name].legend(ncols=3, fontsize="x-small", loc="upper right")
         arguments = {

@@ -104,11 +104,11 @@ def log_ticks(axes: Axes, values: Sequence[float]) -> None:
     axes.set_xticks([], minor=True)
 
 
-def draw_sweep(axes: Axes, found: Sweep, label: str, title: str) -> None:
-    span = found.values[-1] / found.values[0]
-    for place, (name, errors) in enumerate(found.mse.items()):
+def draw_sweep(axes: Axes, sweep: Sweep, label: str, title: str) -> None:
+    span = sweep.values[-1] / sweep.values[0]
+    for place, (name, errors) in enumerate(sweep.mse.items()):
         aside = span ** (0.012 * (place - 1.5))  # or equal filters would hide each other
-        error_bars(axes, aside * np.array(found.values), errors, name)
-    log_ticks(axes, found.values)
+        error_bars(axes, aside * np.array(sweep.values), errors, name)
+    log_ticks(axes, sweep.values)
     axes.set(xlabel=label, ylabel="MSE", title=title, ylim=0)
     axes.legend(fontsize="small")

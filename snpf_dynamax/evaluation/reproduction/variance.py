@@ -24,8 +24,8 @@ def run(quick: bool) -> tuple[Figure, sweeps.Numbers]:
             counts = sweeps.simulate(model, seed, bins)[1]
             exact = sweeps.decode(model, counts, GridFilter()).filtered_covariances[:, 0, 0]
             for name, backend in backends.items():
-                found = sweeps.decode(model, counts, backend, seed)
-                variances = found.filtered_covariances[:, 0, 0]
+                posterior = sweeps.decode(model, counts, backend, seed)
+                variances = posterior.filtered_covariances[:, 0, 0]
                 ratios[name][seed] = variances.mean() / exact.mean()
                 if seed == 0:
                     trace.plot(time, variances[shown], color=sweeps.COLOURS[name], lw=1, label=name)

@@ -13,7 +13,7 @@ from snpf_dynamax.learning.online.learner import Learner, Model, Rule, advance, 
 from snpf_dynamax.learning.space import check_learned
 from snpf_dynamax.models.bound import BoundModel
 
-_pack = jax.jit(Packed.of)
+_pack = jax.jit(Packed.from_outputs)
 
 
 class LearningStream(Stream):

@@ -49,12 +49,12 @@ class Rule:
     is_scaled: bool
 
     @classmethod
-    def of(
+    def from_model(
         cls, model: Model, props: Props, optimizer: Optimizer | None, truncation: Truncation
     ) -> "Rule":
         system, backend = model
         check_has_gradient(backend)
-        space = Space.of(system.params, props, backend)
+        space = Space.from_params(system.params, props, backend)
         size = sum(value.size for value in space.values(system.params, backend).values())
         if truncation == "auto":
             truncation = None if size <= FEW_PARAMETERS or system.mark_shape else DEFAULT_TRUNCATION

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.tuning_stats import DISPERSION_WINDOW, TuningStats, dispersion
 from snpf_dynamax.learning.refinement.lattice import CELLS_ACROSS, Lattice, Maps, Mass
-from snpf_dynamax.learning.start.tables import Spikes
 
 # isort: split
 from dynamax.hidden_markov_model import hmm_smoother  # after TFP, whose import explains its failure
@@ -19,7 +19,6 @@ from dynamax.hidden_markov_model import hmm_smoother  # after TFP, whose import 
 Rates = Float[np.ndarray, "bins neurons"]
 
 _AT_ONCE = 4096  # bins; their likelihoods in every cell then take tens of megabytes
-_DISPERSION_WINDOW = 0.5  # seconds; bursts act over about this long
 _LEAST_LOG = -30.0  # of a likelihood ratio; less would underflow
 
 
@@ -50,7 +49,7 @@ def _smoothed_mass(law: Array, moves: Array, log_likelihoods: Array) -> Array:
 @dataclass(frozen=True)
 class Alternation:
     lattice: Lattice
-    spikes: Spikes
+    spikes: TuningStats
     dt: float
     report: Callable[[], object]
 
@@ -67,24 +66,23 @@ class Alternation:
     def rounds(self, tuning: Tuning) -> Iterator[Round]:
         """The first is at the tracked path."""
         at_zero = ~self.lattice.offsets.any(axis=1)
-        found = self._fitted(np.tile(np.float32(at_zero), (len(self.spikes.counts), 1)), tuning)
-        trust = (tuning.tempering / self._dispersion(found.rates)).astype(np.float32)
+        latest = self._fitted(np.tile(np.float32(at_zero), (len(self.spikes.counts), 1)), tuning)
+        unit_weights = (tuning.tempering / self._dispersion(latest.rates)).astype(np.float32)
         while True:
-            yield found
-            found = self._fitted(self._smoothed(found.maps, trust, tuning), tuning)
+            yield latest
+            latest = self._fitted(self._smoothed(latest.maps, unit_weights, tuning), tuning)
 
     def _dispersion(self, rates: Rates) -> Float[np.ndarray, " neurons"]:
-        counts, seconds = self.spikes
-        starts = np.arange(0, len(rates), max(round(_DISPERSION_WINDOW / self.dt), 1))
-        squares = np.add.reduceat(counts - seconds * rates, starts) ** 2
-        return np.maximum(squares.sum(axis=0) / self.spikes.totals, 1)
+        starts = np.arange(0, len(rates), max(round(DISPERSION_WINDOW / self.dt), 1))
+        expected = np.add.reduceat(self.spikes.seconds * rates, starts)
+        return np.maximum(dispersion(np.add.reduceat(self.spikes.counts, starts), expected), 1)
 
-    def _smoothed(self, maps: Maps, trust: np.ndarray, tuning: Tuning) -> Mass:
+    def _smoothed(self, maps: Maps, unit_weights: np.ndarray, tuning: Tuning) -> Mass:
         parts, logs = [], np.log(maps)
         for first in range(0, len(self.spikes.counts), _AT_ONCE):
             bins = slice(first, first + _AT_ONCE)
-            counts, seconds = (trust * values[bins] for values in self.spikes)
-            everywhere = poisson.summed(counts, seconds, logs, maps)
+            tempered = self.spikes[bins] * unit_weights
+            everywhere = poisson.summed(tempered.counts, tempered.seconds, logs, maps)
             terms = np.take_along_axis(everywhere, self.lattice.cells(bins), axis=1)
             parts.append(np.maximum(terms - terms.max(axis=1, keepdims=True), _LEAST_LOG))
         chain = self.lattice.wandering(tuning.deviation * self._across, tuning.seconds / self.dt)

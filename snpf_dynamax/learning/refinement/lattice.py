@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, ndimage, sparse
 
-from snpf_dynamax.learning.start.tables import Spikes
+from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.models.intensities.rate_maps import RateMaps
 
 Maps = Float[np.ndarray, "neurons cells"]
@@ -51,8 +51,8 @@ class Lattice:
         places.eliminate_zeros()
         return places
 
-    def maps(self, spikes: Spikes, places: sparse.csr_array, width: float) -> Maps:
-        """Spikes over seconds, each blurred by ``width`` cells."""
+    def maps(self, spikes: TuningStats, places: sparse.csr_array, width: float) -> Maps:
+        """Counts over seconds, each blurred by ``width`` cells."""
 
         def blurred(values: np.ndarray) -> Maps:
             sums = (places.T @ values).T.reshape(-1, *self.shape)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
-from snpf_dynamax.core import poisson
 from snpf_dynamax.core.keys import numpy_generator, typed_key
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.progress import progress_bar
@@ -17,14 +16,14 @@ from snpf_dynamax.core.types import Key
 from snpf_dynamax.inference.data import Counts, Data, PerBin
 from snpf_dynamax.learning.refinement.alternation import Alternation, Rates, Tuning
 from snpf_dynamax.learning.refinement.lattice import CELLS_ACROSS, Lattice
-from snpf_dynamax.learning.start.tables import Spikes
+from snpf_dynamax.learning.start.tables import by_bin
 from snpf_dynamax.models.arguments import check_positive
 from snpf_dynamax.models.intensities.rate_maps import RateMaps
 
 MAX_BINS, MAX_COUNTS = 500_000, 10**8  # each takes about 3 GB
 _HELD_OUT, _BLOCK_SECONDS = 0.15, 1.0  # of each neuron; a block outlasts a burst
 _WIDTHS = (0.012, 0.02, 0.03, 0.045, 0.07)
-_LADDERS = {
+_GRIDS = {
     "deviation": (0.025, 0.04, 0.065, 0.1),
     "seconds": (0.1, 0.3, 1.0, 3.0, 10.0),
     "tempering": (0.5, 1.0, 2.0, 4.0),
@@ -122,52 +121,48 @@ def refine_maps(
             f"{MAX_COUNTS:,} counts; widen the bins, or refine a part"
         )
     path, is_tracked = _filled(states, len(trial), period)
-    spikes, lattice = (
-        _where(Spikes.of(trial, dt), is_tracked[:, None]),
-        Lattice.around(path, period),
-    )
+    spikes = by_bin(trial, dt) * is_tracked[:, None]
+    lattice = Lattice.around(path, period)
     is_held = _blocks(spikes.counts.shape, dt, typed_key(key))
-    fitting, held = _where(spikes, ~is_held), _where(spikes, is_held)
+    fitting = spikes * ~is_held
+    held = spikes * is_held
     if min(fitting.counts.sum(), held.counts.sum()) == 0:
         raise ValueError("there are too few spikes in tracked bins to hold some out; give more")
 
     def bits(rates: Rates) -> float:
-        flat = fitting.mean_rates
-        gains = poisson.terms(*held, np.log(rates / flat), rates - flat)
+        gains = held.log_likelihood_ratio(rates, fitting.mean_rates)
         return float(gains.sum() / held.counts.sum() / np.log(2))
 
     with progress_bar(None, "Refining maps", progress, " fits") as bar:
-        rehearsal = Alternation(lattice, fitting, dt, bar.update)
+        trial_run = Alternation(lattice, fitting, dt, bar.update)
 
         def scores(tuning: Tuning, count: int) -> list[float]:
-            return [bits(each.rates) for each in islice(rehearsal.rounds(tuning), count + 1)]
+            return [bits(each.rates) for each in islice(trial_run.rounds(tuning), count + 1)]
 
         start = max(map(Tuning, _WIDTHS), key=lambda tuning: scores(tuning, 0))
         tuning = _climb(start, lambda tuning: scores(tuning, 1)[1])
         history = scores(start, 0) + scores(tuning, num_iters)[1:]
         best = int(np.argmax(history))
         rounds = Alternation(lattice, spikes, dt, bar.update).rounds(tuning if best else start)
-        found = next(islice(rounds, best, None))
-    refined = path + lattice.size * found.mass @ lattice.offsets
+        chosen = next(islice(rounds, best, None))
+    refined = path + lattice.size * chosen.mass @ lattice.offsets
     refined = refined % period if period else refined
-    return RefinedMaps(lattice.intensity(found.maps), refined, found.rates, np.array(history), best)
+    return RefinedMaps(
+        lattice.intensity(chosen.maps), refined, chosen.rates, np.array(history), best
+    )
 
 
 def _climb(tuning: Tuning, score: Callable[[Tuning], float]) -> Tuning:
-    """Along each ladder in turn, for as long as a neighbouring rung is better."""
+    """Coordinate search: along each grid in turn, while a neighbouring value is better."""
     score = cache(score)
-    for name, rungs in _LADDERS.items():
+    for name, grid in _GRIDS.items():
         while True:
-            place = rungs.index(getattr(tuning, name))
-            near = [tuning._replace(**{name: x}) for x in rungs[max(place - 1, 0) : place + 2]]
+            place = grid.index(getattr(tuning, name))
+            near = [tuning._replace(**{name: x}) for x in grid[max(place - 1, 0) : place + 2]]
             if score(better := max(near, key=score)) <= score(tuning):
                 break
             tuning = better
     return tuning
-
-
-def _where(spikes: Spikes, kept: Bool[np.ndarray, "bins ..."]) -> Spikes:
-    return Spikes(*((values * kept).astype(np.float32) for values in spikes))
 
 
 def _blocks(shape: tuple[int, ...], dt: float, key: Key) -> Bool[np.ndarray, "bins neurons"]:

@@ -1,6 +1,5 @@
 """Choosing the start that suits a model's components and the data in hand."""
 
-import warnings
 from typing import TypeVar
 
 import jax
@@ -8,13 +7,15 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
+from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.types import Key, Params, Props
+from snpf_dynamax.core.warnings import FitWarning, warn
 from snpf_dynamax.inference.data import Data, PerBin, refuse_marks
 from snpf_dynamax.learning.scales import extent_of
 from snpf_dynamax.learning.start import tuning
 from snpf_dynamax.learning.start.latent import latent
 from snpf_dynamax.learning.start.motion import Step, motion
-from snpf_dynamax.learning.start.tables import Found, Spikes, shaped_like
+from snpf_dynamax.learning.start.tables import LeafValues, by_bin, shaped_like
 from snpf_dynamax.learning.supervised import tracked_paths
 from snpf_dynamax.models.bound import BoundModel
 from snpf_dynamax.models.component import Component
@@ -35,11 +36,11 @@ def start_from_data(
     refuse_marks(system, "a start from data", "build the components with a guess, and fit them")
     dt, params = float(system.dt), jax.device_get(system.params)
     trials = data.trials(system)
-    spikes, step = [Spikes.of(trial, dt) for trial in trials], None
+    spikes, step = [by_bin(trial, dt) for trial in trials], None
     if states is not None:
         paths = tracked_paths(system, data, trials, states, system.rate_dim)
         rates = _at_states(
-            system, np.concatenate(paths)[:, : system.rate_dim], Spikes.joined(spikes)
+            system, np.concatenate(paths)[:, : system.rate_dim], TuningStats.concatenate(spikes)
         )
         if paths[0].shape[1] == system.state_dim:
             step = Step.along(paths, system.periodic)
@@ -47,11 +48,11 @@ def start_from_data(
         rates, step = latent(spikes, extent_of(system, params).leading(system.rate_dim), dt)
         step = step if system.rate_dim == system.state_dim else None
     else:
-        rates = _at_random(system, Spikes.joined(spikes), key)
+        rates = _at_random(system, TuningStats.concatenate(spikes), key)
     if not rates:
-        warnings.warn(
+        warn(
             f"{type(system.intensity).__name__} has no start from data, so it keeps its own values",
-            stacklevel=3,
+            FitWarning,
         )
     moves = {} if step is None else motion(_innermost(system.dynamics), params.dynamics, step, dt)
     return system.params._replace(
@@ -64,31 +65,31 @@ def _innermost(component: Part) -> Part:
     return _innermost(component.inner) if hasattr(component, "inner") else component
 
 
-def _with(params: Params, props: Props, found: Found) -> Params:
+def _with(params: Params, props: Props, values: LeafValues) -> Params:
     changes = {
-        name: jnp.asarray(shaped_like(np.asarray(leaf), found[name]), leaf.dtype)
+        name: jnp.asarray(shaped_like(np.asarray(leaf), values[name]), leaf.dtype)
         for name, leaf in params._asdict().items()
-        if name in found and getattr(props, name).trainable
+        if name in values and getattr(props, name).trainable
     }
     return params._replace(**changes)
 
 
-def _at_states(system: BoundModel, states: tuning.Points, spikes: Spikes) -> Found:
+def _at_states(system: BoundModel, states: tuning.Points, spikes: TuningStats) -> LeafValues:
     known, intensity = np.isfinite(states).all(axis=1), _innermost(system.intensity)
-    states, spikes = states[known], Spikes(spikes.counts[known], spikes.seconds[known])
+    states, spikes = states[known], spikes[known]
     params = system.params.emissions
     if isinstance(intensity, LogLinear):
         return tuning.slopes(states, spikes)
     if isinstance(intensity, GaussianTuning | VonMisesTuning):
-        found = tuning.Map.of(states, spikes, isinstance(intensity, VonMisesTuning))
-        return tuning.fields(found, hasattr(params, "baselines"))
+        by_place = tuning.Map.from_states(states, spikes, isinstance(intensity, VonMisesTuning))
+        return tuning.fields(by_place, hasattr(params, "baselines"))
     if isinstance(intensity, RateMaps):
-        found = tuning.Map.of(states, spikes, intensity.periodic)
-        return {"rates": tuning.rates_at(found, intensity._nodes(params.rates.shape[1:]))}
+        by_place = tuning.Map.from_states(states, spikes, intensity.periodic)
+        return {"rates": tuning.rates_at(by_place, intensity._nodes(params.rates.shape[1:]))}
     return {}
 
 
-def _at_random(system: BoundModel, spikes: Spikes, key: Key) -> Found:
+def _at_random(system: BoundModel, spikes: TuningStats, key: Key) -> LeafValues:
     """Fields anywhere that the state goes, which give each neuron its mean rate."""
     intensity, params = _innermost(system.intensity), system.params.emissions
     if isinstance(intensity, RateMaps):

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.learning.start import tuning
 from snpf_dynamax.learning.start.motion import Step
-from snpf_dynamax.learning.start.tables import Found, Spikes
+from snpf_dynamax.learning.start.tables import LeafValues
 from snpf_dynamax.models.naturals import Extent
 
 Rows = Float[np.ndarray, "windows columns"]
@@ -22,9 +23,10 @@ _RIDGE = 0.1  # of one neuron's variance
 _LONGEST_MEMORY = 0.98  # of a state, over a window
 
 
-def _pooled(spikes: Spikes, size: int) -> Spikes:
+def _pooled(spikes: TuningStats, size: int) -> TuningStats:
     starts = np.arange(0, len(spikes.counts), size)
-    return Spikes(*(np.add.reduceat(values, starts, dtype=float) for values in spikes))
+    counts = np.add.reduceat(spikes.counts, starts, dtype=float)
+    return TuningStats(counts, np.add.reduceat(spikes.seconds, starts, dtype=float))
 
 
 def _leading_axes(rows: Rows, count: int) -> Float[np.ndarray, "columns count"]:
@@ -37,10 +39,10 @@ def _stacked(rows: Rows, length: int) -> Rows:
     return sliding_window_view(rows, length, axis=0).reshape(len(rows) - length + 1, -1)
 
 
-def _predicted_states(trials: list[Spikes], past: int, future: int, dim: int) -> list[Rows]:
+def _predicted_states(trials: list[TuningStats], past: int, future: int, dim: int) -> list[Rows]:
     """For each trial's windows from ``past`` on, with unit covariance."""
-    rates = Spikes.joined(trials).mean_rates
-    surpluses = [counts - seconds * rates for counts, seconds in trials]
+    rates = TuningStats.concatenate(trials).mean_rates
+    surpluses = [trial.counts - trial.seconds * rates for trial in trials]
     deviations = np.concatenate(surpluses).std(axis=0) + 1e-9
     axes = _leading_axes(np.concatenate(surpluses) / deviations, _COMPONENTS_PER_COORDINATE * dim)
     pasts = [_stacked((rows / deviations @ axes)[:-future], past) for rows in surpluses]
@@ -54,7 +56,7 @@ def _predicted_states(trials: list[Spikes], past: int, future: int, dim: int) ->
     return [(rows - before.mean(axis=0)) @ reading @ white.T for rows in pasts]
 
 
-def latent(trials: list[Spikes], extent: Extent, dt: float) -> tuple[Found, Step]:
+def latent(trials: list[TuningStats], extent: Extent, dt: float) -> tuple[LeafValues, Step]:
     """With a state that has the ``extent``, and whose coordinates are in order of importance."""
     dim, longest = len(extent.centre), max(len(trial.counts) for trial in trials)
     size = max(min(round(_WINDOW / dt), longest // (2 * (_PAST + _FUTURE))), 1)
@@ -65,7 +67,7 @@ def latent(trials: list[Spikes], extent: Extent, dt: float) -> tuple[Found, Step
     if sum(len(trial.counts) - past - future for trial in trials) < 10 * dim or active * past < dim:
         raise ValueError(f"there are too few bins or spikes to find {dim} coordinates; give more")
     paths = _predicted_states(trials, past, future, dim)
-    own = [Spikes(*(x[past : len(x) - future + 1] for x in trial)) for trial in trials]
+    own = [trial[past : len(trial.counts) - future + 1] for trial in trials]
     states = extent.centre + extent.spread * np.concatenate(paths)
 
     early, late = (np.concatenate([path[part] for path in paths]) for part in np.s_[:-1, 1:])
@@ -74,4 +76,4 @@ def latent(trials: list[Spikes], extent: Extent, dt: float) -> tuple[Found, Step
     noise, spread = -change - change.T - change @ change.T, extent.spread
     change, noise = spread[:, None] * change / spread, np.outer(spread, spread) * noise
     step = Step(extent.centre, np.diag(spread**2), change, noise)
-    return tuning.slopes(states, Spikes.joined(own)), step
+    return tuning.slopes(states, TuningStats.concatenate(own)), step

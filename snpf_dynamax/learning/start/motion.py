@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.types import Params
-from snpf_dynamax.learning.start.tables import Found
+from snpf_dynamax.learning.start.tables import LeafValues
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.dynamics.diffusions import (
     BrownianMotion,
@@ -58,7 +58,7 @@ def _noise(covariance: Matrix, sigma: np.ndarray) -> np.ndarray:
     return np.pad(loading, ((0, 0), (0, sigma.shape[1])))[:, : sigma.shape[1]]
 
 
-def motion(dynamics: Dynamics, params: Params, step: Step, dt: float) -> Found:
+def motion(dynamics: Dynamics, params: Params, step: Step, dt: float) -> LeafValues:
     """For the built-in dynamics that are linear. Others have nothing here."""
     noise = step.noise + _LEAST_NOISE * np.diag(np.diag(step.covariance))
     whole = noise + step.change @ step.covariance @ step.change.T

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from scipy import sparse, spatial
 
 from snpf_dynamax.core.angles import short_way
-from snpf_dynamax.learning.start.tables import Found, Spikes
+from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.learning.start.tables import LeafValues
 
 Points = Float[np.ndarray, "count dim"]
 
@@ -26,15 +27,15 @@ _PRIOR_SECONDS = 0.2  # at the mean rate, which is all that an unvisited place h
 
 
 class Map(NamedTuple):
-    """Spikes and seconds summed at evenly spaced visited places."""
+    """Counts and seconds summed at evenly spaced visited places."""
 
     places: Points
-    spikes: Spikes
+    spikes: TuningStats
     spread: Float[np.ndarray, " dim"]
     periodic: bool
 
     @classmethod
-    def of(cls, states: Points, spikes: Spikes, periodic: bool) -> Self:
+    def from_states(cls, states: Points, spikes: TuningStats, periodic: bool) -> Self:
         spread = np.where(states.std(axis=0) > 0, states.std(axis=0), 1)
         if periodic:
             states, spread = np.c_[states[:, 0] % (2 * np.pi), states[:, 1:]], np.r_[1, spread[1:]]
@@ -45,7 +46,9 @@ class Map(NamedTuple):
         _, nearest, sizes = np.unique(nearest, return_inverse=True, return_counts=True)
         members = sparse.csr_array((np.ones(len(states)), (nearest, np.arange(len(states)))))
         places = members @ states / sizes[:, None]
-        return cls(places, Spikes(*(members @ values for values in spikes)), spread, periodic)
+        return cls(
+            places, TuningStats(members @ spikes.counts, members @ spikes.seconds), spread, periodic
+        )
 
     def squared_distances(self, points: Points) -> Float[np.ndarray, "points places"]:
         offsets = points[:, None] - self.places
@@ -54,10 +57,12 @@ class Map(NamedTuple):
         return np.sum((offsets / self.spread) ** 2, axis=-1)
 
 
-def fields(found: Map, has_baselines: bool) -> Found:
+def fields(by_place: Map, has_baselines: bool) -> LeafValues:
     """The likeliest of many round fields on a background. Widths are along each coordinate."""
-    (counts, seconds), totals = found.spikes, found.spikes.totals
-    squares, occupancy = found.squared_distances(found.places), seconds.sum(axis=1)
+    counts = by_place.spikes.counts
+    seconds = by_place.spikes.seconds
+    totals = by_place.spikes.totals
+    squares, occupancy = by_place.squared_distances(by_place.places), seconds.sum(axis=1)
     options, scores = list(product(_WIDTHS, _BACKGROUNDS)), []
     for width, background in options:
         shapes = np.exp(-squares / (2 * width**2))
@@ -69,24 +74,25 @@ def fields(found: Map, has_baselines: bool) -> Found:
     backgrounds = backgrounds * has_baselines
     in_field = np.sum(np.exp(-squares[place] / (2 * widths[:, None] ** 2)) * seconds.T, axis=1)
     return {
-        "centers": found.places[place],
-        "widths": widths[:, None] * found.spread,
-        "covariances": (widths[:, None] * found.spread)[:, None] ** 2 * np.eye(len(found.spread)),
+        "centers": by_place.places[place],
+        "widths": widths[:, None] * by_place.spread,
+        "covariances": (widths[:, None] * by_place.spread)[:, None] ** 2
+        * np.eye(len(by_place.spread)),
         "concentrations": widths**-2,
         "peak_rates": (1 - backgrounds) * totals / (in_field + _PRIOR_SECONDS),
-        "baselines": backgrounds * found.spikes.mean_rates,
+        "baselines": backgrounds * by_place.spikes.mean_rates,
     }
 
 
-def rates_at(found: Map, points: Points) -> Float[np.ndarray, "neurons points"]:
+def rates_at(by_place: Map, points: Points) -> Float[np.ndarray, "neurons points"]:
     """A smoothed rate map."""
-    counts, seconds = found.spikes
-    kernel = np.exp(-found.squared_distances(points) / (2 * _MAP_WIDTH**2))
-    prior = _PRIOR_SECONDS * found.spikes.mean_rates
-    return ((kernel @ counts + prior) / (kernel @ seconds + _PRIOR_SECONDS)).T
+    spikes = by_place.spikes
+    kernel = np.exp(-by_place.squared_distances(points) / (2 * _MAP_WIDTH**2))
+    prior = _PRIOR_SECONDS * spikes.mean_rates
+    return ((kernel @ spikes.counts + prior) / (kernel @ spikes.seconds + _PRIOR_SECONDS)).T
 
 
-def slopes(states: Points, spikes: Spikes) -> Found:
+def slopes(states: Points, spikes: TuningStats) -> LeafValues:
     """From the spike-triggered means, which give log-linear rates exactly for Gaussian states."""
     offsets, spread = states - states.mean(axis=0), states.std(axis=0) + 1e-30
     surplus = spikes.counts - spikes.seconds * spikes.mean_rates

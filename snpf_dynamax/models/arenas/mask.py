@@ -152,8 +152,8 @@ class Mask(Arena):
 
     def sample(self, key: Key, num_points: int) -> Particles:
         cell_key, point_key = jr.split(key)
-        chances = self.open_cells / jnp.sum(self.open_cells)
-        cell = jr.choice(cell_key, len(chances), (num_points,), p=chances)
+        probs = self.open_cells / jnp.sum(self.open_cells)
+        cell = jr.choice(cell_key, len(probs), (num_points,), p=probs)
         within = jr.uniform(point_key, (self.dim, num_points), minval=_INSET, maxval=1 - _INSET)
         return self._from_grid(jnp.asarray(self.nearest_open)[:, cell] + within)
 

@@ -69,7 +69,7 @@ class MarkedPoisson(tfd.AutoCompositeTensorDistribution):
         return jnp.vectorize(self._log_prob_of, signature=signature)(*value, self.log_means)
 
     def _log_prob_of(self, counts: Array, marks: Array, log_means: PerNeuron) -> Scalar:
-        slots = Slots.of(counts, jnp.ones(len(counts), bool), marks)
+        slots = Slots.from_counts(counts, jnp.ones(len(counts), bool), marks)
         weighed = self.intensity._weigh(self.params, slots, jnp.ones_like(log_means))
         reward = weighed.log_likelihood(log_means[:, None])[0] + weighed.log_constant
         total = reward - jnp.exp(log_means).sum() - jax.scipy.special.gammaln(counts + 1).sum()

@@ -16,13 +16,13 @@ from snpf_dynamax.models.distributions.base import (
 
 
 class ModeMixture(StateDistribution):
-    """Mode ``k`` with probability ``chances[k]``, and then a draw of ``parts[k]``."""
+    """Mode ``k`` with probability ``probs[k]``, and then a draw of ``parts[k]``."""
 
     def __init__(
-        self, loc: State, chances: Float[Array, " modes"], parts: tuple[tfd.Distribution, ...]
+        self, loc: State, probs: Float[Array, " modes"], parts: tuple[tfd.Distribution, ...]
     ) -> None:
-        super().__init__(loc, chances=chances, parts=parts)
-        self.chances, self.parts = chances, parts
+        super().__init__(loc, probs=probs, parts=parts)
+        self.probs, self.parts = probs, parts
 
     @classmethod
     def _parameter_properties(
@@ -32,11 +32,11 @@ class ModeMixture(StateDistribution):
 
     def _sample_n(self, n: int, seed: Key) -> Float[Array, "n dim"]:
         mode_key, part_key = jr.split(seed)
-        modes = jr.choice(mode_key, len(self.parts), (int(n),), p=self.chances)
+        modes = jr.choice(mode_key, len(self.parts), (int(n),), p=self.probs)
         draws = jnp.stack([part.sample(n, seed=part_key) for part in self.parts])
         return jnp.column_stack([draws[modes, jnp.arange(int(n))], modes]).astype(self.dtype)
 
     def _log_prob_of(self, value: State, loc: State) -> Scalar:
         by_mode = jnp.stack([part.log_prob(value[:-1]) for part in self.parts])
         mode = modes_of(value, len(self.parts))
-        return jnp.log(self.chances[mode]) + by_mode[mode]
+        return jnp.log(self.probs[mode]) + by_mode[mode]

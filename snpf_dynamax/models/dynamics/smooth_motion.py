@@ -85,7 +85,7 @@ class IntegratedBrownianMotion(DiagonalDynamics):
         loading = scale_matrix(sigma)
         return jnp.concatenate([jnp.zeros_like(loading), loading])
 
-    def _coast(
+    def _free_flight(
         self, params: Params, position: State, velocity: State, dt: Scalar
     ) -> tuple[State, State]:
         # Friction cannot do more than stop the motion, however long the bin.
@@ -102,14 +102,14 @@ class IntegratedBrownianMotion(DiagonalDynamics):
 
     def step_mean(self, params: Params, state: State, inputs: Inputs, dt: Scalar) -> State:
         position, velocity = jnp.split(state, 2)
-        return jnp.concatenate(self._coast(params, position, velocity, dt))
+        return jnp.concatenate(self._free_flight(params, position, velocity, dt))
 
     def move(
         self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
     ) -> Particles:
         # The general step would multiply by the positions' zero rows, and transpose twice.
-        coast = jax.vmap(lambda p, v: self._coast(params, p, v, dt), 1, 1)
-        positions, velocities = coast(*jnp.split(states, 2))
+        free_flight = jax.vmap(lambda p, v: self._free_flight(params, p, v, dt), 1, 1)
+        positions, velocities = free_flight(*jnp.split(states, 2))
         scale = params.sigma * jnp.sqrt(dt)
         kicks = scale[..., None] * noise
         if scale.ndim == 2:

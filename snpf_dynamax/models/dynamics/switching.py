@@ -36,13 +36,13 @@ from snpf_dynamax.models.graphs.walk import GraphWalk
 from snpf_dynamax.models.initial import Initial
 from snpf_dynamax.models.naturals import Extent, Naturals
 
-_ROWS_OF_CHANCES = tfb.SoftmaxCentered()
+_STOCHASTIC_ROWS = tfb.SoftmaxCentered()
 _ROUNDING = 1e-3  # of a row's sum, so that 0.333 may stand for a third
 
 
-def _checked_chances(name: str, chances: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    check_shape(name, chances, shape)
-    values = as_floats(name, chances)
+def _checked_probs(name: str, probs: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    check_shape(name, probs, shape)
+    values = as_floats(name, probs)
     if is_concrete(values) and (values.min() < 0 or np.abs(values.sum(-1) - 1).max() > _ROUNDING):
         raise ValueError(f"{name} must be probabilities, with a sum of one in each row")
     return values / values.sum(axis=-1, keepdims=True)
@@ -75,8 +75,8 @@ class Switching(Dynamics):
         >>> modes = {"slow": sd.BrownianMotion(0.1), "fast": sd.BrownianMotion(10.0)}
         >>> motion = sd.Switching(modes, transitions=[[0.99, 0.01], [0.01, 0.99]])
         >>> model = sd.PointProcessSSM(motion, sd.GaussianTuning([[-1.0], [1.0]], 0.3, 20.0), 0.01)
-        >>> found = model.filter(model.initialize()[0], np.tile(np.eye(2), (5, 1)))
-        >>> found.filtered_mode_probabilities[-1].round(1).tolist()
+        >>> result = model.filter(model.initialize()[0], np.tile(np.eye(2), (5, 1)))
+        >>> result.filtered_mode_probabilities[-1].round(1).tolist()
         [0.0, 1.0]
 
     References:
@@ -106,11 +106,11 @@ class Switching(Dynamics):
         nodes = [mode.nodes for mode in self.modes if isinstance(mode, GraphWalk)]
         if not all(_are_alike(each, nodes[0]) for each in nodes):
             raise ValueError("the modes walk on different nodes; give them all the same")
-        chances = _checked_chances("transitions", transitions, (count, count))
-        is_free = not is_concrete(chances) or bool(chances.min() > 0)
-        super().__init__(transitions=Parameter(chances, False, is_free, _ROWS_OF_CHANCES))
+        probs = _checked_probs("transitions", transitions, (count, count))
+        is_free = not is_concrete(probs) or bool(probs.min() > 0)
+        super().__init__(transitions=Parameter(probs, False, is_free, _STOCHASTIC_ROWS))
         start = np.ones(count) / count if mode_probabilities is None else mode_probabilities
-        self._start = _checked_chances("mode_probabilities", start, (count,))
+        self._start = _checked_probs("mode_probabilities", start, (count,))
         self._num_modes, self.arena, self.has_velocity = count, first.arena, first.has_velocity
         self._leaves = tuple(mode.initialize()[0]._fields for mode in self.modes)
         self.input_dim = max(mode.input_dim or 0 for mode in self.modes) or None
@@ -146,7 +146,7 @@ class Switching(Dynamics):
             for name, mode, leaves in zip(self.names, self.modes, self._leaves, strict=True)
         ]
 
-    def _chances(self, params: Params) -> Float[Array, "modes modes"]:
+    def _transition_matrix(self, params: Params) -> Float[Array, "modes modes"]:
         return params.transitions / params.transitions.sum(axis=1, keepdims=True)
 
     def _in_its_mode(
@@ -168,7 +168,11 @@ class Switching(Dynamics):
     def _graph(self, params: Params, dt: Scalar) -> SwitchingGraph | None:
         graphs = [mode._graph(own, dt) for mode, own in self._each(params)]
         walks = tuple(graph for graph in graphs if isinstance(graph, Graph))
-        return SwitchingGraph(walks, self._chances(params)) if len(walks) == len(graphs) else None
+        return (
+            SwitchingGraph(walks, self._transition_matrix(params))
+            if len(walks) == len(graphs)
+            else None
+        )
 
     def drift(self, params: Params, state: State, inputs: Inputs) -> State:
         drift = self._in_its_mode(params, state, lambda x, own: x.drift(own, state[:-1], inputs))
@@ -190,7 +194,9 @@ class Switching(Dynamics):
     def move(
         self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
     ) -> Particles:
-        passed = self._chances(params).cumsum(axis=1)[modes_of(states, self._num_modes), :-1]
+        passed = self._transition_matrix(params).cumsum(axis=1)[
+            modes_of(states, self._num_modes), :-1
+        ]
         modes = (passed <= ndtr(noise[-1])[:, None]).sum(axis=1)
         extras, moved = noise[-self.extra_noise_dim :], states[:-1]
         scales = jax.eval_shape(self._scales, params, states[:, 0], inputs, dt)
@@ -201,13 +207,15 @@ class Switching(Dynamics):
 
     def _log_switches(self, params: Params, before: Particles, after: Particles) -> PerParticle:
         pairs = modes_of(before, self._num_modes), modes_of(after, self._num_modes)
-        return jnp.log(self._chances(params)[pairs] + 1e-30)
+        return jnp.log(self._transition_matrix(params)[pairs] + 1e-30)
 
     def transition(
         self, params: Params, state: State, inputs: Inputs, dt: Scalar
     ) -> tfd.Distribution:
         steps = tuple(x.transition(own, state[:-1], inputs, dt) for x, own in self._each(params))
-        return ModeMixture(state, self._chances(params)[modes_of(state, self._num_modes)], steps)
+        return ModeMixture(
+            state, self._transition_matrix(params)[modes_of(state, self._num_modes)], steps
+        )
 
     def fitting_log_prob(
         self, params: Params, state: State, following: State, inputs: Inputs, dt: Scalar
@@ -219,23 +227,23 @@ class Switching(Dynamics):
         return switch + self._in_its_mode(params, following, of_step)
 
     def _extent(self, params: Params, start: Extent) -> Extent:
-        found = [x._extent(own, start.leading(x.state_dim)) for x, own in self._each(params)]
-        return start.with_leading(*max(found, key=lambda extent: extent.spread.sum()))
+        extents = [x._extent(own, start.leading(x.state_dim)) for x, own in self._each(params)]
+        return start.with_leading(*max(extents, key=lambda extent: extent.spread.sum()))
 
     def _naturals(self, params: Params, extent: Extent) -> Naturals:
-        found: Naturals = {}
+        by_leaf: Naturals = {}
         for name, (mode, own) in zip(self.names, self._each(params), strict=True):
             naturals = mode._naturals(own, extent.leading(mode.state_dim))
-            found |= {f"{name}_{leaf}": natural for leaf, natural in naturals.items()}
-        return found
+            by_leaf |= {f"{name}_{leaf}": natural for leaf, natural in naturals.items()}
+        return by_leaf
 
 
 class ModeStart(Initial):
     """``initial``, and an independent mode."""
 
     def __init__(self, initial: Initial, mode_probabilities: ArrayLike) -> None:
-        chances = Parameter(mode_probabilities, trainable=False, constrainer=_ROWS_OF_CHANCES)
-        super().__init__(mode_probabilities=chances)
+        probs = Parameter(mode_probabilities, trainable=False, constrainer=_STOCHASTIC_ROWS)
+        super().__init__(mode_probabilities=probs)
         self.initial = initial
 
     def initialize(self) -> tuple[Params, Props]:
@@ -246,27 +254,25 @@ class ModeStart(Initial):
     def distribution(
         self, params: Params, arena: Arena | None, has_velocity: bool
     ) -> tfd.Distribution:
-        start, chances = (
+        start, probs = (
             self.initial.distribution(params, arena, has_velocity),
             params.mode_probabilities,
         )
-        loc = jnp.zeros(start.event_shape[0] + 1, chances.dtype)
-        return ModeMixture(loc, chances, (start,) * len(chances))
+        loc = jnp.zeros(start.event_shape[0] + 1, probs.dtype)
+        return ModeMixture(loc, probs, (start,) * len(probs))
 
     def moments(self, params: Params, arena: Arena | None) -> tuple[State, Covariance]:
-        (mean, covariance), chances = self.initial.moments(params, arena), params.mode_probabilities
-        numbers = jnp.arange(len(chances))
-        variance = chances @ (numbers - chances @ numbers) ** 2
-        return jnp.append(mean, chances @ numbers), jax.scipy.linalg.block_diag(
-            covariance, variance
-        )
+        (mean, covariance), probs = self.initial.moments(params, arena), params.mode_probabilities
+        numbers = jnp.arange(len(probs))
+        variance = probs @ (numbers - probs @ numbers) ** 2
+        return jnp.append(mean, probs @ numbers), jax.scipy.linalg.block_diag(covariance, variance)
 
     def log_weights(
         self, params: Params, arena: Arena | None, nodes: Particles, spacing: State
     ) -> PerParticle:
-        chances = params.mode_probabilities
+        probs = params.mode_probabilities
         of_places = self.initial.log_weights(params, arena, nodes[:-1], spacing[:-1])
-        return of_places + jnp.log(chances[modes_of(nodes, len(chances))])
+        return of_places + jnp.log(probs[modes_of(nodes, len(probs))])
 
     def _naturals(self, params: Params, extent: Extent) -> Naturals:
         return self.initial._naturals(params, extent.leading(len(extent.centre) - 1))

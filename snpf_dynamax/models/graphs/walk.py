@@ -103,16 +103,16 @@ class GraphWalk(Dynamics):
         check_positive("step", step)
         rate = Parameter(restart_rate, positive=True, trainable=False)
         super().__init__(nodes.dim, restart_rate=rate)
-        chances = sparse.csr_array(moves, dtype=float)
-        totals = as_floats("moves", chances.sum(axis=1))
-        if chances.min() < 0 or totals.min() == 0:
+        probs = sparse.csr_array(moves, dtype=float)
+        totals = as_floats("moves", probs.sum(axis=1))
+        if probs.min() < 0 or totals.min() == 0:
             raise ValueError("moves must not be negative, and each row needs one, if only to stay")
         weights = np.ones(nodes.count) if occupancy is None else as_floats("occupancy", occupancy)
         if weights.min() < 0 or weights.sum() == 0:
             raise ValueError("occupancy must not be negative, or all zero")
-        chances = sparse.csr_array(sparse.diags_array(1 / totals) @ chances)
+        probs = sparse.csr_array(sparse.diags_array(1 / totals) @ probs)
         self.nodes, self.step, self.occupancy = nodes, float(step), weights / weights.sum()
-        self.outgoing, self.incoming = Rows.of(chances), Rows.of(chances.T.tocsr())
+        self.outgoing, self.incoming = Rows.from_sparse(probs), Rows.from_sparse(probs.T.tocsr())
         self.arena = Ring() if nodes.periodic else arena
 
     def _shown(self) -> dict[str, object]:
@@ -142,27 +142,27 @@ class GraphWalk(Dynamics):
     def _steps_from(self, state: State) -> tuple[Float[Array, "dim moves"], Float[Array, " moves"]]:
         """Each move's displacement and chance."""
         node, points = self.nodes._nearest(state[:, None])[0], jnp.asarray(self.nodes.points)
-        targets, chances = (jnp.asarray(rows)[:, node] for rows in self.outgoing)
+        targets, probs = (jnp.asarray(rows)[:, node] for rows in self.outgoing)
         steps = points[:, targets] - points[:, node, None]
-        return wrap_leading(steps) if self.nodes.periodic else steps, chances
+        return wrap_leading(steps) if self.nodes.periodic else steps, probs
 
     def drift(self, params: Params, state: State, inputs: Inputs) -> State:
-        steps, chances = self._steps_from(state)
-        return steps @ chances / self.step
+        steps, probs = self._steps_from(state)
+        return steps @ probs / self.step
 
     def diffusion(self, params: Params, state: State, inputs: Inputs) -> Scale:
-        steps, chances = self._steps_from(state)
-        return jnp.sqrt((steps - (steps @ chances)[:, None]) ** 2 @ chances / self.step)
+        steps, probs = self._steps_from(state)
+        return jnp.sqrt((steps - (steps @ probs)[:, None]) ** 2 @ probs / self.step)
 
     def move(
         self, params: Params, states: Particles, noise: Noise, inputs: Inputs, dt: Scalar
     ) -> Particles:
         graph, here = self._graph(params, dt), self.nodes._nearest(states)
         draws = ndtr(noise[0])
-        targets, chances = (rows[:, here] for rows in graph.outgoing)
-        passed = (graph.pace * chances.cumsum(axis=0) <= draws).sum(axis=0)
-        # Rounding can leave the chances a little short of one, and the padding must not take that.
-        slot = jnp.minimum(passed, (chances > 0).sum(axis=0) - 1)
+        targets, probs = (rows[:, here] for rows in graph.outgoing)
+        passed = (graph.pace * probs.cumsum(axis=0) <= draws).sum(axis=0)
+        # Rounding can leave the probs a little short of one, and the padding must not take that.
+        slot = jnp.minimum(passed, (probs > 0).sum(axis=0) - 1)
         moved = jnp.take_along_axis(targets, slot[None], axis=0)[0]
         moved = jnp.where(draws <= graph.pace, moved, here)
         totals = graph.occupancy.cumsum()

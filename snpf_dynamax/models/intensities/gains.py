@@ -21,7 +21,7 @@ from snpf_dynamax.models.intensities.base import Intensity
 from snpf_dynamax.models.intensities.wrapper import Wrapper
 from snpf_dynamax.models.naturals import Extent, Naturals
 
-Tallies = Float[Array, "2 neurons+1"]
+RecentCounts = Float[Array, "2 neurons+1"]
 """Recent spikes as seen and as expected: each neuron's, and then the population's."""
 
 
@@ -48,8 +48,8 @@ class DriftingGains(Wrapper):
         >>> rates = sd.DriftingGains(sd.LogLinear([[0.0]], np.log([5.0])), drift=1.0)
         >>> model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(), rates, dt=0.1)
         >>> counts, params = np.full((100, 1), 2), model.initialize()[0]
-        >>> found = model.filter(params, counts, backend=sd.ADF(), keep_rates=True)
-        >>> found.predicted_rates[[0, -1], 0].round().tolist()
+        >>> result = model.filter(params, counts, backend=sd.ADF(), keep_rates=True)
+        >>> result.predicted_rates[[0, -1], 0].round().tolist()
         [5.0, 20.0]
 
     References:
@@ -92,7 +92,7 @@ class DriftingGains(Wrapper):
     def log_rates(self, params: Params, states: Particles, inputs: Inputs) -> LogRates:
         return self.inner.log_rates(params, states, inputs)
 
-    def initial_history(self, params: Params) -> Tallies:
+    def initial_history(self, params: Params) -> RecentCounts:
         return jnp.zeros((2, self.num_neurons + 1), params.drift.dtype)
 
     def _gains(self, params: Params, history: History) -> tuple[PerNeuron, Scalar]:
@@ -102,7 +102,7 @@ class DriftingGains(Wrapper):
 
     def _adapt_history(
         self, params: Params, history: History, counts: PerNeuron, expected: PerNeuron, dt: Scalar
-    ) -> Tallies:
+    ) -> RecentCounts:
         own, _ = self._gains(params, history)
         pooled = (params.shared_weights * jnp.stack([counts, own * expected])).sum(axis=1)
         is_own = np.arange(self.num_neurons + 1) < self.num_neurons

@@ -61,8 +61,8 @@ class Marked(Wrapper):
         >>> rates = sd.Marked(fields, [0, 0], mark_means=[[80.0], [200.0]], mark_scales=20.0)
         >>> model = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(1.0, 2**0.5), rates, dt=1e-3)
         >>> spikes = sd.MarkedSpikes(counts=[[1]], marks=[[190.0]])
-        >>> found = model.filter(model.initialize()[0], spikes, backend=sd.GridFilter())
-        >>> print(f"{found.filtered_means[0, 0]:.1f}")
+        >>> result = model.filter(model.initialize()[0], spikes, backend=sd.GridFilter())
+        >>> print(f"{result.filtered_means[0, 0]:.1f}")
         0.9
 
     References:

@@ -167,16 +167,16 @@ class GaussianTuning(VectorizedIntensity):
         precisions, log_volumes = _invert(fields)
         blurred, blurred_log_volumes = _invert(fields + covariance)
         offsets, log_peaks = params.centers - mean, log_of_rate(params.peak_rates)
-        spike_pulls = (precisions * offsets[:, None]).sum(-1)
-        pulls = (blurred * offsets[:, None]).sum(-1)
-        distances = (offsets * spike_pulls).sum(-1) + (precisions * covariance).sum((1, 2))
+        spike_slopes = (precisions * offsets[:, None]).sum(-1)
+        slopes = (blurred * offsets[:, None]).sum(-1)
+        distances = (offsets * spike_slopes).sum(-1) + (precisions * covariance).sum((1, 2))
         log_heights = log_peaks + (log_volumes - blurred_log_volumes) / 2
-        mean_rates = jnp.exp(log_heights - (offsets * pulls).sum(-1) / 2)
+        mean_rates = jnp.exp(log_heights - (offsets * slopes).sum(-1) / 2)
         expected = exposure * mean_rates
-        convex = jnp.tensordot(counts, precisions, 1) + (pulls.T * expected) @ pulls
+        convex = jnp.tensordot(counts, precisions, 1) + (slopes.T * expected) @ slopes
         return Expansion(
             value=poisson.summed(counts, exposure, log_peaks - distances / 2, mean_rates),
-            gradient=counts @ spike_pulls - expected @ pulls,
+            gradient=counts @ spike_slopes - expected @ slopes,
             curvature=convex - jnp.tensordot(expected, blurred, 1),
             safe_curvature=convex,
         )

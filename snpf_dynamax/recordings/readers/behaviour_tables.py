@@ -60,7 +60,9 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
         request.notes.warn(f"the behaviour's columns are in different units: {listed(units)}")
     is_angle = len(keys) == 1 and _ANGLE_NAME.search(keys[0])
     period = full_turn(units[0]) if is_angle else 0.0
-    return Tracking.of(time, position[rows], [table.names[key] for key in keys], units, period)
+    return Tracking.from_arrays(
+        time, position[rows], [table.names[key] for key in keys], units, period
+    )
 
 
 def _flatten_deeplabcut(
@@ -68,17 +70,17 @@ def _flatten_deeplabcut(
 ) -> list[str]:
     """DeepLabCut's three or four header rows as one, with other animals' columns unnamed."""
     above = lines[: parts_row + 50]
-    found = {}
+    flat = {}
     for number, line in enumerate(above):
         first, *cells = split_line(line, delimiter) or [""]
         if key_of(first) in ("scorer", "individuals", "bodyparts", "coords"):
-            found[key_of(first)] = number, [cell.strip() for cell in cells]
-    if "coords" not in found:
+            flat[key_of(first)] = number, [cell.strip() for cell in cells]
+    if "coords" not in flat:
         raise ValueError(f"{path} has bodyparts but no row of coords under it; export it again")
-    parts, (last, axes) = found["bodyparts"][1], found["coords"]
-    owners = found["individuals"][1] if "individuals" in found else [""] * len(parts)
+    parts, (last, axes) = flat["bodyparts"][1], flat["coords"]
+    owners = flat["individuals"][1] if "individuals" in flat else [""] * len(parts)
     owner = ""
-    if "individuals" in found:
+    if "individuals" in flat:
         # DeepLabCut files landmarks of the arena under "single".
         animals = [name for name in dict.fromkeys(owners) if name not in ("", "single")]
         owner = animals[poses.choose_animal(animals, path, request)]
@@ -87,7 +89,7 @@ def _flatten_deeplabcut(
         for name, part, axis in zip(owners, parts, axes, strict=False)
     ]
     header = delimiter.join(f'"{name}"' for name in ["frame", *headings])
-    repeated = {lines[number] for number, _ in found.values()}
+    repeated = {lines[number] for number, _ in flat.values()}
     return [""] * last + [header] + ["" if line in repeated else line for line in lines[last + 1 :]]
 
 
@@ -140,8 +142,8 @@ def _chosen_columns(table: TextTable, used: set[str], request: Request) -> list[
 
 def _axis_of(key: str) -> tuple[str, str]:
     """``"nose_x"`` as ``("nose", "x")``. The axis is empty for any other column."""
-    found = _AXIS_NAME.fullmatch(key)
-    return (found[1] or "", found[2]) if found else ("", "")
+    match = _AXIS_NAME.fullmatch(key)
+    return (match[1] or "", match[2]) if match else ("", "")
 
 
 def _confidence_columns(table: TextTable, chosen: list[str]) -> list[str]:
@@ -149,7 +151,7 @@ def _confidence_columns(table: TextTable, chosen: list[str]) -> list[str]:
     owners = {None, *chosen, *(_axis_of(key)[0] for key in chosen), "is"}
     matches = [_CONFIDENCE_NAME.fullmatch(key) for key in table.columns if key not in chosen]
     # A bare "score" is as likely to be the animal's as the tracker's.
-    return [found[0] for found in matches if found and found[1] in owners and found[0] != "score"]
+    return [match[0] for match in matches if match and match[1] in owners and match[0] != "score"]
 
 
 def _times(table: TextTable, clock: str, rows: NDArray, request: Request) -> Times:

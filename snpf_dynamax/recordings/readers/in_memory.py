@@ -24,7 +24,9 @@ _FEWEST_SAMPLES = 20  # fewer spikes could be evenly spaced, as a stimulus drive
 def pynapple_tracking(behaviour: "pynapple.Tsd | pynapple.TsdFrame") -> Tracking:
     columns = list(getattr(behaviour, "columns", []))
     has_names = len(columns) > 0 and all(isinstance(name, str) for name in columns)
-    return Tracking.of(behaviour.t, np.asarray(behaviour.values), columns if has_names else None)
+    return Tracking.from_arrays(
+        behaviour.t, np.asarray(behaviour.values), columns if has_names else None
+    )
 
 
 def pynapple_spikes(group: "pynapple.TsGroup | pynapple.TsdFrame", notes: Notes) -> Spikes:

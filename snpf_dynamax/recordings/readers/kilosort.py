@@ -106,11 +106,11 @@ def _rates_in_metas(folder: Path) -> dict[str, float]:
     rates = {}
     for meta in spike_bands or others:
         text = _settings_text(meta)
-        found = re.search(r"^(im|ni)SampRate=([\d.]+)", text, re.MULTILINE)
+        match = re.search(r"^(im|ni)SampRate=([\d.]+)", text, re.MULTILINE)
         # The auxiliary card can record spikes, but only on its neural (MN) channels.
-        is_auxiliary = found and found[1] == "ni" and re.search(r"^snsMnMaXaDw=0,", text, re.M)
-        if found and not is_auxiliary:
-            rates[meta.name] = float(found[2])
+        is_auxiliary = match and match[1] == "ni" and re.search(r"^snsMnMaXaDw=0,", text, re.M)
+        if match and not is_auxiliary:
+            rates[meta.name] = float(match[2])
     return rates
 
 
@@ -154,11 +154,13 @@ def _read_labels(folder: Path) -> _Labels:
         table = TextTable(path, ["cluster_id", "id"], may_end_short=True)
         clusters = table.numbers(table.find(["cluster_id", "id"])).astype(int).tolist()
         # Kilosort also copies its own labels into cluster_group.tsv, under its own heading.
-        for heading, found in (("kslabel", labels.automatic), ("group", labels.curated)):
+        for heading, by_cluster in (("kslabel", labels.automatic), ("group", labels.curated)):
             if heading in table.columns:
                 words = as_words(table.columns[heading].to_numpy(object)).tolist()
                 pairs = zip(clusters, words, strict=True)
-                found |= {cluster: x for cluster, x in pairs if x not in ("", "nan", "unsorted")}
+                by_cluster |= {
+                    cluster: x for cluster, x in pairs if x not in ("", "nan", "unsorted")
+                }
     return labels
 
 

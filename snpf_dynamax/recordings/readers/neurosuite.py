@@ -169,4 +169,4 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
         time = frames / _WHL_RATE
     else:
         time = frame_times(frames, path, request)
-    return Tracking.of(time, lights[:, is_on].mean(axis=1), ["x", "y"])
+    return Tracking.from_arrays(time, lights[:, is_on].mean(axis=1), ["x", "y"])

@@ -218,7 +218,7 @@ def read_behaviour(path: Path, request: Request) -> Tracking | None:
         )
     if not (is_timed := np.isfinite(time)).all():
         request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
-    return Tracking.of(time[is_timed], position[is_timed], names, units, period)
+    return Tracking.from_arrays(time[is_timed], position[is_timed], names, units, period)
 
 
 def _is_series(group: Node) -> bool:
@@ -247,15 +247,15 @@ def _chosen_series(path: Path, every: list[Node], request: Request) -> list[Node
         )
     chosen = likely if request.series is None else []
     for name in request.series or ():
-        found = matching(every, name)
-        if len(found) > 1:
-            paths = ", ".join(str(series.path).strip("/") for series in found)
+        matches = matching(every, name)
+        if len(matches) > 1:
+            paths = ", ".join(str(series.path).strip("/") for series in matches)
             raise ChoiceError(f"{path} has several series {name!r}; give one in full: {paths}")
-        if not found:
+        if not matches:
             raise ChoiceError(
                 f"{path} has no series {name!r}; choose with series (--series) from: {options}"
             )
-        chosen += found
+        chosen += matches
     if others := [name for series, name in name_of.items() if series not in chosen]:
         request.notes.add(f"series of {path.name} left out: {listed(others)}")
     return chosen

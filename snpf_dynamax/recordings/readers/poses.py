@@ -78,7 +78,7 @@ def read_sleap(path: Path, request: Request) -> Tracking:
         request.notes.add(f"body parts of {path.name} left out: {listed(others)}")
     time = frame_times(np.arange(len(poses.points)), path, request)
     names = [f"{part}_{axis}" for part in parts for axis in "xy"]
-    return Tracking.of(time, np.hstack(columns), names, "px")
+    return Tracking.from_arrays(time, np.hstack(columns), names, "px")
 
 
 def _read_analysis(path: Path) -> _Poses:

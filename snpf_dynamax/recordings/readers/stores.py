@@ -91,11 +91,13 @@ class _Hdf5Node(Node):
         self.is_numeric = is_array and item.dtype.kind in "biuf"
 
     def children(self) -> dict[str, Node]:
-        external, found = require("h5py").ExternalLink, {}
+        external, members = require("h5py").ExternalLink, {}
         for name in self._item:
             if not isinstance(self._item.get(name, getlink=True), external):
-                found[name] = self._item.get(name)
-        return {name: _Hdf5Node(x, self.path / name) for name, x in found.items() if x is not None}
+                members[name] = self._item.get(name)
+        return {
+            name: _Hdf5Node(x, self.path / name) for name, x in members.items() if x is not None
+        }
 
     def _read(self) -> NDArray:
         return np.asarray(self._item[()])

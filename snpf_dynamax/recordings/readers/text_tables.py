@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import existing_file
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.warnings import InputWarning, warn
 
 if TYPE_CHECKING:
     import pandas
@@ -49,7 +49,7 @@ def _decode(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig" or b"\0" in raw:
             raise ValueError(f"{path} is cut off or is not text; save it as UTF-8 CSV") from error
-        warnings.warn(f"{path} is not UTF-8, so names are read as Windows-1252", stacklevel=2)
+        warn(f"{path} is not UTF-8, so names are read as Windows-1252", InputWarning)
         return raw.decode("cp1252", "replace")
 
 

@@ -57,8 +57,8 @@ class Variables:
         parts = name.split(".")
         for depth in reversed(range(len(parts))):
             for candidate in candidates:
-                if (found := ".".join([*parts[:depth], candidate])) in self:
-                    return found
+                if (path := ".".join([*parts[:depth], candidate])) in self:
+                    return path
         return None
 
     def report_unused(self, request: Request) -> None:
@@ -126,14 +126,14 @@ def _marks(file: Variables, times: str, request: Request) -> NDArray | None:
 def _usual_spikes(file: Variables) -> tuple[str, ...]:
     if "spike_times" in file and not _is_cell(file.peek("spike_times")):
         return "spike_times", "spike_units"
-    found = [name for name in (*_TRAINS, *_COUNTS) if name in file]
-    if len(found) != 1:
+    present = [name for name in (*_TRAINS, *_COUNTS) if name in file]
+    if len(present) != 1:
         raise ChoiceError(
             f"{file.path} lacks the arrays spike_times and spike_units; choose with spikes "
             f"(--spikes) the times and units, a cell array of trains, or counts, from: "
-            + listed(found or file)
+            + listed(present or file)
         )
-    return tuple(found)
+    return tuple(present)
 
 
 def _trains(file: Variables, name: str, request: Request) -> Spikes:
@@ -143,12 +143,12 @@ def _trains(file: Variables, name: str, request: Request) -> Spikes:
     trains = [np.ravel(as_numbers(name, [] if cell is None else cell)) for cell in cells]
 
     def for_each_unit(*candidates: str) -> NDArray | None:
-        found = file.beside(name, *candidates)
-        if found is None or len(values := np.atleast_1d(np.array(file.peek(found), object))) != len(
-            trains
-        ):
+        beside = file.beside(name, *candidates)
+        if beside is None or len(
+            values := np.atleast_1d(np.array(file.peek(beside), object))
+        ) != len(trains):
             return None
-        file.take(found)
+        file.take(beside)
         return np.array([value if np.size(value) == 1 else "" for value in values])
 
     units = for_each_unit("UID", "unit_names", "unit_ids")
@@ -160,8 +160,8 @@ def _trains(file: Variables, name: str, request: Request) -> Spikes:
     if labels is not None and not holds_labels("label", labels):
         labels = None
     for tag in _UNWANTED_TAGS:
-        if (found := file.beside(name, f"tags.{tag}")) is not None:
-            tagged = np.isin(np.arange(1, len(trains) + 1), file.take(found)[0])
+        if (beside := file.beside(name, f"tags.{tag}")) is not None:
+            tagged = np.isin(np.arange(1, len(trains) + 1), file.take(beside)[0])
             labels = np.where(tagged, tag, "good" if labels is None else labels)
     kept = choose_units(labels, request.labels, file.path, request.notes)
     rows = range(len(trains)) if kept is None else np.flatnonzero(kept)
@@ -254,7 +254,7 @@ def read_behaviour(file: Variables, request: Request) -> Tracking | None:
     units = np.ravel(*file.take(unit)).tolist() if unit and is_stated else [""]
     if not (is_timed := np.isfinite(time)).all():
         request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
-    return Tracking.of(
+    return Tracking.from_arrays(
         time[is_timed], position[is_timed], labels, units[0] if len(units) == 1 else units
     )
 

@@ -1,1 +1,0 @@
-"""Firing rates fitted to tracked behaviour."""

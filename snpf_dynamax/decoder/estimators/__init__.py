@@ -1,0 +1,1 @@
+"""Fitting each family of models to binned spikes and behaviour."""

@@ -1,0 +1,494 @@
+"""The decoder's compiled recursions, which serve the search, ``predict``, streams and replay.
+
+They are ``GraphFilter`` with ``DriftingGains``, and the ``ADF`` with ``LogLinear`` rates. Tests
+hold each pair equal. numba keys its cache on this file alone, so all compiled code stays here.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numba
+import numpy as np
+from jaxtyping import Float, Float32, Int, UInt32
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable)
+Vector = Float[np.ndarray, " size"]
+Matrix = Float[np.ndarray, "rows columns"]
+ByBin = Float32[np.ndarray, "bins units"]
+Probs = Float32[np.ndarray, "bins states"]
+Means = Float[np.ndarray, "models bins dim"]
+Covariances = Float[np.ndarray, "models bins dim dim"]
+Gaussians = Float[np.ndarray, "bins 1+dim dim"]
+"""Each bin's mean, with its covariance in the rows below."""
+
+MAX_COUNT = 1e9  # in one bin; sums of more could overflow
+FLOOR = 1e-25  # as in GraphFilter: overwhelming evidence can revive any state
+_TINY = 1e-30  # smaller probabilities are dropped, as their products would be subnormal, and slow
+_NEGLIGIBLE = 1e-9  # a state with less probability adds nothing to a mean rate
+_PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
+_MAX_NEWTON_STEPS, _MAX_STRIDE, _SETTLED, _MAX_LOG_RATE = 32, 2.0, 0.05, 40.0  # as in the ADF
+
+# Sums may be reordered, so that they vectorise. NaN keeps its meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+_inner = register_jitable(**_OPTIONS)
+
+
+def _compiled(function: Function) -> Function:
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+class Chains(NamedTuple):
+    """Markov chains side by side. Chain ``m`` has the states from ``starts[m]`` to the next start.
+
+    ``P(j | i)`` is the entry of ``probs`` for that move, plus ``restart_probs[i] occupancy[j]``.
+    """
+
+    starts: Int[np.ndarray, " models+1"]
+    sources: UInt32[np.ndarray, " moves"]
+    targets: UInt32[np.ndarray, " moves"]
+    probs: Float32[np.ndarray, " moves"]
+    restart_probs: Float32[np.ndarray, " states"]
+    occupancy: Float32[np.ndarray, " states"]
+
+
+class Emissions(NamedTuple):
+    """Poisson rates at those states. In the gains' arrays, the last column is the shared gain's."""
+
+    rates: Float32[np.ndarray, "states units"]
+    log_rates: Float32[np.ndarray, "units states"]
+    tempering: Float[np.ndarray, "models units"]
+    inverse_dispersion: Float[np.ndarray, "models units"]
+    gain_variances: Float[np.ndarray, "models units+1"]
+    gain_decays: Float[np.ndarray, "models units+1"]
+    longest_silence: Float[np.ndarray, "2 units+1"]
+    """Expected spikes and seconds, past both of which a unit, or the population, is lost."""
+
+
+class FilterState(NamedTuple):
+    """All that the forward pass remembers."""
+
+    predicted_probs: Float32[np.ndarray, " states"]
+    recent_counts: Float[np.ndarray, "models units+1"]
+    recent_expected: Float[np.ndarray, "models units+1"]
+    silence: Float[np.ndarray, "2 units+1"]
+    """The expected spikes and the seconds since each unit last fired, and since any did."""
+
+
+@_inner
+def predict(chains: Chains, probs: Vector, predicted: Vector) -> None:
+    """``predicted(j) = Σ_i probs(i) P(j | i)``."""
+    for model in range(len(chains.starts) - 1):
+        states = range(np.uint32(chains.starts[model]), np.uint32(chains.starts[model + 1]))
+        restarting = np.float32(0)
+        for state in states:
+            restarting += chains.restart_probs[state] * probs[state]
+        for state in states:
+            predicted[state] = restarting * chains.occupancy[state] + np.float32(FLOOR)
+    for move in range(len(chains.probs)):
+        predicted[chains.targets[move]] += chains.probs[move] * probs[chains.sources[move]]
+
+
+@_inner
+def _condition_on(predicted: Vector, log_likelihoods: Vector, filtered: Vector) -> float:
+    """``filtered ∝ predicted exp(log_likelihoods)``. It returns the log of the normaliser."""
+    peak = log_likelihoods[0]
+    for state in range(len(filtered)):
+        peak = max(peak, log_likelihoods[state])
+    total = 0.0
+    for state in range(len(filtered)):
+        # exp(x) = exp(x / 256)²⁵⁶, which vectorises as the library's exponential does not.
+        x = max(log_likelihoods[state] - peak, -80.0) / 256
+        ratio = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
+        joint = predicted[state] * ratio**256 / FLOOR
+        filtered[state] = joint if joint > _TINY else 0
+        total += joint
+    for state in range(len(filtered)):
+        prob = filtered[state] / total
+        filtered[state] = prob if prob > _TINY else 0
+    return peak + math.log(total * FLOOR)
+
+
+@_inner
+def _drop_lost_units(limits: Matrix, silence: Matrix, counts: Vector, seconds: Vector) -> None:
+    """A unit that has been silent past its limits is unobserved, until it fires again."""
+    units = len(counts)
+    for unit in range(units):
+        if counts[unit] > 0 and seconds[unit] > 0:
+            silence[0, unit] = silence[1, unit] = silence[0, units] = silence[1, units] = 0
+    are_all_lost = silence[0, units] > limits[0, units] and silence[1, units] > limits[1, units]
+    for unit in range(units):
+        is_lost = silence[0, unit] > limits[0, unit] and silence[1, unit] > limits[1, unit]
+        if is_lost or are_all_lost:
+            seconds[unit] = 0
+        if seconds[unit] == 0:
+            counts[unit] = 0
+
+
+@_inner
+def _gain(emissions: Emissions, state: FilterState, model: int, column: int) -> float:
+    """``(1 + v seen) / (1 + v expected)``: the posterior mean under a gamma prior."""
+    variance = emissions.gain_variances[model, column]
+    seen = state.recent_counts[model, column]
+    return (1 + variance * seen) / (1 + variance * state.recent_expected[model, column])
+
+
+@_compiled
+def forward(
+    chains: Chains, emissions: Emissions, state: FilterState, counts: ByBin, seconds: ByBin
+) -> Probs:
+    """The forward algorithm. It advances ``state``, and zeroes the ``seconds`` of lost units.
+
+    ``log p(y | state) = Σ_u tempering_u (y_u log rate_u - seconds_u gain_u rate_u)``.
+    """
+    bins, units = counts.shape
+    filtered = np.empty((bins, len(chains.occupancy)), np.float32)
+    log_likelihoods = np.empty(len(chains.occupancy), np.float32)
+    exposure = np.empty(units, np.float32)
+    mean_rates = np.empty(units, np.float32)
+    for t in range(bins):
+        _drop_lost_units(emissions.longest_silence, state.silence, counts[t], seconds[t])
+        for model in range(len(chains.starts) - 1):
+            first = np.uint32(chains.starts[model])
+            last = np.uint32(chains.starts[model + 1])
+            shared_gain = _gain(emissions, state, model, units)
+            for unit in range(units):
+                gain = shared_gain * _gain(emissions, state, model, unit)
+                exposure[unit] = emissions.tempering[model, unit] * gain * seconds[t, unit]
+                mean_rates[unit] = 0
+            for node in range(first, last):
+                expected = np.float32(0)
+                for unit in range(units):
+                    expected += emissions.rates[node, unit] * exposure[unit]
+                log_likelihoods[node] = -expected
+            for unit in range(units):
+                if counts[t, unit] > 0:
+                    count = np.float32(emissions.tempering[model, unit] * counts[t, unit])
+                    for node in range(first, last):
+                        log_likelihoods[node] += count * emissions.log_rates[unit, node]
+            own = slice(first, last)
+            _condition_on(state.predicted_probs[own], log_likelihoods[own], filtered[t, own])
+            for node in range(first, last):
+                prob = filtered[t, node]
+                if prob > _NEGLIGIBLE:
+                    for unit in range(units):
+                        mean_rates[unit] += prob * emissions.rates[node, unit]
+            _remember(emissions, state, model, counts[t], seconds[t], mean_rates)
+        predict(chains, filtered[t], state.predicted_probs)
+    return filtered
+
+
+@_inner
+def _remember(
+    emissions: Emissions,
+    state: FilterState,
+    model: int,
+    counts: Vector,
+    seconds: Vector,
+    mean_rates: Vector,
+) -> None:
+    """Add a bin to the fading counts behind the gains. The first model also times silences."""
+    units = len(counts)
+    seen = state.recent_counts
+    due = state.recent_expected
+    seen[model, units] *= emissions.gain_decays[model, units]
+    due[model, units] *= emissions.gain_decays[model, units]
+    longest = np.float32(0)
+    for unit in range(units):
+        expected = mean_rates[unit] * seconds[unit]
+        weight = emissions.inverse_dispersion[model, unit]
+        seen[model, units] += weight * counts[unit]
+        due[model, units] += weight * _gain(emissions, state, model, unit) * expected
+        seen[model, unit] = emissions.gain_decays[model, unit] * seen[model, unit] + counts[unit]
+        due[model, unit] = emissions.gain_decays[model, unit] * due[model, unit] + expected
+        if model == 0:
+            state.silence[0, unit] += weight * expected
+            state.silence[0, units] += weight * expected
+            state.silence[1, unit] += seconds[unit]
+            longest = max(longest, seconds[unit])
+    state.silence[1, units] += longest
+
+
+@_compiled
+def forward_from_likelihoods(chains: Chains, log_likelihoods: Probs) -> Probs:
+    """The forward algorithm for one chain, from equal probabilities."""
+    filtered = np.empty_like(log_likelihoods)
+    predicted = np.ones(log_likelihoods.shape[1], np.float32)
+    for t in range(len(filtered)):
+        _condition_on(predicted, log_likelihoods[t], filtered[t])
+        predict(chains, filtered[t], predicted)
+    return filtered
+
+
+@_compiled
+def backward(chains: Chains, filtered: Probs, following: Probs) -> Probs:
+    """``smoothed_t(i) = filtered_t(i) Σ_j P(j | i) smoothed_t+1(j) / predicted_t+1(j)``.
+
+    ``following`` holds the smoothed bins that come next, if there are any.
+    """
+    smoothed = np.empty_like(filtered)
+    ratios = np.empty(filtered.shape[1], np.float32)
+    pulled = np.empty(filtered.shape[1], np.float32)
+    for t in range(len(filtered) - 1, -1, -1):
+        if t + 1 == len(filtered) and len(following) == 0:
+            for state in range(len(ratios)):
+                smoothed[t, state] = filtered[t, state]
+            continue
+        later = smoothed[t + 1] if t + 1 < len(filtered) else following[0]
+        predict(chains, filtered[t], ratios)
+        for state in range(len(ratios)):
+            ratios[state] = later[state] / ratios[state]
+            pulled[state] = 0
+        for move in range(len(chains.probs)):
+            pulled[chains.sources[move]] += chains.probs[move] * ratios[chains.targets[move]]
+        for model in range(len(chains.starts) - 1):
+            states = range(np.uint32(chains.starts[model]), np.uint32(chains.starts[model + 1]))
+            restarted = revived = total = 0.0
+            for state in states:
+                restarted += chains.occupancy[state] * ratios[state]
+                revived += FLOOR * ratios[state]  # the floor is a faint move from anywhere
+            for state in states:
+                pulled[state] += chains.restart_probs[state] * restarted + revived
+                total += filtered[t, state] * np.float64(pulled[state])
+            for state in states:
+                prob = filtered[t, state] * (pulled[state] / total)
+                smoothed[t, state] = prob if prob > _TINY else 0
+    return smoothed
+
+
+@_compiled
+def log_evidences(
+    transitions: Float32[np.ndarray, "gaps states states"],
+    gaps: Int[np.ndarray, " spikes"],
+    log_likelihoods: Float32[np.ndarray, "rows states"],
+    orders: Int[np.ndarray, "orders spikes"],
+) -> Float[np.ndarray, " orders"]:
+    """The forward algorithm's normaliser for many orders of spikes, which move in one product.
+
+    Spike ``k`` has the likelihood of row ``orders[:, k]``. Before it the state makes a move of
+    ``transitions[gaps[k] - 1]``, unless that gap is 0.
+    """
+    count, spikes = orders.shape
+    probs = np.ones((count, log_likelihoods.shape[1]), np.float32)
+    terms = np.empty(log_likelihoods.shape[1], np.float32)
+    totals = np.zeros(count)
+    first = 0
+    for last in range(1, spikes + 1):
+        if last < spikes and gaps[last] == 0:
+            continue
+        predicted = np.dot(probs, transitions[gaps[first] - 1]) if first else probs.copy()
+        for order in range(count):
+            terms[:] = 0
+            for spike in range(first, last):
+                row = orders[order, spike]
+                for state in range(len(terms)):
+                    terms[state] += log_likelihoods[row, state]
+            totals[order] += _condition_on(predicted[order], terms, probs[order])
+        first = last
+    return totals
+
+
+@_inner
+def _short_way(angle: float) -> float:
+    return angle - np.float32(2 * np.pi) * np.rint(angle * np.float32(0.5 / np.pi))
+
+
+@_compiled
+def moments(
+    probs: Probs,
+    starts: Int[np.ndarray, " models+1"],
+    nodes: Float32[np.ndarray, "3 dim states"],
+    is_angle: Int[np.ndarray, " dim"],
+) -> tuple[Means, Covariances]:
+    """For an angle, the circular mean. ``nodes`` holds the states, their sines and cosines."""
+    models = len(starts) - 1
+    dim = len(is_angle)
+    means = np.empty((models, len(probs), dim))
+    covariances = np.empty((models, len(probs), dim, dim))
+    deviations = np.empty(nodes.shape[1:], np.float32)
+    for t in range(len(probs)):
+        for model in range(models):
+            states = range(np.uint32(starts[model]), np.uint32(starts[model + 1]))
+            for row in range(dim):
+                mean = cosine = np.float32(0)
+                for state in states:
+                    mean += probs[t, state] * nodes[is_angle[row], row, state]
+                    cosine += probs[t, state] * nodes[2, row, state]
+                mean = np.float32(math.atan2(mean, cosine)) if is_angle[row] else mean
+                means[model, t, row] = mean
+                for state in states:
+                    deviation = nodes[0, row, state] - mean
+                    deviations[row, state] = _short_way(deviation) if is_angle[row] else deviation
+                for column in range(row + 1):
+                    total = np.float32(0)
+                    for state in states:
+                        total += (
+                            probs[t, state] * deviations[row, state] * deviations[column, state]
+                        )
+                    covariances[model, t, row, column] = covariances[model, t, column, row] = total
+    return means, covariances
+
+
+class Readout(NamedTuple):
+    """How the models' moments become one estimate. See ``Correction`` and ``StateSpace``."""
+
+    weights: Float[np.ndarray, " models"]
+    prior: Float[np.ndarray, " columns"]
+    discount: float
+    floor: float
+    axes: Float[np.ndarray, "4 dim"]
+    """Each coordinate's origin, scale, period or 0, and the start of its turn."""
+
+
+@_inner
+def calibrated(variance: Vector, prior: Vector, discount: float, floor: float) -> Vector:
+    """The precision gained over the prior is divided by ``discount``, and ``floor`` is added."""
+    left = np.minimum(variance / prior, 1.0)
+    return variance * discount / (1 + (discount - 1) * left) + floor * (1 - left)
+
+
+@_compiled
+def combine(
+    readout: Readout, means: Means, covariances: Covariances
+) -> tuple[Float[np.ndarray, "bins dim"], Float[np.ndarray, "bins dim dim"]]:
+    """The moments of the models' mixture, calibrated and in the behaviour's units."""
+    models, bins, dim = means.shape
+    axes = readout.axes
+    mean = np.empty((bins, dim))
+    covariance = np.empty((bins, dim, dim))
+    offsets = np.empty((dim, models))
+    stretch = np.empty(dim)
+    for t in range(bins):
+        for row in range(dim):
+            shift = 0.0
+            for model in range(models):
+                offset = means[model, t, row] - means[0, t, row]
+                offsets[row, model] = _short_way(offset) if axes[2, row] else offset
+                shift += readout.weights[model] * offsets[row, model]
+            for model in range(models):
+                offsets[row, model] -= shift
+            value = axes[0, row] + axes[1, row] * (means[0, t, row] + shift)
+            if axes[2, row]:
+                value = (value - axes[3, row]) % axes[2, row] + axes[3, row]
+            mean[t, row] = value
+            for column in range(row, -1, -1):
+                total = 0.0
+                for model in range(models):
+                    between = offsets[row, model] * offsets[column, model]
+                    total += readout.weights[model] * (covariances[model, t, row, column] + between)
+                if column < row:
+                    total *= stretch[row] * stretch[column]
+                elif row < len(readout.prior):
+                    # The floor is noise of its own, so only the rest stretches the covariances.
+                    raw = max(total, 1e-20)
+                    total = calibrated(raw, readout.prior[row], readout.discount, readout.floor)
+                    stretch[row] = axes[1, row] * math.sqrt(max(total - readout.floor, 0) / raw)
+                    total *= axes[1, row] ** 2
+                else:
+                    stretch[row] = axes[1, row]
+                    total *= axes[1, row] ** 2
+                covariance[t, row, column] = covariance[t, column, row] = total
+    return mean, covariance
+
+
+@_compiled
+def read_bin(counts: ByBin, seconds: ByBin, bin_width: float) -> bool:
+    """Fill in one bin's ``seconds``, with 0 for NaN. It returns whether the rest are counts."""
+    for unit in range(counts.shape[1]):
+        count = counts[0, unit]
+        seconds[0, unit] = 0 if math.isnan(count) else bin_width
+        if count < 0 or count > MAX_COUNT or count > np.floor(count):
+            return False
+    return True
+
+
+class LinearSystem(NamedTuple):
+    """``x' ~ N(transition x + bias, noise)``, with ``log rates = weights x + biases``."""
+
+    transition: Matrix
+    bias: Vector
+    noise: Matrix
+    weights: Float[np.ndarray, "units dim"]
+    biases: Vector
+    tempering: Vector
+
+
+@_inner
+def _padded(covariance: Matrix) -> Matrix:
+    """With a little more variance, so that rounding cannot make it indefinite."""
+    padded = covariance.copy()
+    for row in range(len(padded)):
+        padded[row, row] += _PADDING * len(padded) * padded[row, row] + 1e-23
+    return padded
+
+
+@_inner
+def linear_prediction(system: LinearSystem, gaussian: Matrix) -> Matrix:
+    predicted = np.empty_like(gaussian)
+    np.dot(system.transition, gaussian[0], predicted[0])
+    np.dot(system.transition @ gaussian[1:], system.transition.T, predicted[1:])
+    predicted[0] += system.bias
+    predicted[1:] += system.noise
+    return predicted
+
+
+@_compiled
+def gaussian_forward(
+    system: LinearSystem, predicted: Matrix, counts: ByBin, seconds: ByBin
+) -> tuple[Gaussians, Matrix]:
+    """The assumed density filter, and its prediction of the bin after the last.
+
+    Each update is Newton's method on the expected log likelihood, with the prior made white.
+    """
+    dim = predicted.shape[1]
+    filtered = np.empty((len(counts), 1 + dim, dim))
+    for t in range(len(counts)):
+        root = np.linalg.cholesky(_padded(predicted[1:]))
+        weights = system.weights @ root
+        prior_log_rates = system.weights @ predicted[0] + system.biases
+        mean = np.zeros(dim)
+        covariance = np.eye(dim)
+        for _ in range(_MAX_NEWTON_STEPS + 1):
+            loaded = weights @ covariance
+            gradient = -mean
+            for unit in range(len(weights)):
+                log_rate = prior_log_rates[unit]
+                for row in range(dim):
+                    log_rate += weights[unit, row] * (mean[row] + loaded[unit, row] / 2)
+                expected = seconds[t, unit] * math.exp(min(log_rate, _MAX_LOG_RATE))
+                surprise = counts[t, unit] - expected
+                for row in range(dim):
+                    gradient[row] += system.tempering[unit] * surprise * weights[unit, row]
+                    loaded[unit, row] = system.tempering[unit] * expected * weights[unit, row]
+            precision = weights.T @ loaded + np.eye(dim)
+            updated = np.linalg.inv(_padded(precision)).T
+            step = updated @ gradient
+            step /= math.sqrt(max(step @ step / _MAX_STRIDE**2, 1))
+            mean += step
+            change = (updated - covariance).ravel()
+            covariance = updated
+            if step @ (precision @ step) + change @ change <= _SETTLED**2:
+                break
+        np.dot(root, mean, filtered[t, 0])
+        filtered[t, 0] += predicted[0]
+        np.dot(root @ covariance, root.T, filtered[t, 1:])
+        predicted = linear_prediction(system, filtered[t])
+    return filtered, predicted
+
+
+@_compiled
+def gaussian_backward(system: LinearSystem, filtered: Gaussians, following: Gaussians) -> Gaussians:
+    """The Rauch-Tung-Striebel smoother. ``following`` is as for ``backward``."""
+    smoothed = filtered.copy()
+    for t in range(len(filtered) - 1 - (len(following) == 0), -1, -1):
+        later = smoothed[t + 1] if t + 1 < len(filtered) else following[0]
+        predicted = linear_prediction(system, filtered[t])
+        gain = filtered[t, 1:] @ system.transition.T @ np.linalg.inv(_padded(predicted[1:]))
+        change = later - predicted
+        smoothed[t, 0] += gain @ change[0]
+        smoothed[t, 1:] += gain @ change[1:] @ gain.T
+    return smoothed

@@ -1,0 +1,126 @@
+"""Models with continuous states: rate maps with free motion, and log-linear rates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.core.tuning_stats import PerUnit
+from snpf_dynamax.decoder.filters import GaussianFilter, OnlineFilter
+from snpf_dynamax.decoder.models.base import FittedModel, Support
+from snpf_dynamax.decoder.models.walls import Walls
+from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace
+
+if TYPE_CHECKING:
+    from snpf_dynamax.ssm import PointProcessSSM
+
+_RING_STATES, _VELOCITIES = 256, 16  # of the support of maps, which averages over velocities
+_GAUSSIAN_STATES = (
+    2000  # of a linear model's; shares of information are then right to a few percent
+)
+_PRIOR_DEVIATIONS = 3.0  # of a Gaussian start, which hold nearly all of it
+
+
+@dataclass(frozen=True)
+class Inertia:
+    """What makes motion smooth."""
+
+    friction: float
+    speed: PerColumn
+    """The standard deviation of each velocity."""
+    potential: Float[np.ndarray, "..."] | None = None
+    """On the position nodes of the rate maps."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RateMapModel(FittedModel):
+    """``RateMaps`` from ``low`` to ``high``, and free motion inside walls or else on a ring."""
+
+    rates: Float[np.ndarray, "units ..."]
+    low: Float[np.ndarray, " axes"]
+    high: Float[np.ndarray, " axes"]
+    sigma: Float[np.ndarray, "dim dim"]
+    jump_rate: float
+    destinations: Float[np.ndarray, "count 2*dim"]
+    inertia: Inertia | None = None
+    walls: Walls | None = None
+
+    def to_ssm(self, bin_width: float, space: StateSpace) -> "PointProcessSSM":
+        from snpf_dynamax.decoder.models.to_dynamax import rate_map_ssm
+
+        return rate_map_ssm(self, bin_width, space, self._backend())
+
+    @cached_property
+    def support(self) -> Support:
+        from snpf_dynamax.decoder.models.to_dynamax import rates_at
+
+        turn = np.linspace(0, 2 * np.pi, _RING_STATES, endpoint=False)[:, None]
+        positions = turn if self.walls is None else self.walls.middles()
+        velocities = self.destinations[:, self.space.dim :]
+        rates = np.zeros((len(self.rates), len(positions)))
+        for velocity in velocities[np.linspace(0, len(velocities) - 1, _VELOCITIES).astype(int)]:
+            states = np.hstack([positions, np.broadcast_to(velocity, positions.shape)])
+            rates += rates_at(self, states) / _VELOCITIES
+        speed = np.sqrt(np.mean(np.sum(velocities**2, axis=1)))
+        ones = np.ones(len(positions))
+        return Support(positions, speed * ones, ones / len(ones), rates)
+
+
+@dataclass(frozen=True)
+class LinearMotion:
+    """The arguments of ``LinearDynamics``."""
+
+    weights: Float[np.ndarray, "state_dim state_dim"]
+    bias: Float[np.ndarray, " state_dim"]
+    sigma: Float[np.ndarray, "state_dim dim"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LogLinearModel(FittedModel):
+    """``LogLinear`` rates and linear motion, from a start of that ``mean`` and ``covariance``."""
+
+    has_rate_maps = False
+
+    weights: Float[np.ndarray, "units state_dim"]
+    biases: PerUnit
+    motion: LinearMotion
+    mean: Float[np.ndarray, " state_dim"]
+    covariance: Float[np.ndarray, "state_dim state_dim"]
+
+    def __post_init__(self) -> None:
+        units, dim = self.weights.shape
+        shapes = self.biases.shape, self.tempering.shape, self.mean.shape, self.covariance.shape
+        if shapes != ((units,), (units,), (dim,), (dim, dim)):
+            raise ValueError("the arrays of a model differ in size")
+
+    def to_ssm(self, bin_width: float, space: StateSpace) -> "PointProcessSSM":
+        from snpf_dynamax.decoder.models.to_dynamax import log_linear_ssm
+
+        return log_linear_ssm(self, bin_width, space, self._backend())
+
+    def online_filter(self, bin_width: float, seed: int) -> OnlineFilter:
+        if self.settings.backend == "adf":
+            return GaussianFilter(self, bin_width)
+        return super().online_filter(bin_width, seed)
+
+    @cached_property
+    def support(self) -> Support:
+        dim = self.space.dim
+        states = np.random.default_rng(0).multivariate_normal(
+            self.mean, self.covariance, _GAUSSIAN_STATES, check_valid="ignore"
+        )
+        speeds = np.linalg.norm(states[:, dim : 2 * dim], axis=1)
+        rates = np.exp(np.clip(self.weights @ states.T + self.biases[:, None], -20, 20))
+        return Support(states[:, :dim], speeds, np.full(len(states), 1 / len(states)), rates)
+
+    @property
+    def positions(self) -> Points:
+        dim = self.space.dim
+        offsets = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 33)] * dim), (dim, -1)).T
+        return self.mean[:dim] + _PRIOR_DEVIATIONS * np.sqrt(self.prior_variances) * offsets
+
+    @property
+    def prior_variances(self) -> PerColumn:
+        return np.diag(self.covariance)[: self.space.dim]

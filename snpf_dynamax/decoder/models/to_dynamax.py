@@ -1,0 +1,96 @@
+"""Fitted models as dynamax models, in the units of a given space."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.decoder.models.continuous import LogLinearModel, RateMapModel
+from snpf_dynamax.decoder.models.graph import GraphModel
+from snpf_dynamax.decoder.state_space import Points, StateSpace
+from snpf_dynamax.models.arenas.base import Arena
+from snpf_dynamax.models.arenas.shapes import Box, Ring
+from snpf_dynamax.models.dynamics.base import Dynamics
+from snpf_dynamax.models.dynamics.diffusions import BrownianMotion, LinearDynamics
+from snpf_dynamax.models.dynamics.smooth_motion import IntegratedBrownianMotion
+from snpf_dynamax.models.dynamics.wrappers import Jumping, Reflected
+from snpf_dynamax.models.graphs.nodes import Nodes
+from snpf_dynamax.models.graphs.rates import NodeRates
+from snpf_dynamax.models.graphs.walk import GraphWalk
+from snpf_dynamax.models.initial import GaussianInitial, UniformInitial
+from snpf_dynamax.models.intensities.gains import DriftingGains
+from snpf_dynamax.models.intensities.interpolation import Table
+from snpf_dynamax.models.intensities.log_linear import LogLinear
+from snpf_dynamax.models.intensities.rate_maps import RateMaps
+from snpf_dynamax.ssm import PointProcessSSM
+
+_PADDING = 0.01  # of the extent, so that no node lies on the box around them
+
+
+def graph_ssm(model: GraphModel, dt: float, space: StateSpace, backend: Backend) -> PointProcessSSM:
+    scales = np.tile(space.scale, 2) * model.scales
+    nodes = Nodes(space.unstandardize(model.nodes), scales, space.is_ring)
+    corners = model.positions.min(axis=0) - _PADDING, model.positions.max(axis=0) + _PADDING
+    arena = model.walls.to_arena(space) if model.walls else Box(*space.unstandardize(corners))
+    motion = GraphWalk(
+        nodes,
+        model.transition_matrix,
+        model.step,
+        restart_rate=model.jump_rate,
+        occupancy=model.occupancy,
+        arena=arena,
+    )
+    rates = DriftingGains(
+        NodeRates(nodes, model.rates),
+        drift=model.drift,
+        drift_memory=model.drift_memory,
+        shared=model.shared,
+        shared_memory=model.shared_memory,
+        shared_weights=model.inverse_dispersion,
+    )
+    return PointProcessSSM(motion, rates, dt, tempering=model.tempering, backend=backend)
+
+
+def rate_map_ssm(
+    model: RateMapModel, dt: float, space: StateSpace, backend: Backend
+) -> PointProcessSSM:
+    low, high = space.unstandardize([model.low, model.high])
+    arena: Arena = Ring() if model.walls is None else model.walls.to_arena(space)
+    sigma = space.scale[:, None] * model.sigma
+    motion: Dynamics = BrownianMotion(sigma)
+    start = UniformInitial()
+    if (inertia := model.inertia) is not None:
+        potential = None
+        if inertia.potential is not None:
+            depths = space.length_scale**2 * inertia.potential
+            potential = Table(depths, low[: space.dim], high[: space.dim], periodic=space.is_ring)
+        motion = IntegratedBrownianMotion(inertia.friction, sigma, potential=potential)
+        start = UniformInitial(np.zeros(space.dim), space.scale * inertia.speed)
+    motion = Reflected(motion, arena)
+    if model.jump_rate > 0:
+        targets = space.unstandardize(model.destinations[:, : motion.state_dim])
+        motion = Jumping(motion, model.jump_rate, targets)
+    maps = RateMaps(model.rates, low, high, periodic=space.is_ring)
+    return PointProcessSSM(motion, maps, dt, start, tempering=model.tempering, backend=backend)
+
+
+def rates_at(model: RateMapModel, states: Points) -> Float[np.ndarray, "units states"]:
+    maps = RateMaps(model.rates, model.low, model.high, periodic=model.space.is_ring)
+    return np.exp(maps.log_rates(maps.initialize()[0], jnp.asarray(states.T), None))
+
+
+def log_linear_ssm(
+    model: LogLinearModel, dt: float, space: StateSpace, backend: Backend
+) -> PointProcessSSM:
+    origin, scale, _, _ = space.axes(len(model.mean))
+    coupling = scale[:, None] / scale * model.motion.weights
+    bias = scale * model.motion.bias - coupling @ origin
+    weights = model.weights / scale
+    return PointProcessSSM(
+        LinearDynamics(coupling, scale[:, None] * model.motion.sigma, bias),
+        LogLinear(weights, model.biases - weights @ origin),
+        dt,
+        GaussianInitial(space.unstandardize(model.mean), np.outer(scale, scale) * model.covariance),
+        tempering=model.tempering,
+        backend=backend,
+    )

@@ -1,1 +1,0 @@
-"""Dynamics fitted to a tracked path."""

@@ -1,0 +1,124 @@
+"""Decoding the held-out blocks, and the loss by which every choice is made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from snpf_dynamax.core.error_bars import share_inside, variances_of
+from snpf_dynamax.decoder.estimators.base import Estimator
+from snpf_dynamax.decoder.filters import Posteriors, Request
+from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.state_space import Points
+
+_WANTED_COVERAGE = 0.93  # below it, a gap from 0.95 is more than a block's noise
+_MARGIN = 0.015  # a setting may have won by chance unless it lowers the loss by this share
+
+
+class Candidate(NamedTuple):
+    """Settings, and how they did on the held-out blocks, in the behaviour's units.
+
+    Attributes:
+        settings: What was tried.
+        crps: The continuous ranked probability score: an error that also rewards honest error bars.
+        rmse: The root of the mean squared distance.
+        coverage: The share of bins and coordinates within 1.96 posterior standard deviations,
+            before any calibration.
+    """
+
+    settings: Settings
+    crps: float
+    rmse: float
+    coverage: float
+
+    @property
+    def cost(self) -> float:
+        """The ``crps``, with a penalty for intervals that are too narrow."""
+        return self.crps * (1 + 2 * max(_WANTED_COVERAGE - self.coverage, 0))
+
+
+def cross_val_predict(
+    estimator: Estimator, settings: Settings, request: Request, seed: int
+) -> list[Posteriors]:
+    """At the scored steps of each span, from a model that never saw that block."""
+    by_fold = []
+    for fold, span in enumerate(estimator.folds.spans):
+        data = span.steps if estimator.pools_bins else span.bins
+        rows = span.scored_steps if estimator.pools_bins else span.scored_bins
+        online = estimator.fit(settings, fold).online_filter(data.dt, seed)
+        kinds = online.decode(data, request._replace(state_dim=estimator.space.dim))
+        by_fold.append([posteriors.select(rows) for posteriors in kinds])
+    return [Posteriors.in_turn(parts) for parts in zip(*by_fold, strict=True)]
+
+
+class Trial(NamedTuple):
+    """The causal errors and variances that some settings gave, in standard units."""
+
+    settings: Settings
+    errors: Points
+    variances: Points
+
+    @property
+    def loss(self) -> float:
+        """``√(RMSE · mean distance)``. The RMSE alone hangs on a few excursions."""
+        distances = np.linalg.norm(self.errors, axis=1)
+        return float(np.sqrt(np.sqrt(np.mean(distances**2)) * distances.mean()))
+
+    def as_candidate(self, scale: Points) -> Candidate:
+        """The CRPS is that of Gaussians (Gneiting and Raftery 2007)."""
+        errors = scale * self.errors
+        spread = scale * np.sqrt(self.variances + 1e-12)
+        z = errors / spread
+        bell = (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+        crps = float(np.mean(errors * special.erf(z / 2**0.5) + spread * bell))
+        rmse = float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
+        return Candidate(self.settings, crps, rmse, share_inside(errors, spread**2))
+
+
+class Chosen(NamedTuple):
+    estimator: Estimator
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """An estimator, all that was tried with it, and its best settings at rising temperings."""
+
+    estimator: Estimator
+    trials: list[Trial]
+    by_tempering: list[Trial]
+
+    @property
+    def loss(self) -> float:
+        return min(trial.loss for trial in self.by_tempering)
+
+    def chosen(self, is_first: bool) -> Trial:
+        slack = self.estimator.slack if is_first else self.estimator.slack_if_averaged
+        return next(trial for trial in self.by_tempering if trial.loss <= slack * self.loss)
+
+
+def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned:
+    """Coordinate search: each open setting in turn takes its best value, and the tempering last."""
+    trials: dict[Settings, Trial] = {}
+    dim = estimator.space.dim
+
+    def trial(settings: Settings) -> Trial:
+        if settings not in trials:
+            (causal,) = cross_val_predict(estimator, settings, Request(), seed)
+            errors = estimator.space.difference(causal.means[0, :, :dim], estimator.folds.path)
+            trials[settings] = Trial(settings, errors, variances_of(causal.covariances[0])[:, :dim])
+            report()
+        return trials[settings]
+
+    best = estimator.start
+    for name in estimator.grid(best):
+        if getattr(estimator.fixed, name) is not None:
+            continue
+        options = [replace(best, **{name: value}) for value in estimator.grid(best)[name]]  # type: ignore[arg-type]
+        rival = min(map(trial, [best, *options]), key=lambda each: each.loss)
+        if rival.loss < (1 - _MARGIN) * trial(best).loss:
+            best = rival.settings
+    by_tempering = [trial(replace(best, tempering=value)) for value in estimator.temperings(best)]
+    return Tuned(estimator, list(trials.values()), by_tempering)

@@ -1,0 +1,184 @@
+"""Decoding counts as they arrive."""
+
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.core.printing import describe
+from snpf_dynamax.decoder import kernel, stream_file
+from snpf_dynamax.decoder.arriving import read_counts
+from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.models.average import AverageFilter, ModelAverage, readout
+from snpf_dynamax.decoder.result import Decoded
+
+if TYPE_CHECKING:
+    from snpf_dynamax.inference.data import Counts
+
+_BINS_AT_ONCE = 1024  # so that a long update takes little memory
+
+
+class _SavedStart(float):
+    """The start that nobody gave: 0, unless a saved stream brings its own."""
+
+
+SAVED_START = _SavedStart(0.0)
+
+
+class BinEstimate(NamedTuple):
+    """What ``DecoderStream.step`` gives: one row of a ``Decoded``.
+
+    Attributes:
+        time: The bin's end.
+        mean: The behaviour's columns, and then their velocities.
+        covariance: Of those.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> sd.BinEstimate(time=0.1, mean=[120.0, -30.0], covariance=[[9, 0], [0, 400]]).mean[0]
+        120.0
+    """
+
+    time: float
+    mean: Float[np.ndarray, " state_dim"]
+    covariance: Float[np.ndarray, "state_dim state_dim"]
+
+
+class DecoderStream:
+    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``.
+
+    It gives the causal estimates of ``predict``. All that it runs is compiled when it is made.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> train, test = sd.scenarios.track_recording().split()
+        >>> decoder = sd.Decoder(progress=False).fit(train)
+        >>> stream = decoder.stream(start=test.start)
+        >>> for counts in test.counts(decoder.bin_width)[:3].toarray():
+        ...     time, mean, covariance = stream.step(counts)
+        >>> stream
+        DecoderStream(num_bins=3, time=72.1)
+    """
+
+    def __init__(self, average: ModelAverage, seed: int, start: float) -> None:
+        self._average, self._seed = average, seed
+        self._keeps_its_start = start is not SAVED_START
+        self._start = float(start)
+        self._counts, self._seconds = np.zeros((2, 1, len(average.unit_names)), np.float32)
+        self._filter = AverageFilter(average, seed)
+        state_dim = self._filter.update(self._counts, self._seconds).state_dim
+        correction = average.calibration.causal
+        self._readout = readout(self._filter.weights, correction, average.space, state_dim)
+        self._num_bins = 0
+        # One bin goes through every compiled function, and is then forgotten.
+        kernel.read_bin(self._counts, self._seconds, average.bin_width)
+        self._advance(self._counts, self._seconds)
+        self._filter, self._num_bins = AverageFilter(average, seed), 0
+        self._filter.arrays()
+
+    def __repr__(self) -> str:
+        return describe("DecoderStream", {"num_bins": self._num_bins, "time": self._time})
+
+    @property
+    def _time(self) -> float:
+        return self._start + self._num_bins * self._average.bin_width
+
+    def _advance(self, counts: ByBin, seconds: ByBin) -> tuple[np.ndarray, np.ndarray]:
+        means, covariances, _ = self._filter.update(counts, seconds)
+        self._num_bins += len(counts)
+        return kernel.combine(self._readout, means, covariances)
+
+    def step(self, counts: "Counts") -> BinEstimate:
+        """Decode one bin, as quickly as can be.
+
+        Args:
+            counts: ``(units,)``, or one bin in any form that ``update`` takes.
+
+        Returns:
+            The bin's end, and the estimate there.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
+            >>> decoder.stream().step([0] * 20).mean.shape  # position and velocity
+            (2,)
+        """
+        row, seconds = self._counts, self._seconds
+        is_plain = type(counts) is np.ndarray and counts.dtype.kind in "biuf"
+        if is_plain := is_plain and counts.shape == row.shape[1:] and self._average.cells is None:  # type: ignore[union-attr]
+            row[0] = counts
+        if not (is_plain and kernel.read_bin(row, seconds, self._average.bin_width)):
+            row, seconds = read_counts(counts, self._average)
+            if len(row) != 1:
+                raise ValueError(f"step takes one bin, and was given {len(row)}; use update")
+        means, covariances = self._advance(row, seconds)
+        return BinEstimate(self._time, means[0], covariances[0])
+
+    def update(self, counts: "Counts") -> Decoded:
+        """Decode the next bins. If they are refused, the stream is as it was.
+
+        Args:
+            counts: ``(bins, units)`` or ``(units,)``, ordered as ``unit_names``. NaN is missing.
+                For a clusterless decoder, ``MarkedSpikes`` in the order of its
+                ``electrode_names``.
+
+        Returns:
+            The estimates for these bins.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> decoder.stream().update(test.counts(decoder.bin_width)[:30])
+            Decoded(bins=30, start=0.03333, end=1, columns=['x'], smoothed=False)
+        """
+        rows, seconds = read_counts(counts, self._average)
+        numbers = self._num_bins + 1 + np.arange(len(rows))
+        blocks = [
+            slice(first, first + _BINS_AT_ONCE) for first in range(0, len(rows), _BINS_AT_ONCE)
+        ]
+        means, covariances = zip(*(self._advance(rows[x], seconds[x]) for x in blocks), strict=True)
+        ends = self._start + numbers * self._average.bin_width
+        return self._average.decoded(ends, np.concatenate(means), np.concatenate(covariances))
+
+    def save(self, path: PathLike) -> None:
+        """Write the stream's state and its clock, atomically.
+
+        Args:
+            path: The ``.npz`` file to write.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.stream().save(f"{folder}/state.npz")
+        """
+        clock = stream_file.Clock(self._num_bins, self._start)
+        stream_file.save(path, self._average, self._filter, clock)
+
+    def load(self, path: PathLike) -> Self:
+        """Resume from a state that a stream of the same decoder saved.
+
+        Args:
+            path: The file.
+
+        Returns:
+            This stream. It keeps the saved clock, unless it was given a ``start`` of its own.
+
+        Example:
+            >>> import tempfile
+            >>> import snpf_dynamax as sd
+            >>> train, test = sd.scenarios.track_recording().split()
+            >>> decoder = sd.Decoder(progress=False).fit(train)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     decoder.stream(start=72.0).save(f"{folder}/state.npz")
+            ...     decoder.stream().load(f"{folder}/state.npz")
+            DecoderStream(num_bins=0, time=72)
+        """
+        self._filter, clock = stream_file.load(path, self._average, self._seed)
+        self._num_bins = clock.num_bins
+        self._start = self._start if self._keeps_its_start else clock.start
+        return self
