@@ -1,5 +1,5 @@
 """``python -m snpf_dynamax``."""
 
-from snpf_dynamax.cli import main
+from snpf_dynamax.cli import run
 
-raise SystemExit(main())
+raise SystemExit(run())

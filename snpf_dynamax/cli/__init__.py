@@ -5,6 +5,7 @@ mistyped flag need not wait for JAX.
 """
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -61,3 +62,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def run() -> int:
+    """``main``, for a process of its own. Imports make many objects, and few become garbage."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()  # spares the exit a last collection
+    return status

@@ -63,16 +63,18 @@ class Correction:
         return cls(np.ones(dim), 1.0, 0.0)
 
     @classmethod
-    def fitted(cls, errors: Points, variances: Points, prior: PerColumn, margin: Margin) -> Self:
+    def fitted(
+        cls, errors: Points, variances: Points, prior: PerColumn, margin: Margin
+    ) -> "Correction":
         """Of the corrections that reach 95% coverage, the one with the best interval score."""
 
-        def least_that_covers(floor: float) -> Self:
+        def least_that_covers(floor: float) -> Correction:
             def covers(discount: float) -> bool:
                 return share_inside(errors, calibrated(variances, prior, discount, floor)) >= _LEVEL
 
             return cls(prior, _DISCOUNTS[bisect_left(_DISCOUNTS[:-1], True, key=covers)], floor)
 
-        def interval_score(correction: Self) -> float:
+        def interval_score(correction: Correction) -> float:
             widths = _DEVIATIONS * np.sqrt(correction.variances(variances))
             return float(np.mean(widths + np.maximum(np.abs(errors) - widths, 0) / (1 - _LEVEL)))
 

@@ -6,6 +6,7 @@ hold each pair equal. numba keys its cache on this file alone, so all compiled c
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numba
@@ -14,6 +15,7 @@ from jaxtyping import Float, Float32, Int, UInt32
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable)
+Values = TypeVar("Values", float, np.ndarray)
 Vector = Float[np.ndarray, " size"]
 Matrix = Float[np.ndarray, "rows columns"]
 ByBin = Float32[np.ndarray, "bins units"]
@@ -26,32 +28,49 @@ Gaussians = Float[np.ndarray, "bins 1+dim dim"]
 MAX_COUNT = 1e9  # in one bin; sums of more could overflow
 FLOOR = 1e-25  # as in GraphFilter: overwhelming evidence can revive any state
 _TINY = 1e-30  # smaller probabilities are dropped, as their products would be subnormal, and slow
+_LEAST_LOG = -80.0  # of a likelihood ratio; less would underflow
 _NEGLIGIBLE = 1e-9  # a state with less probability adds nothing to a mean rate
+_HOPELESS = 30.0  # nats behind the best state; no estimate can show one so far behind
 _PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
 _MAX_NEWTON_STEPS, _MAX_STRIDE, _SETTLED, _MAX_LOG_RATE = 32, 2.0, 0.05, 40.0  # as in the ADF
 
-# Sums may be reordered, so that they vectorise. NaN keeps its meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-_inner = register_jitable(**_OPTIONS)
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # sums vectorise, and NaN keeps its meaning
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_inner = register_jitable(_nrt=False, **_OPTIONS)
 
 
-def _compiled(function: Function) -> Function:
+def _compiled(function: Function, allocates: bool = False) -> Function:
+    """Code that allocates nothing needs no reference counts, and compiles twice as quickly."""
+    options: dict = _OPTIONS | {"nogil": True, "_nrt": allocates}
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(**options)(function)
+
+
+_allocating = partial(_compiled, allocates=True)
+
+
+class SparseRows(NamedTuple):
+    """A matrix in compressed sparse rows."""
+
+    starts: UInt32[np.ndarray, " rows+1"]
+    columns: UInt32[np.ndarray, " entries"]
+    values: Float32[np.ndarray, " entries"]
 
 
 class Chains(NamedTuple):
     """Markov chains side by side. Chain ``m`` has the states from ``starts[m]`` to the next start.
 
-    ``P(j | i)`` is the entry of ``probs`` for that move, plus ``restart_probs[i] occupancy[j]``.
+    ``P(j | i) = outgoing[i, j] + restart_probs[i] occupancy[j]``. ``incoming`` is the transpose.
     """
 
-    starts: Int[np.ndarray, " models+1"]
-    sources: UInt32[np.ndarray, " moves"]
-    targets: UInt32[np.ndarray, " moves"]
-    probs: Float32[np.ndarray, " moves"]
+    starts: UInt32[np.ndarray, " models+1"]
+    outgoing: SparseRows
+    incoming: SparseRows
     restart_probs: Float32[np.ndarray, " states"]
     occupancy: Float32[np.ndarray, " states"]
 
@@ -59,7 +78,7 @@ class Chains(NamedTuple):
 class Emissions(NamedTuple):
     """Poisson rates at those states. In the gains' arrays, the last column is the shared gain's."""
 
-    rates: Float32[np.ndarray, "states units"]
+    rates: Float32[np.ndarray, "units states"]
     log_rates: Float32[np.ndarray, "units states"]
     tempering: Float[np.ndarray, "models units"]
     inverse_dispersion: Float[np.ndarray, "models units"]
@@ -80,46 +99,76 @@ class FilterState(NamedTuple):
 
 
 @_inner
+def _add(weight: float, values: Vector, totals: Vector) -> None:
+    for index in range(len(totals)):
+        totals[index] += weight * values[index]
+
+
+@_inner
+def _dot(first: Vector, second: Vector) -> float:
+    total = np.float32(0)
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total  # type: ignore[return-value]
+
+
+@_inner
+def _multiply(matrix: SparseRows, vector: Vector, product: Vector) -> None:
+    starts, columns, values = matrix
+    for row in range(len(product)):
+        total = np.float32(0)
+        for entry in range(starts[row], starts[row + 1]):
+            total += values[entry] * vector[columns[entry]]
+        product[row] = total
+
+
+@_inner
 def predict(chains: Chains, probs: Vector, predicted: Vector) -> None:
     """``predicted(j) = Σ_i probs(i) P(j | i)``."""
+    _multiply(chains.incoming, probs, predicted)
     for model in range(len(chains.starts) - 1):
-        states = range(np.uint32(chains.starts[model]), np.uint32(chains.starts[model + 1]))
+        states = range(chains.starts[model], chains.starts[model + 1])
         restarting = np.float32(0)
         for state in states:
             restarting += chains.restart_probs[state] * probs[state]
         for state in states:
-            predicted[state] = restarting * chains.occupancy[state] + np.float32(FLOOR)
-    for move in range(len(chains.probs)):
-        predicted[chains.targets[move]] += chains.probs[move] * probs[chains.sources[move]]
+            predicted[state] += restarting * chains.occupancy[state] + np.float32(FLOOR)
 
 
 @_inner
-def _condition_on(predicted: Vector, log_likelihoods: Vector, filtered: Vector) -> float:
-    """``filtered ∝ predicted exp(log_likelihoods)``. It returns the log of the normaliser."""
-    peak = log_likelihoods[0]
-    for state in range(len(filtered)):
-        peak = max(peak, log_likelihoods[state])
+def _condition_on(predicted: Vector, values: Vector) -> float:
+    """Turn log likelihoods into ``predicted exp(values) / Z``, and return ``log Z``."""
+    peak = values[0]
+    for value in values:
+        peak = value if value > peak else peak
     total = 0.0
-    for state in range(len(filtered)):
+    for state in range(len(values)):
         # exp(x) = exp(x / 256)²⁵⁶, which vectorises as the library's exponential does not.
-        x = max(log_likelihoods[state] - peak, -80.0) / 256
+        x = (values[state] - peak) / 256
+        x = x if x > _LEAST_LOG / 256 else _LEAST_LOG / 256
         ratio = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
         joint = predicted[state] * ratio**256 / FLOOR
-        filtered[state] = joint if joint > _TINY else 0
+        values[state] = joint
         total += joint
-    for state in range(len(filtered)):
-        prob = filtered[state] / total
-        filtered[state] = prob if prob > _TINY else 0
+    for state in range(len(values)):
+        prob = values[state] / total
+        values[state] = prob if prob > _TINY else 0
     return peak + math.log(total * FLOOR)
 
 
 @_inner
-def _drop_lost_units(limits: Matrix, silence: Matrix, counts: Vector, seconds: Vector) -> None:
-    """A unit that has been silent past its limits is unobserved, until it fires again."""
+def _drop_lost_units(limits: Matrix, silence: Matrix, counts: Vector, seconds: Vector) -> float:
+    """A unit that has been silent past its limits is unobserved, until it fires again.
+
+    If they all are, it returns for how many seconds none has fired, and otherwise 0.
+    """
     units = len(counts)
+    longest = np.float32(0)
     for unit in range(units):
+        longest = seconds[unit] if seconds[unit] > longest else longest
         if counts[unit] > 0 and seconds[unit] > 0:
             silence[0, unit] = silence[1, unit] = silence[0, units] = silence[1, units] = 0
+    silence[1, units] += longest
     are_all_lost = silence[0, units] > limits[0, units] and silence[1, units] > limits[1, units]
     for unit in range(units):
         is_lost = silence[0, unit] > limits[0, unit] and silence[1, unit] > limits[1, unit]
@@ -127,6 +176,8 @@ def _drop_lost_units(limits: Matrix, silence: Matrix, counts: Vector, seconds: V
             seconds[unit] = 0
         if seconds[unit] == 0:
             counts[unit] = 0
+        silence[1, unit] += seconds[unit]
+    return are_all_lost * silence[1, units]
 
 
 @_inner
@@ -137,49 +188,98 @@ def _gain(emissions: Emissions, state: FilterState, model: int, column: int) -> 
     return (1 + variance * seen) / (1 + variance * state.recent_expected[model, column])
 
 
-@_compiled
 def forward(
-    chains: Chains, emissions: Emissions, state: FilterState, counts: ByBin, seconds: ByBin
-) -> Probs:
+    chains: Chains,
+    emissions: Emissions,
+    by_state: Matrix | None,
+    state: FilterState,
+    counts: ByBin,
+    seconds: ByBin,
+) -> tuple[Probs, Vector]:
     """The forward algorithm. It advances ``state``, and zeroes the ``seconds`` of lost units.
 
-    ``log p(y | state) = Σ_u tempering_u (y_u log rate_u - seconds_u gain_u rate_u)``.
+    ``log p(y | state) = Σ_u tempering_u (y_u log rate_u - seconds_u gain_u rate_u)``. Beside the
+    posteriors, it gives how long each bin's whole population has been lost for.
+
+    For many units, give their rates ``by_state`` too, with the tempered total as a last column.
     """
+    filtered = np.empty((len(counts), len(chains.occupancy)), np.float32)
+    unrecorded, by_unit = np.empty(len(counts)), np.empty(counts.shape[1], np.float32)
+    _forward(chains, emissions, by_state, state, counts, seconds, filtered, unrecorded, by_unit)
+    return filtered, unrecorded
+
+
+@_compiled
+def _forward(
+    chains: Chains,
+    emissions: Emissions,
+    by_state: Matrix | None,
+    state: FilterState,
+    counts: ByBin,
+    seconds: ByBin,
+    filtered: Probs,
+    unrecorded: Vector,
+    by_unit: Vector,
+) -> None:
     bins, units = counts.shape
-    filtered = np.empty((bins, len(chains.occupancy)), np.float32)
-    log_likelihoods = np.empty(len(chains.occupancy), np.float32)
-    exposure = np.empty(units, np.float32)
-    mean_rates = np.empty(units, np.float32)
+    limits = emissions.longest_silence
     for t in range(bins):
-        _drop_lost_units(emissions.longest_silence, state.silence, counts[t], seconds[t])
+        probs = filtered[t]
+        for node in range(len(probs)):
+            probs[node] = 0
+        unrecorded[t] = _drop_lost_units(limits, state.silence, counts[t], seconds[t])
         for model in range(len(chains.starts) - 1):
-            first = np.uint32(chains.starts[model])
-            last = np.uint32(chains.starts[model + 1])
+            own = slice(chains.starts[model], chains.starts[model + 1])
             shared_gain = _gain(emissions, state, model, units)
             for unit in range(units):
                 gain = shared_gain * _gain(emissions, state, model, unit)
-                exposure[unit] = emissions.tempering[model, unit] * gain * seconds[t, unit]
-                mean_rates[unit] = 0
-            for node in range(first, last):
-                expected = np.float32(0)
-                for unit in range(units):
-                    expected += emissions.rates[node, unit] * exposure[unit]
-                log_likelihoods[node] = -expected
+                by_unit[unit] = emissions.tempering[model, unit] * gain * seconds[t, unit]
             for unit in range(units):
                 if counts[t, unit] > 0:
                     count = np.float32(emissions.tempering[model, unit] * counts[t, unit])
-                    for node in range(first, last):
-                        log_likelihoods[node] += count * emissions.log_rates[unit, node]
-            own = slice(first, last)
-            _condition_on(state.predicted_probs[own], log_likelihoods[own], filtered[t, own])
-            for node in range(first, last):
-                prob = filtered[t, node]
-                if prob > _NEGLIGIBLE:
-                    for unit in range(units):
-                        mean_rates[unit] += prob * emissions.rates[node, unit]
-            _remember(emissions, state, model, counts[t], seconds[t], mean_rates)
-        predict(chains, filtered[t], state.predicted_probs)
-    return filtered
+                    _add(count, emissions.log_rates[unit, own], probs[own])
+            if by_state is None:
+                for unit in range(units):
+                    _add(-by_unit[unit], emissions.rates[unit, own], probs[own])
+                _condition_on(state.predicted_probs[own], probs[own])
+                for unit in range(units):
+                    by_unit[unit] = _dot(emissions.rates[unit, own], probs[own])
+            else:
+                rates, tempering = by_state[own], emissions.tempering[model]
+                _update_likely_states(
+                    rates, tempering, state.predicted_probs[own], by_unit, probs[own]
+                )
+            _remember(emissions, state, model, counts[t], seconds[t], by_unit)
+        predict(chains, probs, state.predicted_probs)
+
+
+@_inner
+def _update_likely_states(
+    rates: Matrix, tempering: Vector, predicted: Vector, by_unit: Vector, logs: Vector
+) -> None:
+    """With many units, a state that a bound shows to be hopeless gets that bound.
+
+    ``by_unit`` turns from each unit's exposure to its mean rate, and ``logs`` into the posterior.
+    """
+    least = np.inf
+    for unit in range(len(by_unit)):
+        if by_unit[unit] < least * tempering[unit]:
+            least = by_unit[unit] / tempering[unit]
+    best = -np.inf
+    for state in range(len(logs)):
+        prior = math.log(predicted[state])
+        bound = logs[state] - (least * rates[state, -1] if least < np.inf else 0)
+        if prior + bound < best - _HOPELESS:
+            logs[state] = bound
+        else:
+            logs[state] -= _dot(by_unit, rates[state])
+            best = prior + logs[state] if prior + logs[state] > best else best
+    _condition_on(predicted, logs)
+    for unit in range(len(by_unit)):
+        by_unit[unit] = 0
+    for state in range(len(logs)):
+        if logs[state] > _NEGLIGIBLE:
+            _add(logs[state], rates[state], by_unit)
 
 
 @_inner
@@ -191,13 +291,12 @@ def _remember(
     seconds: Vector,
     mean_rates: Vector,
 ) -> None:
-    """Add a bin to the fading counts behind the gains. The first model also times silences."""
+    """Add a bin to the fading counts behind the gains. The first model also weighs silences."""
     units = len(counts)
     seen = state.recent_counts
     due = state.recent_expected
     seen[model, units] *= emissions.gain_decays[model, units]
     due[model, units] *= emissions.gain_decays[model, units]
-    longest = np.float32(0)
     for unit in range(units):
         expected = mean_rates[unit] * seconds[unit]
         weight = emissions.inverse_dispersion[model, unit]
@@ -208,45 +307,43 @@ def _remember(
         if model == 0:
             state.silence[0, unit] += weight * expected
             state.silence[0, units] += weight * expected
-            state.silence[1, unit] += seconds[unit]
-            longest = max(longest, seconds[unit])
-    state.silence[1, units] += longest
 
 
-@_compiled
+@_allocating
 def forward_from_likelihoods(chains: Chains, log_likelihoods: Probs) -> Probs:
     """The forward algorithm for one chain, from equal probabilities."""
-    filtered = np.empty_like(log_likelihoods)
+    filtered = log_likelihoods.copy()
     predicted = np.ones(log_likelihoods.shape[1], np.float32)
     for t in range(len(filtered)):
-        _condition_on(predicted, log_likelihoods[t], filtered[t])
+        _condition_on(predicted, filtered[t])
         predict(chains, filtered[t], predicted)
     return filtered
 
 
-@_compiled
 def backward(chains: Chains, filtered: Probs, following: Probs) -> Probs:
     """``smoothed_t(i) = filtered_t(i) Σ_j P(j | i) smoothed_t+1(j) / predicted_t+1(j)``.
 
     ``following`` holds the smoothed bins that come next, if there are any.
     """
-    smoothed = np.empty_like(filtered)
-    ratios = np.empty(filtered.shape[1], np.float32)
-    pulled = np.empty(filtered.shape[1], np.float32)
+    # With one more row, for the bin that follows. The last bin of all is as it was filtered.
+    smoothed = np.empty((len(filtered) + 1, filtered.shape[1]), np.float32)
+    smoothed[-2:] = following[0] if len(following) else filtered[-1]
+    _backward(
+        chains, filtered if len(following) else filtered[:-1], smoothed, np.empty_like(filtered[0])
+    )
+    return smoothed[:-1]
+
+
+@_compiled
+def _backward(chains: Chains, filtered: Probs, smoothed: Probs, ratios: Vector) -> None:
     for t in range(len(filtered) - 1, -1, -1):
-        if t + 1 == len(filtered) and len(following) == 0:
-            for state in range(len(ratios)):
-                smoothed[t, state] = filtered[t, state]
-            continue
-        later = smoothed[t + 1] if t + 1 < len(filtered) else following[0]
         predict(chains, filtered[t], ratios)
         for state in range(len(ratios)):
-            ratios[state] = later[state] / ratios[state]
-            pulled[state] = 0
-        for move in range(len(chains.probs)):
-            pulled[chains.sources[move]] += chains.probs[move] * ratios[chains.targets[move]]
+            ratios[state] = smoothed[t + 1, state] / ratios[state]
+        pulled = smoothed[t]
+        _multiply(chains.outgoing, ratios, pulled)
         for model in range(len(chains.starts) - 1):
-            states = range(np.uint32(chains.starts[model]), np.uint32(chains.starts[model + 1]))
+            states = range(chains.starts[model], chains.starts[model + 1])
             restarted = revived = total = 0.0
             for state in states:
                 restarted += chains.occupancy[state] * ratios[state]
@@ -256,11 +353,10 @@ def backward(chains: Chains, filtered: Probs, following: Probs) -> Probs:
                 total += filtered[t, state] * np.float64(pulled[state])
             for state in states:
                 prob = filtered[t, state] * (pulled[state] / total)
-                smoothed[t, state] = prob if prob > _TINY else 0
-    return smoothed
+                pulled[state] = prob if prob > _TINY else 0
 
 
-@_compiled
+@_allocating
 def log_evidences(
     transitions: Float32[np.ndarray, "gaps states states"],
     gaps: Int[np.ndarray, " spikes"],
@@ -274,7 +370,6 @@ def log_evidences(
     """
     count, spikes = orders.shape
     probs = np.ones((count, log_likelihoods.shape[1]), np.float32)
-    terms = np.empty(log_likelihoods.shape[1], np.float32)
     totals = np.zeros(count)
     first = 0
     for last in range(1, spikes + 1):
@@ -282,12 +377,13 @@ def log_evidences(
             continue
         predicted = np.dot(probs, transitions[gaps[first] - 1]) if first else probs.copy()
         for order in range(count):
+            terms = probs[order]
             terms[:] = 0
             for spike in range(first, last):
                 row = orders[order, spike]
                 for state in range(len(terms)):
                     terms[state] += log_likelihoods[row, state]
-            totals[order] += _condition_on(predicted[order], terms, probs[order])
+            totals[order] += _condition_on(predicted[order], terms)
         first = last
     return totals
 
@@ -297,22 +393,33 @@ def _short_way(angle: float) -> float:
     return angle - np.float32(2 * np.pi) * np.rint(angle * np.float32(0.5 / np.pi))
 
 
-@_compiled
 def moments(
     probs: Probs,
-    starts: Int[np.ndarray, " models+1"],
-    nodes: Float32[np.ndarray, "3 dim states"],
+    starts: UInt32[np.ndarray, " models+1"],
+    nodes: Float32[np.ndarray, "4 dim states"],
     is_angle: Int[np.ndarray, " dim"],
 ) -> tuple[Means, Covariances]:
-    """For an angle, the circular mean. ``nodes`` holds the states, their sines and cosines."""
-    models = len(starts) - 1
-    dim = len(is_angle)
-    means = np.empty((models, len(probs), dim))
-    covariances = np.empty((models, len(probs), dim, dim))
-    deviations = np.empty(nodes.shape[1:], np.float32)
-    for t in range(len(probs)):
+    """An angle has its circular mean. ``nodes`` has the states, sines, cosines and spare room."""
+    shape = len(starts) - 1, len(probs), len(is_angle)
+    means, covariances = np.empty(shape), np.empty((*shape, len(is_angle)))
+    _moments(probs, starts, nodes, is_angle, means, covariances)
+    return means, covariances
+
+
+@_compiled
+def _moments(
+    probs: Probs,
+    starts: Vector,
+    nodes: Matrix,
+    is_angle: Vector,
+    means: Means,
+    covariances: Covariances,
+) -> None:
+    models, bins, dim = means.shape
+    deviations = nodes[3]
+    for t in range(bins):
         for model in range(models):
-            states = range(np.uint32(starts[model]), np.uint32(starts[model + 1]))
+            states = range(starts[model], starts[model + 1])
             for row in range(dim):
                 mean = cosine = np.float32(0)
                 for state in states:
@@ -330,7 +437,6 @@ def moments(
                             probs[t, state] * deviations[row, state] * deviations[column, state]
                         )
                     covariances[model, t, row, column] = covariances[model, t, column, row] = total
-    return means, covariances
 
 
 class Readout(NamedTuple):
@@ -345,32 +451,44 @@ class Readout(NamedTuple):
 
 
 @_inner
-def calibrated(variance: Vector, prior: Vector, discount: float, floor: float) -> Vector:
+def calibrated(variance: Values, prior: Values, discount: float, floor: float) -> Values:
     """The precision gained over the prior is divided by ``discount``, and ``floor`` is added."""
-    left = np.minimum(variance / prior, 1.0)
+    left = variance / prior
+    left -= (left > 1) * (left - 1)
     return variance * discount / (1 + (discount - 1) * left) + floor * (1 - left)
 
 
-@_compiled
 def combine(
     readout: Readout, means: Means, covariances: Covariances
 ) -> tuple[Float[np.ndarray, "bins dim"], Float[np.ndarray, "bins dim dim"]]:
     """The moments of the models' mixture, calibrated and in the behaviour's units."""
+    mean, covariance = np.empty(means.shape[1:]), np.empty(covariances.shape[1:])
+    _combine(
+        readout, means, covariances, mean, covariance, np.empty((len(means) + 1, means.shape[2]))
+    )
+    return mean, covariance
+
+
+@_compiled
+def _combine(
+    readout: Readout,
+    means: Means,
+    covariances: Covariances,
+    mean: Matrix,
+    covariance: Matrix,
+    offsets: Matrix,
+) -> None:
     models, bins, dim = means.shape
-    axes = readout.axes
-    mean = np.empty((bins, dim))
-    covariance = np.empty((bins, dim, dim))
-    offsets = np.empty((dim, models))
-    stretch = np.empty(dim)
+    axes, stretch = readout.axes, offsets[models]
     for t in range(bins):
         for row in range(dim):
             shift = 0.0
             for model in range(models):
                 offset = means[model, t, row] - means[0, t, row]
-                offsets[row, model] = _short_way(offset) if axes[2, row] else offset
-                shift += readout.weights[model] * offsets[row, model]
+                offsets[model, row] = _short_way(offset) if axes[2, row] else offset
+                shift += readout.weights[model] * offsets[model, row]
             for model in range(models):
-                offsets[row, model] -= shift
+                offsets[model, row] -= shift
             value = axes[0, row] + axes[1, row] * (means[0, t, row] + shift)
             if axes[2, row]:
                 value = (value - axes[3, row]) % axes[2, row] + axes[3, row]
@@ -378,21 +496,22 @@ def combine(
             for column in range(row, -1, -1):
                 total = 0.0
                 for model in range(models):
-                    between = offsets[row, model] * offsets[column, model]
+                    between = offsets[model, row] * offsets[model, column]
                     total += readout.weights[model] * (covariances[model, t, row, column] + between)
                 if column < row:
                     total *= stretch[row] * stretch[column]
                 elif row < len(readout.prior):
                     # The floor is noise of its own, so only the rest stretches the covariances.
-                    raw = max(total, 1e-20)
+                    raw = total + 1e-20
                     total = calibrated(raw, readout.prior[row], readout.discount, readout.floor)
-                    stretch[row] = axes[1, row] * math.sqrt(max(total - readout.floor, 0) / raw)
+                    stretch[row] = axes[1, row] * math.sqrt(
+                        (total > readout.floor) * (total - readout.floor) / raw
+                    )
                     total *= axes[1, row] ** 2
                 else:
                     stretch[row] = axes[1, row]
                     total *= axes[1, row] ** 2
                 covariance[t, row, column] = covariance[t, column, row] = total
-    return mean, covariance
 
 
 @_compiled
@@ -417,7 +536,7 @@ class LinearSystem(NamedTuple):
     tempering: Vector
 
 
-@_inner
+@register_jitable
 def _padded(covariance: Matrix) -> Matrix:
     """With a little more variance, so that rounding cannot make it indefinite."""
     padded = covariance.copy()
@@ -426,7 +545,7 @@ def _padded(covariance: Matrix) -> Matrix:
     return padded
 
 
-@_inner
+@register_jitable
 def linear_prediction(system: LinearSystem, gaussian: Matrix) -> Matrix:
     predicted = np.empty_like(gaussian)
     np.dot(system.transition, gaussian[0], predicted[0])
@@ -436,7 +555,7 @@ def linear_prediction(system: LinearSystem, gaussian: Matrix) -> Matrix:
     return predicted
 
 
-@_compiled
+@_allocating
 def gaussian_forward(
     system: LinearSystem, predicted: Matrix, counts: ByBin, seconds: ByBin
 ) -> tuple[Gaussians, Matrix]:
@@ -467,7 +586,7 @@ def gaussian_forward(
             precision = weights.T @ loaded + np.eye(dim)
             updated = np.linalg.inv(_padded(precision)).T
             step = updated @ gradient
-            step /= math.sqrt(max(step @ step / _MAX_STRIDE**2, 1))
+            step /= max(math.sqrt(np.dot(step, step)) / _MAX_STRIDE, 1.0)
             mean += step
             change = (updated - covariance).ravel()
             covariance = updated
@@ -480,7 +599,7 @@ def gaussian_forward(
     return filtered, predicted
 
 
-@_compiled
+@_allocating
 def gaussian_backward(system: LinearSystem, filtered: Gaussians, following: Gaussians) -> Gaussians:
     """The Rauch-Tung-Striebel smoother. ``following`` is as for ``backward``."""
     smoothed = filtered.copy()

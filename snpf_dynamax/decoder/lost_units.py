@@ -39,6 +39,8 @@ class SilenceLimits:
         population: The same for all units together. Sleep's silences are shorter.
         offline_unit, offline_population: With no posterior, spikes are expected at the mean rate.
         reported: The seconds for which a unit must be lost to be named in a warning.
+        lingering: The seconds over which the estimate leaves its last place, once all are lost. A
+            recording often stops while the animal rests, and learned moves underrate long rests.
     """
 
     unit: Silence = Silence(30.0, 10.0)
@@ -46,6 +48,7 @@ class SilenceLimits:
     offline_unit: Silence = Silence(100.0, 300.0)
     offline_population: Silence = Silence(1000.0, 10.0)
     reported: float = 60.0
+    lingering: float = 60.0
 
     def as_array(self, units: int) -> Float[np.ndarray, "2 units+1"]:
         return np.column_stack([self.unit] * units + [self.population])

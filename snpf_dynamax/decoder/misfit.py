@@ -13,7 +13,8 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.warnings import MisfitWarning, warn
 from snpf_dynamax.decoder.binned import BinnedData, stretches_of
-from snpf_dynamax.decoder.filters import HMMFilter
+from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE
+from snpf_dynamax.decoder.filters.hmm import HMMFilter
 from snpf_dynamax.decoder.models.graph import GraphModel
 
 
@@ -27,6 +28,7 @@ class MisfitCheck:
         num_groups: Of units. Each is predicted from the rest, which then still know the state.
         least_agreement: Good decodes had 0.6 or more; another maze, mostly under 0.3.
         fewest_nats: Expected in a window. Fewer say too little.
+        most_units: Of more, only so many are checked, which is as telling and far quicker.
     """
 
     window: float = 120.0
@@ -34,6 +36,7 @@ class MisfitCheck:
     num_groups: int = 4
     least_agreement: float = 0.4
     fewest_nats: float = 30.0
+    most_units: int = 200
 
     def warn(self, model: GraphModel, data: BinnedData) -> None:
         """Name the times at which the model fails."""
@@ -41,10 +44,12 @@ class MisfitCheck:
         count = round(len(observed) * data.dt / self.window)
         if count == 0:
             return
+        units = slice(None, None, -(-len(model.rates) // self.most_units))
+        model = model.of_units(units)
         coarse = replace(model.coarsened(max(round(self.step / model.step), 1)), shared=0.0)
         edges = np.array([window[[0, -1]] for window in np.array_split(observed, count)])
         is_poor = [
-            self._fails(coarse, data.select(slice(first, last + 1))) for first, last in edges
+            self._fails(coarse, data.select(slice(first, last + 1)), units) for first, last in edges
         ]
         times = data.time[edges] - [data.dt, 0]
         poor = [
@@ -59,7 +64,7 @@ class MisfitCheck:
                 MisfitWarning,
             )
 
-    def _fails(self, model: GraphModel, data: BinnedData) -> bool:
+    def _fails(self, model: GraphModel, data: BinnedData, units: slice) -> bool:
         size = round(model.step / data.dt)
         # A long gap is cut out, as a filter soon forgets the state and the check needs no more.
         stretches = stretches_of(data.is_observed, data.dt, self.window)
@@ -67,13 +72,13 @@ class MisfitCheck:
         steps = [part for part in steps if len(part.time)]
         if not steps:
             return False
-        stats = TuningStats.concatenate([part.dense() for part in steps])
+        stats = TuningStats.concatenate([part.dense()[np.s_[:, units]] for part in steps])
         rates = np.empty(stats.counts.shape)
         for group in range(self.num_groups):
             is_left_out = np.arange(len(model.rates)) % self.num_groups == group
             others = replace(model, tempering=model.tempering * ~is_left_out)
             online = HMMFilter([others], model.step, drops_lost=False)
-            probs = online.forward(stats.counts, stats.seconds)
+            probs, _ = online.forward(stats.counts, stats.seconds, MOMENTS_ALONE)
             rates[:, is_left_out] = (probs * (probs > 1e-20)) @ model.rates[is_left_out].T
 
         def score(timing: Float[np.ndarray, "steps units"]) -> float:

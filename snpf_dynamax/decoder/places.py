@@ -1,12 +1,13 @@
 """Whole posteriors, on evenly spaced places."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import spatial, special
+from scipy import spatial
 
+from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.track import Track
 
@@ -20,6 +21,7 @@ _PLACES_ACROSS = {1: 100, 2: 32, 3: 12}
 _PLACES_ON_A_TRACK = 250
 _BLUR = 0.7  # spacings; a Gaussian this wide keeps its mean when it is sampled at the places
 _MARGIN = 2.5  # spacings around the outermost states, which hold all but 0.1% of that Gaussian
+_LEAST_LOG = -18.0  # products of smaller probabilities would be subnormal, and slow
 _AT_ONCE = 2048  # bins; the working arrays then take tens of megabytes
 
 
@@ -35,6 +37,7 @@ class Places:
     spacing: float
     space: StateSpace
     on_a_track: bool = False
+    _projections: dict[bytes, Mass] = field(default_factory=dict)
 
     @classmethod
     def around(cls, states: Points, space: StateSpace, track: Track | None) -> Self:
@@ -60,13 +63,29 @@ class Places:
 
     def gaussians(self, means: Points, variances: Points) -> Mass:
         """The mass of each Gaussian with independent coordinates."""
-        mass = np.empty((len(means), len(self.points)), np.float32)
+        mass = np.zeros((len(means), len(self.points)), np.float32)
+        precisions = (0.5 / (variances + (_BLUR * self.spacing) ** 2)).astype(np.float32)
         for rows in _chunks(len(means)):
-            offsets = self.space.difference(self.points, means[rows, None])
-            precisions = 1 / (variances[rows] + (_BLUR * self.spacing) ** 2)
-            probs = special.softmax(-np.einsum("bpd,bd->bp", offsets**2, precisions) / 2, axis=1)
-            mass[rows] = np.where(probs > 1e-8, probs, 0)  # subnormal products are slow
+            logs = mass[rows]
+            for axis, is_angle in enumerate(self.space.is_angle):
+                offsets = np.subtract(
+                    self.points[:, axis], means[rows, axis, None], dtype=np.float32
+                )
+                logs -= (
+                    precisions[rows, axis, None]
+                    * (short_way(offsets) if is_angle else offsets) ** 2
+                )
+            logs -= logs.max(axis=1, keepdims=True)
+            probs = np.exp(np.maximum(logs, _LEAST_LOG)) * (logs > _LEAST_LOG)
+            mass[rows] = probs / probs.sum(axis=1, keepdims=True)
         return mass
+
+    def mass(self, states: Points, probs: Float[np.ndarray, "bins states"]) -> Mass:
+        """Of distributions on any states."""
+        key = states.tobytes()
+        if key not in self._projections:
+            self._projections[key] = self.gaussians(states, np.zeros_like(states))
+        return (probs * (probs > np.exp(2 * _LEAST_LOG))) @ self._projections[key]
 
     def nearest(self, positions: Points) -> Int[np.ndarray, " count"]:
         return spatial.KDTree(self.space.embed(self.points)).query(self.space.embed(positions))[1]

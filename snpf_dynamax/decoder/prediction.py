@@ -10,10 +10,11 @@ from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.binned import BinnedData, stretches_of
-from snpf_dynamax.decoder.filters import Posteriors, Request
+from snpf_dynamax.decoder.filters.average import AverageFilter
+from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
 from snpf_dynamax.decoder.misfit import MisfitCheck
-from snpf_dynamax.decoder.models.average import AverageFilter, ModelAverage, readout
+from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.places import NoWholePosteriorError
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace

@@ -52,7 +52,7 @@ def prepare(
     if np.ptp(tracked[is_tracked], axis=0).max() == 0:
         raise ValueError("the behaviour never changes in the training part; train on more")
     low = wrapping.lowest_value(recording.position, period) if period else 0.0
-    turns = np.outer([period, low], np.ones(tracked.shape[1]))
+    turns = np.full(tracked.shape[1], float(period)), np.full(tracked.shape[1], float(low))
     labels = np.array(recording.position_names), np.array(recording.position_units)
     space = StateSpace.from_behaviour(tracked[is_tracked], *turns, *labels)
 

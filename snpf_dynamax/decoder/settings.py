@@ -43,16 +43,16 @@ _SUITS = {
 def _checked(name: str, value: Setting) -> Setting:
     """As a plain Python value, which can be saved as JSON."""
     value = value.item() if isinstance(value, np.generic) else value
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if name in _CHOICES:
         if value not in _CHOICES[name]:
             raise ValueError(f"{name} is {value!r}; give one of {_CHOICES[name]}")
     elif name in _WHOLE_NUMBERS:
         least, most = _WHOLE_NUMBERS[name]
-        if not (is_number and least <= value <= most and value % 1 == 0):
+        if not (least <= number <= most and number % 1 == 0):
             raise ValueError(f"{name} is {value!r}; give a whole number from {least} to {most:,}")
-        return int(value)  # type: ignore[arg-type]
-    elif not (is_number and (0 < value < np.inf or (value == 0 and name in _MAY_BE_ZERO))):  # type: ignore[operator]
+        return int(number)
+    elif not (0 < number < np.inf or (number == 0 and name in _MAY_BE_ZERO)):
         raise ValueError(f"{name} is {value!r}; give a positive number")
     return value
 

@@ -9,8 +9,9 @@ from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.decoder import kernel, stream_file
 from snpf_dynamax.decoder.arriving import read_counts
+from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.kernel import ByBin
-from snpf_dynamax.decoder.models.average import AverageFilter, ModelAverage, readout
+from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.result import Decoded
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import numpy as np
 from snpf_dynamax.core.archives import Format, kind_of_file
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.decoder import storage
-from snpf_dynamax.decoder.models.average import AverageFilter, ModelAverage
+from snpf_dynamax.decoder.filters.average import AverageFilter
+from snpf_dynamax.decoder.models.average import ModelAverage
 
 _FORMAT = Format("decoder-stream", version=1)
 # The arrays that tell one decoder from another. Later releases must hash the same ones.

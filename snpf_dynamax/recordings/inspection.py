@@ -31,7 +31,7 @@ def describe_file(
     else:
         request.refuse_unused()
     source.finish()
-    return Recording._of(spikes, tracking, request.notes).summary()
+    return Recording._from_parts(spikes, tracking, request.notes).summary()
 
 
 def _describe_behaviour_file(path: PathLike, request: Request, why_no_spikes: ValueError) -> str:

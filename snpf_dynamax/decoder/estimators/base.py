@@ -27,7 +27,7 @@ class Estimator(ABC):
         fixed: The user's settings, which are never changed.
         strengths: The powers to try on the likelihood of a Poisson unit.
         slack: Held-out blocks lie among the fitted ones, so they favour more tempering than new
-            data bear out. The search takes the least whose loss is within this multiple of the best.
+            data bear out. The least is taken whose loss is within this multiple of the best.
         slack_if_averaged: The same, for a model that only joins another.
         weighting: How much each unit counts.
         num_particles: If a particle backend is asked for.

@@ -1,19 +1,21 @@
-"""Poisson regression with a Gaussian prior on the weights, for many units at once."""
+"""Poisson regression with a Gaussian prior on the weights."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from snpf_dynamax.core.tuning_stats import ByState, PerUnit, TuningStats
 
 Features = Float[np.ndarray, "states features"]
+AtStates = Float[np.ndarray, " states"]
 
 _BIAS_DEVIATION = 3.0  # about the log of the mean rate, so that the bias is all but free
-_MAX_ITERATIONS = 15  # about five suffice
+_MAX_ITERATIONS = 20  # about six suffice
 _LONGEST_STEP, _SMALL_STEP = 2.0, 0.15  # in log rate; Newton's next step would be about its square
-_NUMBERS_AT_ONCE = 2**20  # in each working array
+_STALE_CURVATURE = 0.6  # the log rates may move this far before it is worked out again
+_MAX_LOG = 30.0  # of a rate over the mean, which only a state that the unit never saw can reach
 
 
 class Regression(NamedTuple):
@@ -36,48 +38,42 @@ def poisson_regression(
     visited = np.flatnonzero(stats.seconds.any(axis=1))
     design = np.column_stack([features[visited], np.full(len(visited), _BIAS_DEVIATION)])
     design = np.asfortranarray(design, np.float32)
-    units = stats.counts.shape[1]
     levels = np.log((stats.counts.sum(axis=0) + 0.3) / (stats.seconds.sum(axis=0) + 1))
-    weights = np.empty((units, design.shape[1]), np.float32)
-    log_evidences = np.empty(units)
-    for group in np.array_split(
-        np.arange(units), min(1 + units * len(design) // _NUMBERS_AT_ONCE, units)
-    ):
-        own = stats[np.ix_(visited, group)]
-        level = levels[group].astype(np.float32)
-        offsets = np.zeros_like(own.counts) if start is None else start[visited][:, group] - level
-        arrays = own.counts, own.seconds * np.exp(level), offsets
-        by_unit = (np.array(values.T, np.float32, order="C") for values in arrays)
-        weights[group], log_evidences[group] = _newton(design, *by_unit)
+    weights = np.empty((len(levels), design.shape[1]), np.float32)
+    log_evidences = np.empty(len(levels))
+    for unit, level in enumerate(levels.astype(np.float32)):
+        counts = stats.counts[visited, unit].astype(np.float32)
+        exposure = stats.seconds[visited, unit].astype(np.float32) * np.exp(level)
+        logs = np.zeros_like(counts) if start is None else start[visited, unit] - level
+        weights[unit], log_evidences[unit] = _newton(design, counts, exposure, logs)
     biases = (levels + _BIAS_DEVIATION * weights[:, -1]).astype(np.float32)
     return Regression(weights[:, :-1].T, biases, log_evidences)
 
 
 def _newton(
-    design: Features, counts: np.ndarray, exposure: np.ndarray, logs: np.ndarray
-) -> tuple[Float[np.ndarray, "units features"], PerUnit]:
-    """For ``(units, states)`` counts whose means are ``exposure exp(logs)``."""
-    size = design.shape[1]
-    weights = np.zeros((len(counts), size), np.float32)
-    log_determinants = np.zeros(len(counts))
-    active = np.arange(len(counts))
+    design: Features, counts: AtStates, exposure: AtStates, logs: AtStates
+) -> tuple[Float[np.ndarray, " features"], float]:
+    """For one unit's counts, whose means are ``exposure exp(logs)``."""
+    weights = np.zeros(design.shape[1], np.float32)
+    fitted = np.zeros_like(logs)
+    travelled = np.inf
     for _ in range(_MAX_ITERATIONS):
-        expected = exposure[active] * np.exp(logs[active])
-        targets = (expected * (logs[active] - 1) + counts[active]) @ design
-        # The sums are rounded to 32 bits, which for a million spikes could outweigh the prior.
-        ridges = 1 + 1e-6 * expected.sum(axis=1)
-        for unit, roots, target, ridge in zip(
-            active, np.sqrt(expected), targets, ridges, strict=True
-        ):
-            curvature = blas.ssyrk(1.0, design * roots[:, None], trans=1).astype(float)
-            curvature.flat[:: size + 1] += ridge
-            root, weights[unit], _ = lapack.dposv(curvature, target, overwrite_a=True)
-            log_determinants[unit] = np.log(root.diagonal()).sum()
-        steps = weights[active] @ design.T - logs[active]
-        lengths = np.max(np.abs(steps) * (exposure[active] > 0), axis=1, initial=0)
-        logs[active] += steps / np.maximum(1, lengths / _LONGEST_STEP)[:, None]
-        active = active[lengths >= _SMALL_STEP]
-        if len(active) == 0:
+        expected = exposure * np.exp(logs)
+        if travelled > _STALE_CURVATURE:
+            scaled = design * np.sqrt(expected)[:, None]
+            curvature = (scaled.T @ scaled).astype(float)
+            # The sums are rounded to 32 bits, which for a million spikes could outweigh the prior.
+            curvature.flat[:: len(weights) + 1] += 1 + 1e-6 * expected.sum()
+            root, travelled = lapack.dpotrf(curvature.T, overwrite_a=True, clean=False)[0], 0.0
+        gradient = (counts + expected * (logs - fitted - 1)) @ design - weights
+        weights += lapack.dpotrs(root, gradient)[0]
+        fitted = design @ weights
+        length = np.abs(fitted - logs).max(initial=0, where=exposure > 0)
+        logs = np.minimum(logs + (fitted - logs) / max(1, length / _LONGEST_STEP), _MAX_LOG)
+        if length < (_SMALL_STEP / 3 if travelled else _SMALL_STEP):
             break
-    log_likelihoods = (counts * logs - exposure * np.exp(logs)).sum(axis=1, dtype=float)
-    return weights, log_likelihoods - (weights**2).sum(axis=1) / 2 - log_determinants
+        travelled += length
+    log_posterior = (
+        np.sum(counts * logs - exposure * np.exp(logs), dtype=float) - weights @ weights / 2
+    )
+    return weights, log_posterior - np.log(root.diagonal()).sum()

@@ -107,7 +107,7 @@ class RateMapEstimator(Estimator):
     def _with_backend(self, settings: Settings, fold: int | None) -> Settings:
         factor = 2 if settings.use_velocity else 1
         if fold is not None:
-            # The calibrated filter tends to the same posterior as the BPF, and so wants its settings.
+            # The calibrated filter tends to the BPF's posterior, and so wants its settings.
             backend = "ekspf" if settings.backend == "ekspf" else "bpf"
             return replace(settings, backend=backend, num_particles=factor * self.search_particles)
         if self.fixed.num_particles is None and settings.num_particles:

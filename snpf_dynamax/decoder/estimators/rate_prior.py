@@ -21,7 +21,7 @@ class RatePrior:
             interneuron's. Each unit's fits are averaged by their evidence.
         narrow_width, many_states: A third, past so many states. With fewer it falls between them.
         broadening: A second kernel is so much wider, for the broad slopes under narrow fields.
-        speed_width, velocity_width: As shares of the usual speed: rest against walking; a direction.
+        speed_width, velocity_width: Shares of the usual speed: rest against walking; a direction.
         in_place, in_speed, in_velocity, in_both: The parts' variances. With half as much, weak
             fields are smoothed away. A whole population's tuning to speed alone did not last.
         states_per_feature, ranks: The covariance's rank, and its limits. Twice it changed no score.

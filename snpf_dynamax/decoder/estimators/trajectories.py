@@ -89,7 +89,7 @@ class Augmentation:
 
     Attributes:
         smoothing: Of the velocity, in seconds.
-        shift, shift_seconds: The noise on position, as a share of the extent, and how long it lasts.
+        shift, shift_seconds: The noise on position, as a share of the extent, and its duration.
         swerve, swerve_seconds: The same for velocity, as a share of the usual speed.
         speed_weight: The usual speed counts as this distance between states.
         top_speed: Times the usual one. Rare sprints would otherwise take many of the states.

@@ -1,6 +1,6 @@
 """The average of a few models' posteriors, which is what a fitted decoder is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,11 +10,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from snpf_dynamax.decoder import kernel
-from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.calibration import Calibration, Correction
-from snpf_dynamax.decoder.filters import HMMFilter, OnlineFilter, Posteriors, Request
-from snpf_dynamax.decoder.kernel import ByBin
-from snpf_dynamax.decoder.lost_units import without_spans
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM, FittedModel
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
@@ -24,7 +20,6 @@ from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 
 if TYPE_CHECKING:
-    from snpf_dynamax.inference.stream import Stream
     from snpf_dynamax.ssm import PointProcessSSM
 
 _FIRST_WEIGHT = 2.0  # times each other model's; an even average lost 2% in open fields
@@ -108,62 +103,3 @@ def readout(
     """What ``kernel.combine`` needs, to give estimates in the units of ``space``."""
     numbers = np.array(correction.prior, float), float(correction.discount), float(correction.floor)
     return kernel.Readout(weights, *numbers, space.axes(state_dim))
-
-
-class AverageFilter:
-    """The filters of all the averaged models. The graph models go first, and find the lost units.
-
-    Attributes:
-        graphs: Runs all the graph models or, with none, the monitor alone.
-        filters: That one, and one for each other model.
-        weights: The models', in the order of their posteriors.
-    """
-
-    def __init__(self, average: ModelAverage, seed: int) -> None:
-        is_graph = np.array([model.settings.backend == "graph" for model in average.models])
-        self._order = np.argsort(~is_graph, kind="stable")
-        self._num_graphs = int(is_graph.sum())
-        self._dim = average.space.dim
-        models = [average.models[index] for index in self._order]
-        graphs = [model for model in models[: self._num_graphs] if isinstance(model, GraphModel)]
-        others = [x.online_filter(average.bin_width, seed) for x in models[self._num_graphs :]]
-        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width)
-        self.filters: list[OnlineFilter] = [self.graphs, *others]
-        self.weights = average.weights[self._order]
-
-    def _joined(self, parts: Sequence[Posteriors]) -> Posteriors:
-        return Posteriors.side_by_side(parts if self._num_graphs else parts[1:], self._dim)
-
-    def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
-        return self._joined([each.update(counts, seconds) for each in self.filters])
-
-    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
-        """The causal posteriors and, if they were asked for, the smoothed ones."""
-        graph_weights, weights = np.split(self.weights, [self._num_graphs])
-        own = request._replace(weights=graph_weights)
-        by_filter = [
-            self.graphs.decode(data, own if self._num_graphs else own._replace(places=None))
-        ]
-        for other, weight in zip(self.filters[1:], weights[:, None], strict=True):
-            working = without_spans(data, self.graphs.lost)
-            by_filter.append(other.decode(working, request._replace(weights=weight)))
-        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
-
-    def arrays(self) -> dict[str, NDArray]:
-        """The state, under its keys in a file."""
-        return {
-            f"filter{number}.{key}": values
-            for number, each in enumerate(self.filters)
-            for key, values in each.arrays().items()
-        }
-
-    def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        for number, each in enumerate(self.filters):
-            each.restore({key: arrays[f"filter{number}.{key}"] for key in each.arrays()})
-
-    def resume_from(self, streams: "Sequence[Stream]") -> None:
-        """From a dynamax stream for each model."""
-        ordered = [streams[index] for index in self._order]
-        self.graphs.resume_from(ordered[: self._num_graphs])
-        for other, stream in zip(self.filters[1:], ordered[self._num_graphs :], strict=True):
-            other.resume_from([stream])

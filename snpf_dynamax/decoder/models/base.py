@@ -13,7 +13,7 @@ from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace
 
 if TYPE_CHECKING:
     from snpf_dynamax.core.backend import Backend
-    from snpf_dynamax.decoder.filters import OnlineFilter
+    from snpf_dynamax.decoder.filters.base import OnlineFilter
     from snpf_dynamax.ssm import PointProcessSSM
 
 MAX_MAPPED_DIM = 3  # a path cannot fill a space of more columns
@@ -61,7 +61,7 @@ class FittedModel(ABC):
 
     def online_filter(self, bin_width: float, seed: int) -> "OnlineFilter":
         """Its own filter, at the start."""
-        from snpf_dynamax.decoder.backend_filter import BackendFilter
+        from snpf_dynamax.decoder.filters.backend import BackendFilter
 
         return BackendFilter(self, bin_width, seed)
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from snpf_dynamax.core.tuning_stats import PerUnit
-from snpf_dynamax.decoder.filters import GaussianFilter, OnlineFilter
+from snpf_dynamax.decoder.filters.base import OnlineFilter
+from snpf_dynamax.decoder.filters.gaussian import GaussianFilter
 from snpf_dynamax.decoder.models.base import FittedModel, Support
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace

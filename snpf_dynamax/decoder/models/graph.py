@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
-from snpf_dynamax.decoder.filters import HMMFilter, OnlineFilter
+from snpf_dynamax.decoder.filters.base import OnlineFilter
+from snpf_dynamax.decoder.filters.hmm import HMMFilter
 from snpf_dynamax.decoder.models.base import FittedModel, Support
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.settings import Settings
@@ -32,7 +33,8 @@ class GraphModel(FittedModel):
         nodes: Each state's position and velocity.
         scales: What counts as one unit of distance along each of those.
         edges, transition_probs: The entries of the transition matrix, for ``step`` seconds.
-        occupancy: The probabilities at the start, and after each of ``jump_rate`` restarts a second.
+        occupancy: The probabilities at the start, and after a restart.
+        jump_rate: Restarts a second.
         rates: Spikes a second, at gains of one.
         stats: The spikes and seconds that the rates were fitted to.
         drift, drift_memory: The prior variance of each unit's gain, and the seconds that it lasts.
@@ -105,6 +107,16 @@ class GraphModel(FittedModel):
     @property
     def transition_matrix(self) -> sparse.csr_array:
         return sparse.csr_array((self.transition_probs, tuple(self.edges)), (len(self.nodes),) * 2)
+
+    def of_units(self, units: slice | np.ndarray) -> Self:
+        return replace(
+            self,
+            tempering=self.tempering[units],
+            rates=self.rates[units],
+            stats=self.stats[np.s_[:], units],
+            drift=self.drift[units],
+            inverse_dispersion=self.inverse_dispersion[units],
+        )
 
     def coarsened(self, repeats: int) -> Self:
         """With so many steps as one."""

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from snpf_dynamax.decoder import kernel
-from snpf_dynamax.decoder.filters import make_chains
+from snpf_dynamax.decoder.filters.hmm import make_chains
 from snpf_dynamax.decoder.replay.state_space import ReplayStateSpace, Square
 
 MODES = ("stationary", "continuous", "fragmented")

@@ -9,7 +9,7 @@ from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.decoder.estimators.base import Estimator
-from snpf_dynamax.decoder.filters import Posteriors, Request
+from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, Posteriors, Request
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.state_space import Points
 
@@ -106,7 +106,7 @@ def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned
 
     def trial(settings: Settings) -> Trial:
         if settings not in trials:
-            (causal,) = cross_val_predict(estimator, settings, Request(), seed)
+            (causal,) = cross_val_predict(estimator, settings, MOMENTS_ALONE, seed)
             errors = estimator.space.difference(causal.means[0, :, :dim], estimator.folds.path)
             trials[settings] = Trial(settings, errors, variances_of(causal.covariances[0])[:, :dim])
             report()

@@ -14,7 +14,7 @@ from snpf_dynamax.decoder.calibration import (
     Calibration,
     Correction,
 )
-from snpf_dynamax.decoder.filters import Posteriors, Request
+from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
 from snpf_dynamax.decoder.result import Score

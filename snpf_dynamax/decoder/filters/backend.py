@@ -13,10 +13,10 @@ from snpf_dynamax.core.code_space import make_room
 from snpf_dynamax.core.exposure import SharedCounts
 from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.filters import OnlineFilter, Posteriors, Request
+from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, OnlineFilter, Posteriors, Request
+from snpf_dynamax.decoder.filters.two_filters import smooth_both_ways
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.base import FittedModel
-from snpf_dynamax.decoder.two_filters import smooth_both_ways
 from snpf_dynamax.inference import batches, stream_file
 from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.outputs import Keep
@@ -44,22 +44,20 @@ class BackendFilter(OnlineFilter):
         shares = np.minimum(seconds / np.float32(self._ssm.dt), 1)
         posterior = self.stream.update(SharedCounts(counts), exposure=shares)
         moments = np.asarray(posterior.filtered_means), np.asarray(posterior.filtered_covariances)
-        return Request().from_gaussians(*moments)
+        return MOMENTS_ALONE.from_gaussians(*moments)
 
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
         system, backend = self._ssm._set_up(self._ssm.initialize()[0], None)
-        projection = None
-        if isinstance(backend, GridFilter) and request.places is not None:
+        nodes, places = None, request.places
+        if isinstance(backend, GridFilter) and places is not None:
             nodes = np.asarray(backend.lattice.states(system)).T
-            projection = request.places.gaussians(nodes, np.zeros_like(nodes))
-            projection *= request.weights[0]
             request = request._replace(places=None)
         is_reversible = self._model.settings.encoder == "rate_maps"
         if request.smooth and is_reversible and not isinstance(backend, GridFilter):
             dim = self._model.space.dim
             posterior = smooth_both_ways(self._ssm, data.emissions, dim, self._key)
         else:
-            keep = Keep.posterior(smoothed=request.smooth, mass=projection is not None)
+            keep = Keep.posterior(smoothed=request.smooth, mass=nodes is not None)
             keep = replace(keep, cross_covariances=False)
             arguments = system, backend, keep, Data(data.emissions), self._key
             posterior = cast(Posterior, batches.posteriors(*arguments, None, False))
@@ -71,8 +69,10 @@ class BackendFilter(OnlineFilter):
         results = []
         for means, covariances, mass in kinds[: 1 + request.smooth]:
             result = request.from_gaussians(np.asarray(means), np.asarray(covariances))
-            if projection is not None:
-                result = result._replace(mass=np.asarray(mass) @ projection)
+            if nodes is not None and places is not None:
+                result = result._replace(
+                    mass=places.mass(nodes, np.asarray(mass)) * float(request.weights[0])
+                )
             results.append(result)
         return results
 

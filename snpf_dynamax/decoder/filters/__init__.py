@@ -1,0 +1,1 @@
+"""Filters that carry a fitted model's posterior from bin to bin."""

@@ -1,0 +1,79 @@
+"""One filter for all the averaged models."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.filters.base import OnlineFilter, Posteriors, Request
+from snpf_dynamax.decoder.filters.hmm import HMMFilter
+from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.lost_units import without_spans
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.graph import GraphModel
+
+if TYPE_CHECKING:
+    from snpf_dynamax.inference.stream import Stream
+
+
+class AverageFilter:
+    """The filters of all the averaged models. The graph models go first, and find the lost units.
+
+    Attributes:
+        graphs: Runs all the graph models or, with none, the monitor alone.
+        filters: That one, and one for each other model.
+        weights: The models', in the order of their posteriors.
+    """
+
+    def __init__(self, average: ModelAverage, seed: int) -> None:
+        is_graph = np.array([model.settings.backend == "graph" for model in average.models])
+        self._order = np.argsort(~is_graph, kind="stable")
+        self._num_graphs = int(is_graph.sum())
+        self._dim = average.space.dim
+        models = [average.models[index] for index in self._order]
+        graphs = [model for model in models[: self._num_graphs] if isinstance(model, GraphModel)]
+        others = [x.online_filter(average.bin_width, seed) for x in models[self._num_graphs :]]
+        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width)
+        self.filters: list[OnlineFilter] = [self.graphs, *others]
+        self.weights = average.weights[self._order]
+
+    def _joined(self, parts: Sequence[Posteriors]) -> Posteriors:
+        return Posteriors.side_by_side(parts if self._num_graphs else parts[1:], self._dim)
+
+    def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
+        if len(self.filters) == 1:
+            return self.graphs.update(counts, seconds)
+        return self._joined([each.update(counts, seconds) for each in self.filters])
+
+    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
+        """The causal posteriors and, if they were asked for, the smoothed ones."""
+        graph_weights, weights = np.split(self.weights, [self._num_graphs])
+        own = request._replace(weights=graph_weights)
+        by_filter = [
+            self.graphs.decode(data, own if self._num_graphs else own._replace(places=None))
+        ]
+        for other, weight in zip(self.filters[1:], weights[:, None], strict=True):
+            working = without_spans(data, self.graphs.lost)
+            by_filter.append(other.decode(working, request._replace(weights=weight)))
+        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+
+    def arrays(self) -> dict[str, NDArray]:
+        """The state, under its keys in a file."""
+        return {
+            f"filter{number}.{key}": values
+            for number, each in enumerate(self.filters)
+            for key, values in each.arrays().items()
+        }
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        for number, each in enumerate(self.filters):
+            each.restore({key: arrays[f"filter{number}.{key}"] for key in each.arrays()})
+
+    def resume_from(self, streams: "Sequence[Stream]") -> None:
+        """From a dynamax stream for each model."""
+        ordered = [streams[index] for index in self._order]
+        self.graphs.resume_from(ordered[: self._num_graphs])
+        for other, stream in zip(self.filters[1:], ordered[self._num_graphs :], strict=True):
+            other.resume_from([stream])

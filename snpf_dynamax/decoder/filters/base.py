@@ -1,0 +1,164 @@
+"""What every filter offers, and the pass over a recording that the compiled ones share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.error_bars import variances_of
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.kernel import ByBin, Covariances, Means
+from snpf_dynamax.decoder.places import Mass, Places
+
+if TYPE_CHECKING:
+    from snpf_dynamax.inference.stream import Stream
+
+_BLOCK_NUMBERS = 2**20  # in the counts or the posteriors of one call of the kernel
+# The smoother keeps this much of the filter's output. Past it, all but the latest quarter is
+# smoothed and let go. That quarter lasts minutes at usual bin widths, and seconds at the finest.
+_SMOOTHER_BYTES = 2**27
+
+
+class Posteriors(NamedTuple):
+    """Several models' posteriors for the same bins, in standard units."""
+
+    means: Means
+    covariances: Covariances
+    mass: Mass | None = None
+    """On places, summed over the models with their weights."""
+
+    @classmethod
+    def in_turn(cls, parts: Sequence[Self]) -> Self:
+        """Consecutive bins, joined."""
+        means, covariances, masses = zip(*parts, strict=True)
+        mass = None if masses[0] is None else np.concatenate(masses)
+        return cls(np.concatenate(means, axis=1), np.concatenate(covariances, axis=1), mass)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Self], dim: int) -> Self:
+        """Other models, in the positions and velocities that all of them have."""
+        if len(parts) == 1:
+            return parts[0]
+        shared = min(2 * dim, *(part.state_dim for part in parts))
+        means = np.concatenate([part.means[..., :shared] for part in parts])
+        covariances = np.concatenate([part.covariances[..., :shared, :shared] for part in parts])
+        masses = [part.mass for part in parts if part.mass is not None]
+        return cls(means, covariances, sum(masses[1:], masses[0]) if masses else None)
+
+    @property
+    def state_dim(self) -> int:
+        return self.means.shape[-1]
+
+    def select(self, bins: NDArray) -> Self:
+        mass = None if self.mass is None else self.mass[bins]
+        return type(self)(self.means.take(bins, axis=1), self.covariances.take(bins, axis=1), mass)
+
+
+class Request(NamedTuple):
+    """What a pass should give.
+
+    Attributes:
+        smooth: The smoothed posteriors too.
+        places: Where to give the mass, if anywhere.
+        weights: Each model's share of that mass.
+        state_dim: The most coordinates to keep.
+        report: Called with each number of bins that is done.
+    """
+
+    smooth: bool = False
+    places: Places | None = None
+    weights: Float[np.ndarray, " models"] = np.ones(1)
+    state_dim: int | None = None
+    report: Callable[[int], object] = int
+
+    def from_gaussians(self, means: NDArray, covariances: NDArray) -> Posteriors:
+        """Of one model that gives only moments."""
+        kept = slice(self.state_dim)
+        mass = None
+        if self.places is not None:
+            dim = self.places.points.shape[1]
+            mass = self.places.gaussians(means[:, :dim], variances_of(covariances)[:, :dim])
+            mass *= self.weights[0]
+        covariances = np.array(covariances[None, :, kept, kept], float)
+        return Posteriors(np.array(means[None, :, kept], float), covariances, mass)
+
+
+MOMENTS_ALONE = Request()
+
+
+class OnlineFilter(ABC):
+    """A filter for one model or several, with its state."""
+
+    @abstractmethod
+    def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
+        """Filter the next bins."""
+
+    @abstractmethod
+    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
+        """From the start: the causal posteriors and, if they were asked for, the smoothed ones."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, NDArray]:
+        """The state, under its keys in a file."""
+
+    @abstractmethod
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        """Undo ``arrays``."""
+
+    @abstractmethod
+    def resume_from(self, streams: "Sequence[Stream]") -> None:
+        """Take over from dynamax streams of its models, which 0.2.0 saved."""
+
+
+class KernelFilter(OnlineFilter):
+    numbers_per_bin: int
+
+    @abstractmethod
+    def forward(
+        self, counts: ByBin, seconds: ByBin, request: Request
+    ) -> tuple[NDArray, Posteriors]:
+        """The filtered distributions, with a row for each bin, and their summaries."""
+
+    @abstractmethod
+    def backward(self, filtered: NDArray, following: NDArray) -> NDArray:
+        """The smoothed ones, given those of any bins that follow."""
+
+    @abstractmethod
+    def summarize(self, distributions: NDArray, request: Request) -> Posteriors: ...
+
+    def _forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
+        dense = block.dense()
+        return self.forward(dense.counts, dense.seconds, request)
+
+    def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
+        return self.forward(counts, seconds, MOMENTS_ALONE)[1]
+
+    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
+        size = max(_BLOCK_NUMBERS // max(self.numbers_per_bin, data.counts.shape[1]), 1)
+        causal: list[Posteriors] = []
+        smoothed: list[Posteriors] = []
+        waiting: list[NDArray] = []
+        for first in range(0, len(data.time), size):
+            block = data.select(slice(first, first + size))
+            filtered, posteriors = self._forward_block(block, request)
+            causal.append(posteriors)
+            request.report(len(filtered))
+            if request.smooth:
+                waiting.append(filtered)
+            if len(waiting) * filtered.nbytes > _SMOOTHER_BYTES:
+                done = 3 * len(waiting) // 4
+                smoothed += self._smoothed(waiting, request)[:done]
+                del waiting[:done]
+        smoothed += self._smoothed(waiting, request)
+        return [Posteriors.in_turn(parts) for parts in (causal, smoothed) if parts]
+
+    def _smoothed(self, blocks: list[NDArray], request: Request) -> list[Posteriors]:
+        parts = []
+        following = None
+        for filtered in reversed(blocks):
+            following = self.backward(filtered, filtered[:0] if following is None else following)
+            parts.append(self.summarize(following, request))
+        return parts[::-1]

@@ -1,0 +1,167 @@
+"""The exact filter and smoother of the graph models."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.angles import short_way
+from snpf_dynamax.decoder import kernel
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.filters.base import KernelFilter, Posteriors, Request
+from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.lost_units import LIMITS, LostSpans
+
+if TYPE_CHECKING:
+    from snpf_dynamax.decoder.models.graph import GraphModel
+    from snpf_dynamax.inference.stream import Stream
+
+_MANY_UNITS = 250  # with more, most states are ruled out in every bin
+
+
+def _sparse_rows(matrix: sparse.csr_array) -> kernel.SparseRows:
+    indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+    return kernel.SparseRows(*indices, matrix.data.astype(np.float32))
+
+
+def make_chains(
+    matrices: Sequence[sparse.sparray], restart_probs: NDArray, occupancy: NDArray
+) -> kernel.Chains:
+    """Of transition matrices that leave out the restarts."""
+    outgoing = matrices[0] if len(matrices) == 1 else sparse.block_diag(matrices, "csr")
+    return kernel.Chains(
+        starts=np.cumsum([0, *(matrix.shape[0] for matrix in matrices)], dtype=np.uint32),
+        outgoing=_sparse_rows(outgoing.tocsr()),
+        incoming=_sparse_rows(outgoing.T.tocsr()),
+        restart_probs=restart_probs.astype(np.float32),
+        occupancy=occupancy.astype(np.float32),
+    )
+
+
+class HMMFilter(KernelFilter):
+    """The forward-backward algorithm, for all the graph models in one step.
+
+    The first model also decides which units are lost, and ``decode`` lists those in ``lost``.
+    """
+
+    def __init__(self, models: "Sequence[GraphModel]", dt: float, drops_lost: bool = True) -> None:
+        self._models = models
+        matrices, restart_probs = [], []
+        for model in models:
+            restart = -np.expm1(-model.jump_rate * dt)
+            pace = min(dt / model.step, 1)  # a shorter bin moves that much less often
+            staying = (1 - pace) * sparse.eye_array(len(model.nodes))
+            matrices.append((1 - restart) * (pace * model.transition_matrix + staying))
+            restart_probs.append(np.full(len(model.nodes), restart))
+        occupancy = np.concatenate([model.occupancy for model in models])
+        self._chains = make_chains(matrices, np.concatenate(restart_probs), occupancy)
+
+        rates = np.maximum(np.hstack([model.rates for model in models]), 1e-30).astype(np.float32)
+        units, self.numbers_per_bin = rates.shape
+        memories = [[model.drift_memory] * units + [model.shared_memory] for model in models]
+        self._emissions = kernel.Emissions(
+            rates=np.ascontiguousarray(rates),
+            log_rates=np.ascontiguousarray(np.log(rates)),
+            tempering=np.array([model.tempering for model in models], float),
+            inverse_dispersion=np.array([model.inverse_dispersion for model in models], float),
+            gain_variances=np.array([np.r_[model.drift, model.shared] for model in models], float),
+            gain_decays=np.exp(-dt / np.array(memories)),
+            longest_silence=LIMITS.as_array(units) * (1 if drops_lost else np.inf),
+        )
+        self._by_state = None
+        if units > _MANY_UNITS:
+            totals = np.concatenate([model.tempering @ model.rates for model in models])
+            self._by_state = np.ascontiguousarray(np.c_[rates.T, totals], np.float32)
+        self._state = kernel.FilterState(
+            predicted_probs=self._chains.occupancy + np.float32(kernel.FLOOR),
+            recent_counts=np.zeros((len(models), units + 1)),
+            recent_expected=np.zeros((len(models), units + 1)),
+            silence=np.zeros((2, units + 1)),
+        )
+        nodes = np.vstack([model.nodes for model in models]).T
+        self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
+        self._is_angle = (models[0].space.axes(len(nodes))[2] > 0).astype(int)
+        self._last_known = np.zeros((len(models), len(nodes)))
+        self._bins_unrecorded = 0
+        self.lost: list[LostSpans] = []
+
+    def forward(
+        self, counts: ByBin, seconds: ByBin, request: Request
+    ) -> tuple[NDArray, Posteriors]:
+        probs, unrecorded = kernel.forward(
+            self._chains, self._emissions, self._by_state, self._state, counts, seconds
+        )
+        posteriors = self.summarize(probs, request)
+        if np.count_nonzero(unrecorded):
+            self._linger(posteriors, unrecorded)
+        else:
+            self._last_known = posteriors.means[:, -1]
+            self._bins_unrecorded = 0
+        return probs, posteriors
+
+    def _linger(self, posteriors: Posteriors, unrecorded: Float[np.ndarray, " bins"]) -> None:
+        """With no recording, hold the mean near its last place, and widen the variance to match."""
+        for t, seconds in enumerate(unrecorded):
+            means = posteriors.means[:, t]
+            self._bins_unrecorded = self._bins_unrecorded + 1 if seconds else 0
+            if seconds == 0:
+                self._last_known = means
+                continue
+            shifts = self._last_known - means
+            shifts = np.where(self._is_angle, short_way(shifts), shifts)
+            shifts *= np.exp(-seconds / LIMITS.lingering)
+            means += shifts
+            posteriors.covariances[:, t] += shifts[:, :, None] * shifts[:, None]
+
+    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
+        causal, *later = super().decode(data, request)
+        end = slice(len(data.time) - self._bins_unrecorded, None)
+        for smoothed in later:  # after the last spike, it knows no more than the filter
+            smoothed.means[:, end] = causal.means[:, end]
+            smoothed.covariances[:, end] = causal.covariances[:, end]
+        return [causal, *later]
+
+    def backward(self, filtered: NDArray, following: NDArray) -> NDArray:
+        return kernel.backward(self._chains, filtered, following)
+
+    def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
+        starts = self._chains.starts
+        means, covariances = kernel.moments(distributions, starts, self._nodes, self._is_angle)
+        if request.places is None:
+            return Posteriors(means, covariances)
+        weights = np.repeat(request.weights.astype(np.float32), np.diff(starts))
+        positions = np.vstack([model.positions for model in self._models])
+        return Posteriors(
+            means, covariances, request.places.mass(positions, weights * distributions)
+        )
+
+    def _forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
+        dense = block.dense()
+        was_observed = dense.seconds > 0
+        results = self.forward(dense.counts, dense.seconds, request)
+        is_lost = was_observed & (dense.seconds == 0)
+        edges = np.r_[block.exposure.starts, block.time[-1]]
+        for unit in np.flatnonzero(is_lost.any(axis=0)).tolist():
+            self.lost.append(LostSpans(unit, edges[spans.runs(is_lost[:, unit])]))
+        return results
+
+    def arrays(self) -> dict[str, NDArray]:
+        keys = "predicted_probs", "recent_counts", "recent_expected", "silence"
+        return dict(zip(keys, self._state, strict=True)) | {"last_known": self._last_known}
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        for key, values in self.arrays().items():
+            values[:] = arrays[key]
+
+    def resume_from(self, streams: "Sequence[Stream]") -> None:
+        if not streams or streams[0].num_bins == 0:
+            return
+        filtered = np.concatenate([stream._carry.state for stream in streams], dtype=np.float32)
+        kernel.predict(self._chains, filtered, self._state.predicted_probs)
+        histories = np.array([stream._carry.history for stream in streams])
+        self._state.recent_counts[:] = histories[:, 0]
+        self._state.recent_expected[:] = histories[:, 1]
