@@ -32,21 +32,24 @@ def simulate(units: int, minutes: float) -> sd.Recording:
     return sd.Recording(np.concatenate(trains), names, frames, position)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=1000)
-    parser.add_argument("--minutes", type=float, default=60)
-    args = parser.parse_args()
-    train, test = simulate(args.units, args.minutes).split(0.6)
+def measure(units: int, minutes: float) -> dict[str, float]:
+    train, test = simulate(units, minutes).split(0.6)
     start = time.perf_counter()
     decoder = sd.Decoder(progress=False).fit(train)
     fitted = time.perf_counter()
     result = decoder.predict(test, smooth=True)
-    seconds = f"{fitted - start:.0f} s to fit, {time.perf_counter() - fitted:.0f} s to decode"
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{decoder.settings}\n{seconds}, peak {memory:.2f} GiB")
-    print(f"causal: {result.score()}\nsmoothed: {result.score(smoothed=True)}")
+    return {
+        "fitting, s": fitted - start,
+        "in all, s": time.perf_counter() - start,
+        "peak memory, GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "causal RMSE, cm": result.score().rmse,
+        "smoothed RMSE, cm": result.score(smoothed=True).rmse,
+    }
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--units", type=int, default=1000)
+    parser.add_argument("--minutes", type=float, default=60)
+    for name, value in measure(**vars(parser.parse_args())).items():
+        print(f"{name}: {value:.3g}")

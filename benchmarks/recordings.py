@@ -6,6 +6,7 @@
 
 The first 60% is for fitting, and the rest is scored, at each bin's end. All our settings are left
 at their defaults. Errors of an angle are in degrees.
+Without ``--peers``, theirs are read from the docs.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from peer_scores import best_peer
 
 import snpf_dynamax as sd
 from snpf_dynamax.core.printing import format_table
@@ -119,12 +121,10 @@ def main() -> None:
     for name in args.recordings:
         own, *peers = measure(args.folder, name, args.seeds, args.peers)
         print(format_table((name, *Row._fields[1:]), [own, *peers]), flush=True)
-        if peers:
-            best = np.min([(peer.causal, peer.smoothed) for peer in peers], axis=0)
-            ratios.append(np.array([own.causal, own.smoothed]) / best)
-            print(f"Over the best peer: {ratios[-1].round(2)}\n", flush=True)
-    if ratios:
-        print(f"Geometric mean: {np.exp(np.log(ratios).mean(axis=0)).round(3)}")
+        scores = [(peer.causal, peer.smoothed) for peer in peers] or [best_peer(name)]
+        ratios.append(np.array([own.causal, own.smoothed]) / np.min(scores, axis=0))
+        print(f"Over the best peer: {ratios[-1].round(2)}\n", flush=True)
+    print(f"Geometric mean: {np.exp(np.log(ratios).mean(axis=0)).round(3)}")
 
 
 if __name__ == "__main__":

@@ -90,12 +90,12 @@ def simulate(arena: Arena, rng: np.random.Generator) -> tuple[sd.Recording, sd.R
 
 def weighted_correlation(replay: sd.Replay, index: int, rng: np.random.Generator) -> float:
     """The usual test's p-value in 15 ms bins, with the same maps and shuffles of order."""
-    scene = replay._scene
-    heard, rates = scene.heard(replay.start[index], replay.end[index]), scene.terrain.rates
-    bins = np.eye(10)[(heard.offsets / 0.015).astype(int)]
+    decoder = replay._decoder
+    spikes, rates = decoder.spikes_in(replay.start[index], replay.end[index]), decoder.places.rates
+    bins = np.eye(10)[(spikes.offsets / 0.015).astype(int)]
     bins = bins[:, bins.any(axis=0)].T
-    times, places = bins @ heard.offsets / bins.sum(axis=1), scene.terrain.points[:, 0]
-    orders = np.vstack([heard.units, rng.permuted(np.tile(heard.units, (499, 1)), axis=1)])
+    times, places = bins @ spikes.offsets / bins.sum(axis=1), decoder.places.points[:, 0]
+    orders = np.vstack([spikes.units, rng.permuted(np.tile(spikes.units, (499, 1)), axis=1)])
     logs = bins @ np.log(rates)[orders] - 0.015 * rates.sum(axis=0)
     mass = np.exp(logs - logs.max(axis=2, keepdims=True))
     mass /= mass.sum(axis=2, keepdims=True)

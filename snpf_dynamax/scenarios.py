@@ -1,12 +1,17 @@
 """The paper's experiments, as models whose ``initialize`` gives its values, and recordings."""
 
-from snpf_dynamax.evaluation.paper_models import (
-    double_well_1d,
-    foraging_box,
-    independent_wells,
-    place_cells_1d,
-)
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from snpf_dynamax.evaluation.simulated_recordings import track_recording, track_rest
+
+if TYPE_CHECKING:
+    from snpf_dynamax.evaluation.paper_models import (
+        double_well_1d,
+        foraging_box,
+        independent_wells,
+        place_cells_1d,
+    )
 
 __all__ = [
     "double_well_1d",
@@ -16,3 +21,14 @@ __all__ = [
     "track_recording",
     "track_rest",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The models load on first use, as they need JAX and the recordings do not."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module("snpf_dynamax.evaluation.paper_models"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy_filters import forward_backward
 from scipy import signal
-from support import approx, foraging, glimpses, spikes_from
+from support import approx, foraging, glimpses, spikes_from, track_spikes
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
 
-# With every setting fixed there is one candidate, which keeps these tests quick.
+# For the tests of rate maps. With every setting fixed there is one candidate, which is quick.
 FIXED = {
     **{"encoder": "rate_maps", "motion": "smooth", "use_velocity": False, "dispersion": True},
     **{
@@ -35,6 +35,17 @@ def decode(*arrays, **settings):
 @cache
 def plain():
     return decode(*ARRAYS)
+
+
+def by_default(*arrays):
+    train, test = sd.Recording(*arrays).split()
+    decoder = sd.Decoder(progress=False).fit(train)
+    return decoder, decoder.predict(test)
+
+
+@cache
+def usual():
+    return by_default(*ARRAYS)
 
 
 def test_it_decodes_saves_streams_and_converts(tmp_path):
@@ -71,16 +82,16 @@ def test_two_filters_with_no_spikes_give_the_prior_and_not_half_of_it():
 def test_test_behaviour_and_later_spikes_never_reach_an_estimate():
     hidden = np.where(TIME[:, None] > 72, np.nan, POSITION)
     early = TIMES < 100
-    found = decode(TIMES[early], UNITS[early], TIME, hidden)[1]
+    found = by_default(TIMES[early], UNITS[early], TIME, hidden)[1]
     upto = found.time <= 100
-    np.testing.assert_array_equal(found.filtered_means[upto], plain()[1].filtered_means[upto])
-    assert (found.filtered_means[~upto] != plain()[1].filtered_means[~upto]).any()
+    np.testing.assert_array_equal(found.filtered_means[upto], usual()[1].filtered_means[upto])
+    assert (found.filtered_means[~upto] != usual()[1].filtered_means[~upto]).any()
 
 
 def test_units_of_length_do_not_matter():
-    pixels = decode(TIMES, UNITS, TIME, 500 + 320 * POSITION)[1]
+    pixels = by_default(TIMES, UNITS, TIME, 500 + 320 * POSITION)[1]
     np.testing.assert_allclose(
-        (pixels.estimate()[0] - 500) / 320, plain()[1].estimate()[0], atol=1e-6
+        (pixels.estimate()[0] - 500) / 320, usual()[1].estimate()[0], atol=1e-6
     )
 
 
@@ -92,15 +103,15 @@ def test_nearly_silent_units_and_one_loud_burster_barely_matter():
     trains = [*late, loud]
     units = np.r_[UNITS, np.repeat([20, 21, 22, 23], list(map(len, trains)))]
     assert len(loud) > 0.89 * len(units)
-    found = decode(np.concatenate([TIMES, *trains]), units, TIME, POSITION)[1]
-    assert found.score().rmse < 1.2 * plain()[1].score().rmse
+    found = by_default(np.concatenate([TIMES, *trains]), units, TIME, POSITION)[1]
+    assert found.score().rmse < 1.2 * usual()[1].score().rmse
 
 
 def test_spikes_in_a_tracking_gap_do_not_shape_the_maps():
     gappy = np.where(((TIME > 20) & (TIME < 25))[:, None], np.nan, POSITION)
     extra = np.linspace(20.1, 24.9, 500)
-    quiet = decode(TIMES, UNITS, TIME, gappy)[0]
-    noisy = decode(np.r_[TIMES, extra], np.r_[UNITS, np.zeros(500, int)], TIME, gappy)[0]
+    quiet = by_default(TIMES, UNITS, TIME, gappy)[0]
+    noisy = by_default(np.r_[TIMES, extra], np.r_[UNITS, np.zeros(500, int)], TIME, gappy)[0]
     np.testing.assert_array_equal(quiet.params.emissions.rates, noisy.params.emissions.rates)
 
 
@@ -122,8 +133,9 @@ def test_the_pictures_of_a_result_and_of_particles(tmp_path):
     assert (tmp_path / "particles.gif").read_bytes().startswith(b"GIF")
 
 
-def test_it_finds_the_animal_again_after_a_jump():
-    decoder, result = plain()
+@pytest.mark.parametrize("fitted", [usual, plain])
+def test_it_finds_the_animal_again_after_a_jump(fitted):
+    decoder, result = fitted()
     counts, tracked = sd.Recording(*ARRAYS).split()[1].counts(1 / 30).toarray(), result.tracked
     target = np.argmax(np.linalg.norm(tracked[:1000] - tracked[299], axis=1))
     rows = np.r_[:300, target : target + 200]
@@ -201,6 +213,20 @@ def test_angles_in_degrees_through_the_command(tmp_path, capsys):
     result = sd.Decoded.load(out)
     assert result.score(smoothed=True).rmse < result.score().rmse < 16
     assert 0.88 < result.score().coverage < 0.99
+
+
+@pytest.mark.slow
+def test_the_exact_grid_gives_its_own_mass():
+    """Two fields that mirror each other leave two peaks, and a Gaussian's mode between them."""
+    times, units, time, position = track_spikes()
+    train, test = sd.Recording(times, np.minimum(units, 23 - units), time, position).split()
+    with pytest.warns(sd.exceptions.FitWarning):
+        decoder = sd.Decoder(backend="grid", smoothing=0.02, progress=False).fit(train)
+    result = decoder.predict(test, smooth=True, keep_posterior=True)
+    for smoothed in (False, True):
+        offsets = np.abs(result.mode(smoothed) - 100) - np.abs(result.tracked - 100)
+        assert np.median(np.abs(offsets)) < 8
+    np.testing.assert_allclose(result.filtered_mass @ result.nodes, result.estimate()[0], atol=0.5)
 
 
 def reaching(seed, bins=3000, units=40, dt=0.07, lag=2):

@@ -12,13 +12,10 @@ from snpf_dynamax.cli import main
 
 TRACK = sd.scenarios.track_recording(240)
 SPIKES, PATH = (TRACK.spike_times, TRACK.spike_units.astype(int)), (TRACK.time, TRACK.position)
-# One candidate and one set of shapes, which keeps these tests quick.
-FIXED = {"encoder": "rate_maps", "backend": "grid", "smoothing": 0.02, "tempering": 1.0}
-FIXED |= {"motion_scale": 1.0, "dispersion": True, "arena": "box", "progress": False}
 
 
 def fit(recording, **settings):
-    return sd.Decoder(**FIXED | settings).fit(recording)
+    return sd.Decoder(progress=False, **settings).fit(recording)
 
 
 def decode(recording, **settings):
@@ -102,9 +99,9 @@ def test_a_belt_is_decoded_the_short_way_round():
     belt = (25 * time + 15 * np.sin(time)) % 200
     offsets = (belt[1:, None] - np.arange(20) * 10 + 100) % 200 - 100
     spikes = spikes_from(rng.poisson(np.exp(-((offsets / 10) ** 2) / 2)), 1 / 30, rng)
-    result = decode(sd.Recording(*spikes, time, belt), period=200.0, arena=None)
+    result = decode(sd.Recording(*spikes, time, belt), period=200.0)
     assert result.score().rmse < 5
-    assert 0 <= result.filtered_means.min() < result.filtered_means.max() < 200
+    assert 0 <= result.estimate()[0].min() < result.estimate()[0].max() < 200
 
 
 def test_spikes_at_rest_do_not_shape_the_maps_above_a_minimum_speed():

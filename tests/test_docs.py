@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -16,6 +17,41 @@ from snpf_dynamax.evaluation.reproduction.dimensionality import fewest_that_suff
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+# What each page's examples must have produced, in terms of their own variables.
+CLAIMS = {
+    "README.md": ["sd.metrics.mse(states, posterior.filtered_means) < 0.3 * np.var(states) + 0.1"],
+    "CONTRIBUTING.md": [
+        "np.allclose(*(model.filter(model.initialize()[0], np.eye(10)[[5]], backend=each)"
+        ".filtered_means for each in (ImportanceSampler(), sd.ADF())), atol=0.1)"
+    ],
+    "backends.md": [
+        "np.allclose(latest[0], batch.filtered_means[0, 37], atol=1e-4)",
+        "not first.log_evidences[:3].any() and len(second.filtered_means) == 400",
+        "ahead.count_means.shape == (100, 10)",
+    ],
+    "decoder.md": [
+        "result.score().rmse < 0.1 * result.score().baseline_rmse",
+        "np.median(misses) < 5 and np.corrcoef(along, result.tracked[:, 0])[0, 1] > 0.99",
+    ],
+    "files.md": [
+        "train.epochs.tolist() == [[0, 40], [60, 80]] and len(test.unit_epochs['7']) == 0"
+    ],
+    "learning.md": [
+        "np.abs(params.emissions.centers[2:8, 0] - np.linspace(-3, 3, 10)[2:8]).max() < 0.2",
+        "np.abs(path - recording.behaviour(0.1)).mean() < 5",
+    ],
+    "models.md": [
+        "sd.metrics.mse(states, posterior.filtered_means) < np.mean(states**2)",
+        "0 <= running.min() < 0.5 < running.max() <= 1.001",
+    ],
+    "replay.md": ["len(table) == 12 and table.kind[0] == 'continuous'"],
+    "switching-over.md": [
+        "np.abs(decoded.values[:, 0] - position.interpolate(decoded).values)[:-1].mean() < 6"
+    ],
+    "unsorted.md": [
+        "np.allclose(latest.filtered_means, decoder.predict(test).filtered_means[:10], atol=0.01)"
+    ],
+}
 
 
 def test_the_api_reference_has_every_name():
@@ -36,15 +72,26 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = "spike_times", "spike_units", "time", "position"
     np.savez("session.npz", **dict(zip(names, foraging(40), strict=True)))
     scope = {}
-    exec("\n".join(EXAMPLES[page]), scope)
-    assert scope["sd"] is sd
+    with warnings.catch_warnings(action="error", category=sd.exceptions.SnpfWarning):
+        exec("\n".join(EXAMPLES[page]), scope)
+    for claim in CLAIMS[page]:
+        assert eval(claim, {"np": np, **scope}), claim
+
+
+def printed_numbers(notebook):
+    """Those with decimals. Tables of Markov chains' draws differ among processors."""
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    texts = [x.text for x in outputs if x.get("name") == "stdout" and "r_hat" not in x.text]
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", " ".join(texts))]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_tutorials_run_and_draw(path, tmp_path):
+def test_tutorials_print_what_they_show_and_draw(path, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=900)
+    shown, printed = map(printed_numbers, (nbformat.read(path, 4), notebook))
+    np.testing.assert_allclose(printed, shown, rtol=0.1, atol=0.03)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
@@ -53,7 +100,8 @@ def test_tutorials_run_and_draw(path, tmp_path):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_quick_reproductions(name, tmp_path):
     assert main(["reproduce", name, "--quick", "--out", str(tmp_path)]) == 0
-    assert json.loads((tmp_path / f"{name}.json").read_text())["quick"]
+    numbers = json.loads((tmp_path / f"{name}.json").read_text(), parse_constant=pytest.fail)
+    assert numbers["quick"] and numbers["format_version"] == 1 and len(numbers) > 2
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
@@ -67,4 +115,5 @@ def test_the_search_for_the_fewest_particles_ends_alike_from_any_start(start, an
 def test_the_compare_command(tmp_path, capsys):
     options = ["--backends", "adf", "dynamax", "--bins", "300", "--plot", str(tmp_path / "c.png")]
     assert main(["compare", "place_cells_1d", *options]) == 0
-    assert "dynamax" in capsys.readouterr().out
+    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()}
+    assert float(rows["adf"][0]) < float(rows["dynamax"][0]) * 1.05

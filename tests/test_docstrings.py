@@ -16,8 +16,8 @@ import snpf_dynamax as sd
 
 NAMES = list(public_names())
 MODULES = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dynamax.")]
-# Only the driver calls these methods, so their classes carry the examples.
-HOOKS = ("Backend.", "System.")
+# Only the driver calls these methods, or each would need a fit, so their classes have the examples.
+HOOKS = ("Backend.", "System.", "Decoder.", "Decoded.", "DecoderStream.", "Replay.")
 
 
 def section(docstring, title):
@@ -27,7 +27,7 @@ def section(docstring, title):
 
 def faults(name):
     found = resolve(name)
-    if not callable(found):
+    if not callable(found) or name.startswith("exceptions."):
         return
     docstring = inspect.getdoc(found)
     is_record = hasattr(found, "_fields") or dataclasses.is_dataclass(found)

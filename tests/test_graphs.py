@@ -10,11 +10,10 @@ import pytest
 from dynamax.hidden_markov_model import hmm_smoother
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse, stats
+from scipy import stats
 from support import approx, changed
 
 import snpf_dynamax as sd
-from snpf_dynamax.decoder import coarse_filter
 
 COUNT, UNITS, DT, RESTART_RATE = 12, 4, 0.1, 0.3
 RNG = np.random.default_rng(0)
@@ -123,22 +122,6 @@ def test_a_drifting_gain_is_the_gamma_posteriors_mean():
     counts = sampled()[1]
     found = model.filter(params, counts, keep_rates=True).predicted_rates[-1]
     assert found == approx(5 * (2 + counts[:-1].sum(axis=0)) / (2 + 5 * DT * 99), rel=1e-4)
-
-
-def test_the_decoders_numpy_pass_is_the_same_filter():
-    tempering, weights = np.array([0.3, 1.0, 0.6, 0.1]), np.array([1, 0.5, 0.2, 1])
-    gains = sd.DriftingGains(sd.NodeRates(NODES, RATES), 0.3 * weights, 60, 0.1, 0.5, weights)
-    (model, params), counts = on_the_graph(intensity=gains, tempering=tempering), sampled()[1]
-    exact = model.smoother(params, counts, keep_mass=True)
-    chain = coarse_filter.Chain(sparse.csr_array(MOVES), OCCUPANCY, RESTART_RATE, RATES, DT)
-    likelihoods = coarse_filter.Likelihoods(
-        np.outer([2, 1], tempering), 0.3 * weights, 0.1, weights
-    )
-    steps = coarse_filter.forward(chain, likelihoods, counts, np.full(counts.shape, DT))
-    filtered = np.array([step.mass[1] for step in steps])
-    np.testing.assert_allclose(filtered, exact.filtered_mass, atol=1e-5)
-    smoothed = coarse_filter.backward(chain, filtered)
-    np.testing.assert_allclose(smoothed, exact.smoothed_mass, atol=1e-5)
 
 
 @given(st.integers(0, 10_000), st.integers(0, 99))

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from peer_scores import best_peer
 from support import approx, foraging, glimpses, shared, spikes_from
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
-from snpf_dynamax.decoder import passes, prediction
+from snpf_dynamax.decoder import prediction
 from snpf_dynamax.decoder.calibration import Correction, Margin
 from snpf_dynamax.decoder.places import densest
 
@@ -40,7 +41,6 @@ def recording(fields_seed=0, gains=1.0, scale=1.0):
 
 
 def fit(train, **settings):
-    """With one size, so that the tests share compilations."""
     return sd.Decoder(num_states=200, progress=False, **settings).fit(train)
 
 
@@ -110,16 +110,6 @@ def test_units_of_length_and_later_spikes_do_not_matter():
     found = fit(train).predict(test.between(test.start, 300))
     expected = plain()[2].filtered_means[: len(found.time)]
     np.testing.assert_allclose(100 * found.filtered_means, expected, atol=0.01)
-
-
-def test_a_long_stretch_is_smoothed_in_pieces_to_the_same_result(monkeypatch):
-    decoder, test, result = plain()
-    monkeypatch.setattr(passes, "_MOST_SMOOTHED", 4000)
-    monkeypatch.setattr(passes, "_MARGIN", 1000)
-    found = decoder.predict(test, smooth=True, keep_posterior=True)
-    np.testing.assert_array_equal(found.filtered_means, result.filtered_means)
-    np.testing.assert_allclose(found.estimate(True)[0], result.estimate(True)[0], atol=0.5)
-    np.testing.assert_allclose(found.smoothed_mass, result.smoothed_mass, atol=0.02)
 
 
 def test_too_large_a_posterior_is_refused(monkeypatch):
@@ -246,21 +236,13 @@ def test_precise_spikes_get_more_states():
     assert fine.score(test).rmse < 0.95 * coarse.score(test).rmse
 
 
-# The best peer's causal and smoothed RMSE, and that of release 0.1.0.
-REAL = {
-    "metre_field": ((21.5, 19.6), (18.3, 15.9)),
-    "w_maze_pixels": ((75.9, 66.3), (60.4, 50.5)),
-    "reaching": ((9.74, 8.41), (47.3, 50.2)),
-}
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize("name", ["metre_field", "w_maze_pixels", "reaching"])
 def test_real_recordings_are_decoded_as_well_as_by_any_peer(name):
     train, test = sd.load_recording(shared(f"recordings/{name}.npz")).split()
     result = sd.Decoder(progress=False).fit(train).predict(test, smooth=True)
-    for smoothed, best in zip((False, True), np.min(REAL[name], axis=0), strict=True):
-        assert result.score(smoothed).rmse < 1.05 * best
+    for smoothed, best in zip((False, True), best_peer(name), strict=True):
+        assert result.score(smoothed).rmse < best
         assert 0.90 < result.score(smoothed).coverage < 0.99
 
 

@@ -76,14 +76,17 @@ def test_bursts_while_running_are_not_replay_and_distance_is_from_the_animal():
 
 
 def test_the_p_value_is_the_share_of_all_orders():
-    scene = replay()._scene
-    logs, offsets = scene.heard(1, 1.15).logs[::3][:5], np.array([0.0, 0.011, 0.035, 0.036, 0.09])
-    test = OrderTest(scene.terrain, 4.0, 20_000)
+    events = replay()._decoder
+    logs, offsets = (
+        events.spikes_in(1, 1.15).logs[::3][:5],
+        np.array([0.0, 0.011, 0.035, 0.036, 0.09]),
+    )
+    test = OrderTest(events.places, 4.0, 20_000)
 
     def evidence(order):
         mass = np.exp(logs[order[0]])
         for spike, gap in zip(order[1:], [1, 2, 0, 6], strict=True):
-            mass = (mass @ test._walk(gap) if gap else mass) * np.exp(logs[spike])
+            mass = (mass @ test.walks[gap - 1] if gap else mass) * np.exp(logs[spike])
         return np.log(mass.sum())
 
     scores = np.array([evidence(order) for order in permutations(range(5))])
@@ -94,20 +97,24 @@ def test_the_p_value_is_the_share_of_all_orders():
 
 @pytest.mark.slow
 def test_the_modes_are_those_of_switching_dynamics():
-    scene, event = replay()._scene, replay().event(0)
-    terrain, count = scene.terrain, len(scene.terrain.points)
-    nodes = sd.Nodes(terrain.points)
-    moves = {"still": np.eye(count), "moving": scene.modes.walk, "jumping": np.ones((count, count))}
+    events, event = replay()._decoder, replay().event(0)
+    places, count = events.places, len(events.places.points)
+    nodes = sd.Nodes(places.points)
+    moves = {
+        "still": np.eye(count),
+        "moving": events.modes.walk,
+        "jumping": np.ones((count, count)),
+    }
     motion = sd.Switching(
-        {x: sd.GraphWalk(nodes, moves[x], 0.004) for x in moves}, scene.modes.transitions
+        {x: sd.GraphWalk(nodes, moves[x], 0.004) for x in moves}, events.modes.transitions
     )
-    rates = terrain.rates * terrain.powers[:, None]
+    rates = places.rates * places.tempering[:, None]
     # With a tiny total rate, silence says nothing.
     model = sd.PointProcessSSM(
         motion,
         sd.NodeRates(nodes, 1e-4 * rates / rates.sum(axis=0)),
         0.004,
-        tempering=terrain.powers,
+        tempering=places.tempering,
     )
     counts = np.zeros((len(event.time), 20))
     np.add.at(

@@ -1,6 +1,6 @@
 """Files that each release saved still open. Never write those in ``saved/`` again."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from support import BACKENDS, ROOT, approx, changed, exact_three_fields, only, t
 
 import snpf_dynamax as sd
 from snpf_dynamax.core.archives import Format
+from snpf_dynamax.decoder import result, storage
 
 FOLDER = ROOT / "tests" / "saved" / "v1"
 COUNTS = np.zeros((21, 3))
@@ -50,6 +51,7 @@ def test_a_migrated_stream_goes_on_as_it_did_in_its_release(name, tmp_path):
 def test_a_saved_decoder_and_its_result():
     recording = sd.load_recording(FOLDER / "recording.npz")
     saved, decoder = sd.Decoded.load(FOLDER / "result.npz"), sd.Decoder.load(FOLDER / "decoder.npz")
+    # Its particles draw other noise than 0.1.0's did; continuations.npz pins the exact filters.
     assert decoder.score(recording).rmse == approx(saved.score().rmse, rel=0.2)
     assert decoder.stream().load(FOLDER / "stream.npz").update(np.zeros(6)).time == approx([1.1])
 
@@ -70,6 +72,7 @@ def test_a_decoders_clock_goes_on_unless_it_is_set_anew(tmp_path):
     stream.save(path)
     assert decoder.stream().load(path).update(np.zeros(6)).time == approx([3600.5])
     assert decoder.stream(start=10).load(path).update(np.zeros(6)).time == approx([10.5])
+    assert decoder.stream(start=0.0).load(path).update(np.zeros(6)).time == approx([0.5])
 
 
 class Counter(sd.Backend):
@@ -207,8 +210,11 @@ def test_a_decoder_of_0_2_0_gives_its_estimates_to_rounding(name, tmp_path):
     for kind in ("filtered", "smoothed"):
         means, covariances = f"{kind}_means", f"{kind}_covariances"
         np.testing.assert_allclose(getattr(result, means), getattr(saved, means), atol=0.02)
+        expected = getattr(saved, covariances)
+        deviations = np.sqrt(np.einsum("tii->ti", expected))
+        scales = deviations[:, :, None] * deviations[:, None]
         np.testing.assert_allclose(
-            getattr(result, covariances), getattr(saved, covariances), rtol=1e-3, atol=0.02
+            getattr(result, covariances) / scales, expected / scales, atol=2e-3
         )
 
 
@@ -234,3 +240,54 @@ def test_an_ekspf_stream_saved_amid_reused_silent_updates_goes_on():
     means = stream.update(old_decoders.COASTING_COUNTS[old_decoders.STREAMED_BINS :]).filtered_means
     expected = np.load(old_decoders.FOLDER / "continuations.npz")["coasting"]
     np.testing.assert_allclose(means, expected, atol=1e-4)
+
+
+def rewritten(source, target, drop=(), **added):
+    with np.load(source) as file:
+        np.savez(target, **{key: file[key] for key in file if key not in drop} | added)
+    return target
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("decoder-walled", {"member0.wall.cells": 1}, "no release saves .*wall.cells"),
+        ("decoder-walled", {"drop": ["member0.walls.low"]}, "lacks .*walls.low"),
+        ("decoder-default", {"drop": ["member1.drift_memory"]}, "lacks .*drift_memory"),
+        ("decoder-default", {"member0.tempering": np.ones(3)}, "differ in size"),
+        ("result-default", {"smoothed_mean": 1}, "no release saves .*smoothed_mean"),
+    ],
+)
+def test_a_key_that_is_unread_or_absent_is_refused(name, change, cause, tmp_path):
+    path = rewritten(old_decoders.FOLDER / f"{name}.npz", tmp_path / "file.npz", **change)
+    with pytest.raises(ValueError, match=f"damaged.*{cause}"):
+        (sd.Decoder if name.startswith("decoder") else sd.Decoded).load(path)
+
+
+def test_every_field_of_a_saved_record_has_a_key():
+    tables = [storage._SPACE, storage._CALIBRATION, storage._MIXTURE, result._KEYS]
+    tables += storage._MODELS.values()
+    tables += [inner for outer in tables for inner in outer.nested.values()]
+    for table in tables:
+        assert {field.name for field in fields(table.kind)} - {"settings", "space"} == set(
+            table.keys
+        )
+
+
+def test_statistics_are_saved_and_an_older_decoder_gets_nominal_ones(tmp_path):
+    old = sd.Decoder.load(old_decoders.FOLDER / "decoder-default.npz")._average.models[0]
+    np.testing.assert_allclose(old.stats.counts / old.stats.seconds, old.rates.T, rtol=1e-5)
+    train = old_decoders.parts("default")[0]
+    sd.Decoder(num_states=60, progress=False).fit(train).save(tmp_path / "decoder.npz")
+    stats = sd.Decoder.load(tmp_path / "decoder.npz")._average.models[0].stats
+    np.testing.assert_array_equal(stats.counts.sum(axis=0), train.counts(1 / 30).sum(axis=0))
+    assert stats.seconds.sum(axis=0) == approx([80] * 8, rel=1e-4)
+
+
+def test_a_stream_of_another_decoder_is_refused(tmp_path):
+    track, belt = (
+        sd.Decoder.load(old_decoders.FOLDER / f"decoder-{x}.npz") for x in ("track", "belt")
+    )
+    track.stream().save(tmp_path / "stream.npz")
+    with pytest.raises(ValueError, match="other params"):
+        belt.stream().load(tmp_path / "stream.npz")

@@ -66,6 +66,10 @@ class Decoder:
         >>> decoder = sd.Decoder(progress=False).fit(train)
         >>> decoder.predict(test).score().rmse < 10  # centimetres
         True
+        >>> len(decoder.unit_names), round(decoder.bin_width, 3)
+        (20, 0.033)
+        >>> decoder.set_params(tempering=0.5).get_params()["tempering"]
+        0.5
     """
 
     def __init__(
@@ -108,11 +112,6 @@ class Decoder:
 
         Returns:
             Each by name, with ``None`` for a setting that is left open.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> sd.Decoder(num_states=200).get_params()["num_states"]
-            200
         """
         own = {"bin_width": self._bin_width, "min_speed": self._min_speed}
         own |= {"seed": self.seed, "progress": self.progress}
@@ -126,11 +125,6 @@ class Decoder:
 
         Returns:
             This decoder.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> sd.Decoder().set_params(tempering=0.5)
-            Decoder(fitted=False, tempering=0.5)
         """
         known = self.get_params()
         if unknown := sorted(params.keys() - known.keys()):
@@ -208,13 +202,6 @@ class Decoder:
 
         Returns:
             This decoder.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> len(decoder.unit_names), round(decoder.bin_width, 3)
-            (20, 0.033)
         """
         if recording.position is None:
             raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
@@ -272,13 +259,6 @@ class Decoder:
 
         Returns:
             The estimates, in the behaviour's units.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> decoder.predict(test).estimate()[0].shape
-            (1440, 1)
         """
         with threadpool_limits(1, "blas"):
             return predict(
@@ -294,13 +274,6 @@ class Decoder:
 
         Returns:
             The errors and the coverage, beside the errors of guessing.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> decoder.score(test).median_error < 5  # centimetres
-            True
         """
         return self.predict(recording, smooth).score(smooth)
 
@@ -352,13 +325,6 @@ class Decoder:
 
         Returns:
             A decoder that takes counts as they arrive.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> decoder.stream(start=72.0)
-            DecoderStream(num_bins=0, time=72)
         """
         return DecoderStream(self._average, int(self.seed), start)
 
@@ -367,14 +333,6 @@ class Decoder:
 
         Args:
             path: The ``.npz`` file to write.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     decoder.save(f"{folder}/decoder.npz")
         """
         storage.save(path, self._fit, int(self.seed))
 
@@ -387,16 +345,6 @@ class Decoder:
 
         Returns:
             The fitted decoder. Fitting it again chooses every setting anew.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     decoder.save(f"{folder}/decoder.npz")
-            ...     sd.Decoder.load(f"{folder}/decoder.npz").settings == decoder.settings
-            True
         """
         fit, seed = storage.load(path)
         decoder = cls(fit.average.bin_width, period=float(fit.average.space.period[0]), seed=seed)

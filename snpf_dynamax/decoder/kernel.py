@@ -32,6 +32,7 @@ _LEAST_LOG = -80.0  # of a likelihood ratio; less would underflow
 _NEGLIGIBLE = 1e-9  # a state with less probability adds nothing to a mean rate
 _HOPELESS = 30.0  # nats behind the best state; no estimate can show one so far behind
 _PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
+_GREAT_CHANGE = 0.01
 _MAX_NEWTON_STEPS, _MAX_STRIDE, _SETTLED, _MAX_LOG_RATE = 32, 2.0, 0.05, 40.0  # as in the ADF
 
 _OPTIONS = {
@@ -84,6 +85,8 @@ class Emissions(NamedTuple):
     inverse_dispersion: Float[np.ndarray, "models units"]
     gain_variances: Float[np.ndarray, "models units+1"]
     gain_decays: Float[np.ndarray, "models units+1"]
+    off_field_rates: Float[np.ndarray, " units"]
+    """Only the spikes that are expected beyond these count against a silent unit."""
     longest_silence: Float[np.ndarray, "2 units+1"]
     """Expected spikes and seconds, past both of which a unit, or the population, is lost."""
 
@@ -99,7 +102,7 @@ class FilterState(NamedTuple):
 
 
 @_inner
-def _add(weight: float, values: Vector, totals: Vector) -> None:
+def _add(weight: np.float32, values: Vector, totals: Vector) -> None:
     for index in range(len(totals)):
         totals[index] += weight * values[index]
 
@@ -305,7 +308,8 @@ def _remember(
         seen[model, unit] = emissions.gain_decays[model, unit] * seen[model, unit] + counts[unit]
         due[model, unit] = emissions.gain_decays[model, unit] * due[model, unit] + expected
         if model == 0:
-            state.silence[0, unit] += weight * expected
+            surplus = mean_rates[unit] - emissions.off_field_rates[unit]
+            state.silence[0, unit] += weight * (surplus > 0) * surplus * seconds[unit]
             state.silence[0, units] += weight * expected
 
 
@@ -595,6 +599,8 @@ def gaussian_forward(
         np.dot(root, mean, filtered[t, 0])
         filtered[t, 0] += predicted[0]
         np.dot(root @ covariance, root.T, filtered[t, 1:])
+        if np.abs(covariance - np.eye(dim)).max() < _GREAT_CHANGE:
+            filtered[t, 1:] += predicted[1:] - root @ root.T  # or the padding would pile up
         predicted = linear_prediction(system, filtered[t])
     return filtered, predicted
 
@@ -606,8 +612,11 @@ def gaussian_backward(system: LinearSystem, filtered: Gaussians, following: Gaus
     for t in range(len(filtered) - 1 - (len(following) == 0), -1, -1):
         later = smoothed[t + 1] if t + 1 < len(filtered) else following[0]
         predicted = linear_prediction(system, filtered[t])
-        gain = filtered[t, 1:] @ system.transition.T @ np.linalg.inv(_padded(predicted[1:]))
-        change = later - predicted
-        smoothed[t, 0] += gain @ change[0]
-        smoothed[t, 1:] += gain @ change[1:] @ gain.T
+        # As a difference from the identity, which the padding then hardly disturbs.
+        shortfall = filtered[t, 1:] @ system.transition.T - predicted[1:]
+        gain = np.eye(len(shortfall)) + shortfall @ np.linalg.inv(_padded(predicted[1:]))
+        kept = np.eye(len(gain)) - gain @ system.transition
+        smoothed[t, 0] += gain @ (later[0] - predicted[0])
+        np.dot(kept @ filtered[t, 1:], kept.T, smoothed[t, 1:])
+        smoothed[t, 1:] += gain @ (system.noise + later[1:]) @ gain.T
     return smoothed

@@ -34,7 +34,8 @@ class SilenceLimits:
     """Past these, units count as unobserved until they fire again.
 
     Attributes:
-        unit: Spikes are expected by the posterior, and divided by the unit's dispersion. So a
+        unit: Spikes are expected by the posterior, and divided by the unit's dispersion.
+        off_field: Of a unit's mean rate. Only the rate that is expected beyond this counts, so a
             place cell that waits for its field comes no nearer to the limit.
         population: The same for all units together. Sleep's silences are shorter.
         offline_unit, offline_population: With no posterior, spikes are expected at the mean rate.
@@ -44,11 +45,12 @@ class SilenceLimits:
     """
 
     unit: Silence = Silence(30.0, 10.0)
+    off_field: float = 0.5
     population: Silence = Silence(50.0, 2.0)
     offline_unit: Silence = Silence(100.0, 300.0)
     offline_population: Silence = Silence(1000.0, 10.0)
     reported: float = 60.0
-    lingering: float = 60.0
+    lingering: float = 30.0
 
     def as_array(self, units: int) -> Float[np.ndarray, "2 units+1"]:
         return np.column_stack([self.unit] * units + [self.population])

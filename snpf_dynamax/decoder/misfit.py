@@ -36,7 +36,7 @@ class MisfitCheck:
     num_groups: int = 4
     least_agreement: float = 0.4
     fewest_nats: float = 30.0
-    most_units: int = 200
+    most_units: int = 100
 
     def warn(self, model: GraphModel, data: BinnedData) -> None:
         """Name the times at which the model fails."""

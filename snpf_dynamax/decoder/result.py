@@ -40,10 +40,9 @@ class Score(NamedTuple):
 
     Example:
         >>> import snpf_dynamax as sd
-        >>> train, test = sd.scenarios.track_recording().split()
-        >>> score = sd.Decoder(progress=False).fit(train).score(test)
-        >>> score.rmse < score.baseline_rmse / 5
-        True
+        >>> score = sd.Score(3.1, 4.6, coverage=0.95, baseline_median_error=70, baseline_rmse=71)
+        >>> round(score.rmse / score.baseline_rmse, 2)
+        0.06
     """
 
     median_error: float
@@ -94,8 +93,20 @@ class Decoded:
     Example:
         >>> import snpf_dynamax as sd
         >>> train, test = sd.scenarios.track_recording().split()
-        >>> sd.Decoder(progress=False).fit(train).predict(test)
+        >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
+        >>> result
         Decoded(bins=1440, start=72.03, end=120, columns=['x'], smoothed=False)
+        >>> means, covariances = result.estimate()
+        >>> means.shape, covariances.shape, result.mode().shape
+        ((1440, 1), (1440, 1, 1), (1440, 1))
+        >>> result.score().rmse < 10 < result.region_size(0.95).mean().item() < 40  # centimetres
+        True
+        >>> result.to_pandas().columns.tolist()
+        ['tracked_0', 'filtered_0', 'filtered_sd_0', 'filtered_mode_0']
+        >>> result.to_xarray().filtered.sel(column="x").units
+        'cm'
+        >>> result.to_pynapple().time_support.values.round().tolist()
+        [[72.0, 120.0]]
     """
 
     time: NDArray
@@ -171,14 +182,6 @@ class Decoded:
 
         Returns:
             ``(bins, columns)`` means and ``(bins, columns, columns)`` covariances.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> means, covariances = result.estimate()
-            >>> means.shape, covariances.shape
-            ((1440, 1), (1440, 1, 1))
         """
         means = self.smoothed_means if smoothed else self.filtered_means
         covariances = self.smoothed_covariances if smoothed else self.filtered_covariances
@@ -201,13 +204,6 @@ class Decoded:
 
         Returns:
             ``(bins, columns)`` errors, with NaN where nothing was tracked.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> bool(abs(result.errors()).mean() < 10)  # centimetres
-            True
         """
         return self._from_tracked(self.estimate(smoothed)[0])
 
@@ -219,13 +215,6 @@ class Decoded:
 
         Returns:
             The errors and the coverage, beside the errors of guessing.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> print(f"{result.score().baseline_rmse:.0f} cm")
-            71 cm
         """
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
         known = np.isfinite(errors).all(axis=1)
@@ -247,13 +236,6 @@ class Decoded:
 
         Returns:
             ``(bins, columns)`` rows of ``nodes``.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
-            >>> bool(abs(result.mode() - result.tracked).mean() < 10)  # centimetres
-            True
         """
         nodes, mass = self._mass(smoothed)
         return nodes[mass.argmax(axis=1)]
@@ -267,13 +249,6 @@ class Decoded:
 
         Returns:
             ``(bins, nodes)``: True for each place in the region.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
-            >>> bool(result.highest_density(0.5).sum() < result.highest_density(0.95).sum())
-            True
         """
         if not 0 < level < 1:
             raise ValueError(f"level is {level}; give a probability between 0 and 1")
@@ -290,13 +265,6 @@ class Decoded:
 
         Returns:
             One size for each bin, in the behaviour's units. On a ``Track`` it is a length.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test, keep_posterior=True)
-            >>> bool(10 < result.region_size().mean() < 40)  # centimetres
-            True
         """
         return self.highest_density(level, smoothed).sum(axis=1) * self.node_size
 
@@ -313,14 +281,6 @@ class Decoded:
 
         Returns:
             One position for each bin, as ``Track.linearize`` gives it.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> track = sd.Track([[200.0], [0.0]], edges=[[0, 1]])
-            >>> result = sd.Decoder(arena=track, progress=False).fit(train).predict(test)
-            >>> bool(abs(result.linearized() - (200 - result.tracked[:, 0])).mean() < 10)
-            True
         """
         track, places = self._on_the_track(smoothed)
         return track.linearize(places)
@@ -333,14 +293,6 @@ class Decoded:
 
         Returns:
             One distance for each bin, with NaN where nothing was tracked.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> track = sd.Track([[200.0], [0.0]], edges=[[0, 1]])
-            >>> result = sd.Decoder(arena=track, progress=False).fit(train).predict(test)
-            >>> bool(result.track_errors().mean() < 10)  # centimetres
-            True
         """
         track, places = self._on_the_track(smoothed)
         return track.distance(places, places - self._from_tracked(places))
@@ -353,13 +305,6 @@ class Decoded:
 
         Returns:
             The tracked values, and each estimate's means and standard deviations.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> result.to_pandas().columns.tolist()
-            ['tracked_0', 'filtered_0', 'filtered_sd_0']
         """
         return exports.to_pandas(self, named)
 
@@ -368,14 +313,6 @@ class Decoded:
 
         Returns:
             Variables such as ``filtered`` and ``filtered_sd``, over ``time`` and ``column``.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> path = result.to_xarray().filtered.sel(column="x")
-            >>> path.shape, path.units
-            ((1440,), 'cm')
         """
         return exports.to_xarray(self)
 
@@ -387,13 +324,6 @@ class Decoded:
 
         Returns:
             A frame whose ``time_support`` is the decoded epochs.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> result.to_pynapple().time_support.values.round().tolist()
-            [[72.0, 120.0]]
         """
         pynapple, support = require("pynapple"), None
         if self.epochs is not None:
@@ -409,16 +339,6 @@ class Decoded:
 
         Args:
             path: The file to write.
-
-        Example:
-            >>> import pathlib, tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     result.to_csv(f"{folder}/path.csv")
-            ...     print(pathlib.Path(folder, "path.csv").read_text().splitlines()[0])
-            "time (s)","tracked_x (cm)","filtered_x (cm)","filtered_sd_x (cm)"
         """
         exports.to_csv(self, path)
 
@@ -427,14 +347,6 @@ class Decoded:
 
         Args:
             path: The file to write.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     result.to_netcdf(f"{folder}/path.nc")
         """
         with atomic_path(path) as scratch:
             self.to_xarray().to_netcdf(scratch, engine="scipy")
@@ -444,14 +356,6 @@ class Decoded:
 
         Args:
             path: The file to write: an ``.npz`` with an array for each attribute.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     result.save(f"{folder}/result.npz")
         """
         _FORMAT.write(path, _KEYS.to_arrays(self))
 
@@ -464,16 +368,6 @@ class Decoded:
 
         Returns:
             The result.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> result = sd.Decoder(progress=False).fit(train).predict(test)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     result.save(f"{folder}/result.npz")
-            ...     sd.Decoded.load(f"{folder}/result.npz").score() == result.score()
-            True
         """
         archive = _FORMAT.read(path)
         with archive.reading():

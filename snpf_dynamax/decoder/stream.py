@@ -60,6 +60,8 @@ class DecoderStream:
         ...     time, mean, covariance = stream.step(counts)
         >>> stream
         DecoderStream(num_bins=3, time=72.1)
+        >>> stream.update(test.counts(decoder.bin_width)[3:30])
+        Decoded(bins=27, start=72.13, end=73, columns=['x'], smoothed=False)
     """
 
     def __init__(self, average: ModelAverage, seed: int, start: float) -> None:
@@ -98,12 +100,6 @@ class DecoderStream:
 
         Returns:
             The bin's end, and the estimate there.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-            >>> decoder.stream().step([0] * 20).mean.shape  # position and velocity
-            (2,)
         """
         row, seconds = self._counts, self._seconds
         is_plain = type(counts) is np.ndarray and counts.dtype.kind in "biuf"
@@ -126,13 +122,6 @@ class DecoderStream:
 
         Returns:
             The estimates for these bins.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> decoder.stream().update(test.counts(decoder.bin_width)[:30])
-            Decoded(bins=30, start=0.03333, end=1, columns=['x'], smoothed=False)
         """
         rows, seconds = read_counts(counts, self._average)
         numbers = self._num_bins + 1 + np.arange(len(rows))
@@ -148,14 +137,6 @@ class DecoderStream:
 
         Args:
             path: The ``.npz`` file to write.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     decoder.stream().save(f"{folder}/state.npz")
         """
         clock = stream_file.Clock(self._num_bins, self._start)
         stream_file.save(path, self._average, self._filter, clock)
@@ -168,16 +149,6 @@ class DecoderStream:
 
         Returns:
             This stream. It keeps the saved clock, unless it was given a ``start`` of its own.
-
-        Example:
-            >>> import tempfile
-            >>> import snpf_dynamax as sd
-            >>> train, test = sd.scenarios.track_recording().split()
-            >>> decoder = sd.Decoder(progress=False).fit(train)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     decoder.stream(start=72.0).save(f"{folder}/state.npz")
-            ...     decoder.stream().load(f"{folder}/state.npz")
-            DecoderStream(num_bins=0, time=72)
         """
         self._filter, clock = stream_file.load(path, self._average, self._seed)
         self._num_bins = clock.num_bins

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from math import ceil
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
@@ -11,22 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from snpf_dynamax.core.posterior import Posterior
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.tuning import rate_maps
-from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
+
+if TYPE_CHECKING:
+    from snpf_dynamax.core.posterior import Posterior
+    from snpf_dynamax.models.arenas.base import Arena
 
 _MAX_PANELS = 64  # more would be too small to read
 _MAX_FRAMES = 200  # a GIF then stays within a few megabytes
 
 
-def _mesh(arena: Arena, size: int) -> tuple[list[NDArray], NDArray]:
+def _mesh(arena: "Arena", size: int) -> tuple[list[NDArray], NDArray]:
     axes = [np.linspace(low, high, size) for low, high in zip(*arena.bounds(), strict=True)]
     return axes, np.reshape(np.meshgrid(*axes), (arena.dim, -1))
 
 
-def plot_arena(arena: Arena, ax: Axes | None = None) -> Figure:
+def plot_arena(arena: "Arena", ax: Axes | None = None) -> Figure:
     """A two-dimensional arena: white inside, and grey outside.
 
     Args:
@@ -41,6 +43,8 @@ def plot_arena(arena: Arena, ax: Axes | None = None) -> Figure:
         >>> len(sd.plotting.plot_arena(sd.Disc()).axes[0].images)
         1
     """
+    import jax.numpy as jnp
+
     if arena.dim != 2:
         raise ValueError(f"the arena has {arena.dim} dimensions; only two can be drawn")
     axes = axes_for(ax, (4, 4))
@@ -94,7 +98,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
 
 
 def animate_particles(
-    posterior: Posterior, arena: Arena, tracked: ArrayLike | None = None
+    posterior: "Posterior", arena: "Arena", tracked: ArrayLike | None = None
 ) -> FuncAnimation:
     """The particles in a two-dimensional arena, in up to 200 frames.
 

@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from snpf_dynamax.evaluation.comparison import Comparison
-from snpf_dynamax.evaluation.spike_fit import TimeRescaling
 from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
 
 if TYPE_CHECKING:
     from snpf_dynamax.bayes.checks import ParameterCheck  # importing it needs numpyro
+    from snpf_dynamax.evaluation.comparison import Comparison
+    from snpf_dynamax.evaluation.spike_fit import TimeRescaling
 
 _VERDICT_COLOURS = {"agrees": "C2", "disagrees": "C3", "inconclusive": "C7"}
 
 
-def plot_time_rescaling(test: TimeRescaling, ax: Axes | None = None) -> Figure:
+def plot_time_rescaling(test: "TimeRescaling", ax: Axes | None = None) -> Figure:
     """The rescaled intervals' departure from uniform, inside the test's 95% band if all is well.
 
     Args:
@@ -73,7 +73,7 @@ def plot_parameter_check(check: "ParameterCheck", ax: Axes | None = None) -> Fig
     return figure_of(axes)
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
+def plot_comparison(comparison: "Comparison") -> Figure:
     """Each backend's error, coverage, log likelihood and time.
 
     Args:

@@ -49,7 +49,7 @@ def resolve(name):
 def describe(name):
     """A public name's arguments as ``"kind name=default"``, or ``None`` if it takes no call."""
     found = resolve(name)
-    if not callable(found) or name in NOT_BUILT:
+    if not callable(found) or name in NOT_BUILT or name.startswith("exceptions."):
         return None
     described = []
     for argument in inspect.signature(found).parameters.values():

@@ -50,7 +50,7 @@ class Estimator(ABC):
     @property
     @abstractmethod
     def defaults(self) -> Settings:
-        """Where the search starts, but for the tempering."""
+        """The settings that the user leaves open start at these."""
 
     def grid(self, settings: Settings) -> dict[str, Sequence[Setting]]:
         """The values to try for each other setting, given the best settings so far."""
@@ -74,8 +74,7 @@ class Estimator(ABC):
         settings = replace(self.defaults, **self.fixed.chosen())  # type: ignore[arg-type]
         if settings.backend in PARTICLE_BACKENDS and settings.num_particles is None:
             settings = replace(settings, num_particles=self.num_particles)
-        temperings = self.temperings(settings)
-        return replace(settings, tempering=temperings[max(len(temperings) - 3, 0)])
+        return settings
 
     def temperings(self, settings: Settings) -> list[float]:
         """Those at which the units together tell each of the ``strengths`` of their information."""

@@ -21,6 +21,8 @@ from snpf_dynamax.decoder.search.folds import Folds
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.track import Track
 
+_UNITS_COMPARED = 200  # with log-linear rates; more would not change the verdict
+
 
 class _Rates(NamedTuple):
     fitted: ByState
@@ -109,7 +111,7 @@ class GraphEstimator(Estimator):
     ) -> ByState:
         log_rates = []
         for fold in range(len(self.folds)):
-            stats = (self._stats(fold) * (1 / dispersion))[np.s_[:], units]
+            stats = self._stats(fold)[np.s_[:], units] * (1 / dispersion[units])
             log_rates.append(poisson_regression(features, stats, start).log_rates(features))
         return np.exp(np.concatenate(log_rates))
 
@@ -119,9 +121,12 @@ class GraphEstimator(Estimator):
         bases = self.prior.bases(self.states.place, self.states.motion)
         states = np.where(self.data.is_labelled, self.states.of_bin, -1)
         stats = self._stats(None)
-        rough = poisson_regression(bases[0], stats * (1 / self.first_dispersion)).log_rates(
-            bases[0]
-        )
+        rough = None
+        for rank in dict.fromkeys([self.prior.ranks[0], bases[0].shape[1]]):  # quick, then whole
+            features = bases[0][:, -rank:]
+            fit = poisson_regression(features, stats * (1 / self.first_dispersion), rough)
+            rough = fit.log_rates(features)
+        assert rough is not None
         dispersion = self.weighting.dispersion(self.data, states, np.exp(rough))
         fits = [poisson_regression(basis, stats * (1 / dispersion), rough) for basis in bases]
         log_rates = np.array([fit.log_rates(basis) for fit, basis in zip(fits, bases, strict=True)])
@@ -153,13 +158,15 @@ class GraphEstimator(Estimator):
         columns = np.hstack([self.states.place, self.states.motion], dtype=np.float32)
         features = (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-9)
         dispersion = self._rates.reliability.dispersion
-        linear = self._held_out_rates(features, dispersion, np.arange(len(dispersion)), None)
+        units = np.arange(0, len(dispersion), 1 + len(dispersion) // _UNITS_COMPARED)
+        stats = self._fold_stats[np.s_[:], units]
 
         def explained(rates: ByState) -> float:
-            nats = self._fold_stats.log_likelihood_ratio(rates, self._fold_stats.mean_rates)
-            return float(np.sum(np.maximum(nats, 0) / dispersion))
+            nats = stats.log_likelihood_ratio(rates, stats.mean_rates)
+            return float(np.sum(np.maximum(nats, 0) / dispersion[units]))
 
-        return explained(linear) / max(explained(self._rates.held_out), 1e-9)
+        linear = self._held_out_rates(features, dispersion, units, None)
+        return explained(linear) / max(explained(self._rates.held_out[:, units]), 1e-9)
 
     def is_too_coarse(self, loss: float) -> bool:
         return self.fixed.num_states is None and self.states.coarseness > self.too_coarse * loss

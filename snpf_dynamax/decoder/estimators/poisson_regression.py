@@ -14,8 +14,8 @@ AtStates = Float[np.ndarray, " states"]
 _BIAS_DEVIATION = 3.0  # about the log of the mean rate, so that the bias is all but free
 _MAX_ITERATIONS = 20  # about six suffice
 _LONGEST_STEP, _SMALL_STEP = 2.0, 0.15  # in log rate; Newton's next step would be about its square
-_STALE_CURVATURE = 0.6  # the log rates may move this far before it is worked out again
-_MAX_LOG = 30.0  # of a rate over the mean, which only a state that the unit never saw can reach
+# The curvature is kept until the log rates move this far: at a usual spike, or anywhere.
+_STALE_USUAL, _STALE_LONGEST = 0.3, 1.5
 
 
 class Regression(NamedTuple):
@@ -56,10 +56,11 @@ def _newton(
     """For one unit's counts, whose means are ``exposure exp(logs)``."""
     weights = np.zeros(design.shape[1], np.float32)
     fitted = np.zeros_like(logs)
+    is_seen = exposure > 0
     travelled = np.inf
     for _ in range(_MAX_ITERATIONS):
         expected = exposure * np.exp(logs)
-        if travelled > _STALE_CURVATURE:
+        if travelled > 1:
             scaled = design * np.sqrt(expected)[:, None]
             curvature = (scaled.T @ scaled).astype(float)
             # The sums are rounded to 32 bits, which for a million spikes could outweigh the prior.
@@ -68,11 +69,13 @@ def _newton(
         gradient = (counts + expected * (logs - fitted - 1)) @ design - weights
         weights += lapack.dpotrs(root, gradient)[0]
         fitted = design @ weights
-        length = np.abs(fitted - logs).max(initial=0, where=exposure > 0)
-        logs = np.minimum(logs + (fitted - logs) / max(1, length / _LONGEST_STEP), _MAX_LOG)
+        step = (fitted - logs) * is_seen
+        length = np.abs(step).max(initial=0)
+        logs = logs + step / max(1, length / _LONGEST_STEP)
         if length < (_SMALL_STEP / 3 if travelled else _SMALL_STEP):
             break
-        travelled += length
+        usual_length = np.sqrt(expected @ step**2 / expected.sum())
+        travelled += max(usual_length / _STALE_USUAL, length / _STALE_LONGEST)
     log_posterior = (
         np.sum(counts * logs - exposure * np.exp(logs), dtype=float) - weights @ weights / 2
     )

@@ -82,8 +82,8 @@ class Request(NamedTuple):
             dim = self.places.points.shape[1]
             mass = self.places.gaussians(means[:, :dim], variances_of(covariances)[:, :dim])
             mass *= self.weights[0]
-        covariances = np.array(covariances[None, :, kept, kept], float)
-        return Posteriors(np.array(means[None, :, kept], float), covariances, mass)
+        covariances = np.array(covariances[None, :, kept, kept], float, order="C")
+        return Posteriors(np.array(means[None, :, kept], float, order="C"), covariances, mass)
 
 
 MOMENTS_ALONE = Request()

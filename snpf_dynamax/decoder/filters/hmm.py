@@ -70,6 +70,8 @@ class HMMFilter(KernelFilter):
             inverse_dispersion=np.array([model.inverse_dispersion for model in models], float),
             gain_variances=np.array([np.r_[model.drift, model.shared] for model in models], float),
             gain_decays=np.exp(-dt / np.array(memories)),
+            off_field_rates=LIMITS.off_field
+            * (models[0].rates @ models[0].occupancy).astype(float),
             longest_silence=LIMITS.as_array(units) * (1 if drops_lost else np.inf),
         )
         self._by_state = None

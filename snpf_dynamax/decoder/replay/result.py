@@ -46,6 +46,8 @@ class Replay:
         >>> replay = decoder.replay(sd.scenarios.track_rest())
         >>> len(replay), str(replay.kind[0])
         (12, 'continuous')
+        >>> list(replay.to_pandas().columns[:7])
+        ['start', 'end', 'kind', 'p_value', 'q_value', 'from_0', 'to_0']
     """
 
     start: NDArray
@@ -77,12 +79,6 @@ class Replay:
 
         Returns:
             Its spikes, posterior, modes and path.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-            >>> decoder.replay(sd.scenarios.track_rest(), [[1.0, 1.16]]).event(0).path.shape
-            (40, 1)
         """
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no event {index}; this replay has {len(self)}")
@@ -118,12 +114,6 @@ class Replay:
         Returns:
             The attributes as columns. ``origin`` and ``destination`` become ``from_0``, ``to_0``
             and so on, and each of the ``mode_shares`` has its mode's name.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-            >>> list(decoder.replay(sd.scenarios.track_rest()).to_pandas().columns[:7])
-            ['start', 'end', 'kind', 'p_value', 'q_value', 'from_0', 'to_0']
         """
         return require("pandas").DataFrame(self._columns())
 
@@ -132,12 +122,6 @@ class Replay:
 
         Args:
             path: The file to write.
-
-        Example:
-            >>> import tempfile, snpf_dynamax as sd
-            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     decoder.replay(sd.scenarios.track_rest()).to_csv(f"{folder}/replay.csv")
         """
         columns = self._columns()
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)

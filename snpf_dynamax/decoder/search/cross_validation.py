@@ -15,6 +15,7 @@ from snpf_dynamax.decoder.state_space import Points
 
 _WANTED_COVERAGE = 0.93  # below it, a gap from 0.95 is more than a block's noise
 _MARGIN = 0.015  # a setting may have won by chance unless it lowers the loss by this share
+_FAR_BEHIND = 1.4  # times the best loss; still less tempering does not come back from there
 
 
 class Candidate(NamedTuple):
@@ -100,7 +101,7 @@ class Tuned:
 
 
 def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned:
-    """Coordinate search: each open setting in turn takes its best value, and the tempering last."""
+    """Coordinate search: the tempering, each other open setting in turn, and the tempering again."""
     trials: dict[Settings, Trial] = {}
     dim = estimator.space.dim
 
@@ -112,13 +113,21 @@ def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned
             report()
         return trials[settings]
 
-    best = estimator.start
-    for name in estimator.grid(best):
+    def by_tempering(settings: Settings) -> list[Trial]:
+        rising: list[Trial] = []
+        for tempering in reversed(estimator.temperings(settings)):
+            rising.insert(0, trial(replace(settings, tempering=tempering)))
+            if rising[0].loss > _FAR_BEHIND * min(each.loss for each in rising):
+                break
+        return rising
+
+    best = min(by_tempering(estimator.start), key=lambda each: each.loss)
+    for name in estimator.grid(best.settings):
         if getattr(estimator.fixed, name) is not None:
             continue
-        options = [replace(best, **{name: value}) for value in estimator.grid(best)[name]]  # type: ignore[arg-type]
-        rival = min(map(trial, [best, *options]), key=lambda each: each.loss)
-        if rival.loss < (1 - _MARGIN) * trial(best).loss:
-            best = rival.settings
-    by_tempering = [trial(replace(best, tempering=value)) for value in estimator.temperings(best)]
-    return Tuned(estimator, list(trials.values()), by_tempering)
+        values = estimator.grid(best.settings)[name]
+        rivals = [trial(replace(best.settings, **{name: value})) for value in values]  # type: ignore[arg-type]
+        rival = min([best, *rivals], key=lambda each: each.loss)
+        best = rival if rival.loss < (1 - _MARGIN) * best.loss else best
+    last = by_tempering(best.settings)
+    return Tuned(estimator, list(trials.values()), last)
