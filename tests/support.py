@@ -70,7 +70,15 @@ BACKENDS = {
     "adf": sd.ADF(),
     "grid": sd.GridFilter(121, bounds=(-6, 6)),
 }
-every_backend = pytest.mark.parametrize("backend", BACKENDS.values(), ids=BACKENDS)
+# Most of a test's time is compilation, so the quick run has one backend of each kind.
+QUICK_BACKENDS = ("calibrated", "bpf", "adf")
+every_backend = pytest.mark.parametrize(
+    "backend",
+    [
+        pytest.param(backend, id=name, marks=[] if name in QUICK_BACKENDS else pytest.mark.slow)
+        for name, backend in BACKENDS.items()
+    ],
+)
 
 
 def three_fields(centers=(-1.0, 0.0, 1.0), widths=1.0, peak_rates=10.0, dt=0.01, **options):

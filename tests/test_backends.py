@@ -48,6 +48,7 @@ def test_adf_closed_forms_agree_with_quadrature(intensity):
     assert closed.marginal_loglik == approx(numeric.marginal_loglik, abs=0.02)
 
 
+@pytest.mark.slow
 def test_bpf_likelihood_is_unbiased_and_its_gradient_is_the_score():
     (model, params, _), counts = three_fields(), simulated()[1]
 

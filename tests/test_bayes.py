@@ -18,7 +18,9 @@ PRIORS = {"emissions.peak_rates": dist.LogNormal(2.0, 0.5)}
 QUIET = {"priors": PRIORS, "progress": False, "key": KEY}
 
 
-@pytest.mark.parametrize("route", ["states", "grid", "pmmh"])
+@pytest.mark.parametrize(
+    "route", ["states", *(pytest.param(x, marks=pytest.mark.slow) for x in ("grid", "pmmh"))]
+)
 def test_each_route_matches_the_posterior_on_a_grid(route, tmp_path):
     (model, params, props), (states, counts) = three_fields(), simulated()
     peaks = np.exp(np.linspace(0.5, 3.5, 40))

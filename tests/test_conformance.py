@@ -78,6 +78,7 @@ def test_filter_and_smoother_match_forward_backward(name, tolerance):
     assert found.marginal_loglik == approx(log_likelihood, abs=6 * tolerance)
 
 
+@pytest.mark.slow
 def test_the_snpf_with_the_best_constant_gain_matches_the_exact_filter():
     """For weak log-linear tuning that gain is the posterior variance times the weights."""
     weights = np.array([[0.3], [-0.3]])

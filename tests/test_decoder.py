@@ -115,6 +115,7 @@ def test_spikes_in_a_tracking_gap_do_not_shape_the_maps():
     np.testing.assert_array_equal(quiet.params.emissions.rates, noisy.params.emissions.rates)
 
 
+@pytest.mark.slow
 def test_cells_that_differ_only_in_y_in_an_oblong_arena():
     centers = [(1.0, 0.25), (1.0, 0.75)]
     decoder = decode(*foraging(size=(2.0, 1.0), extra_centers=centers))[0]
@@ -192,6 +193,7 @@ def test_on_a_circular_track_the_mask_keeps_to_the_track_and_nears_the_exact_fil
     assert off_the_track["mask"] == 0 < 0.3 < off_the_track["box"]
 
 
+@pytest.mark.slow
 def test_angles_in_degrees_through_the_command(tmp_path, capsys):
     rng, time = np.random.default_rng(0), np.arange(2701) / 30
     angle = np.cumsum(rng.normal(0, 0.15, len(time)))

@@ -83,6 +83,7 @@ def test_missing_is_not_zero(backend):
 
 
 @every_backend
+@pytest.mark.slow
 def test_unequal_trials_with_gaps_are_each_trial_alone_with_true_gradients(backend, float64):
     model, params, _ = three_fields()
     if isinstance(backend, sd.BPF):  # with resampling, its gradient is right only on average

@@ -11,6 +11,7 @@ import snpf_dynamax as sd
 
 
 @pytest.mark.parametrize("backend", [sd.EKSPF(16), sd.CalibratedNPF(16)])
+@pytest.mark.slow
 def test_forward_derivatives_match_reverse_mode_and_finite_differences(backend, float64):
     (model, params, props), counts = three_fields(), simulated()[1]
     only(props, "emissions.centers", "dynamics.tau")
@@ -25,6 +26,7 @@ def test_forward_derivatives_match_reverse_mode_and_finite_differences(backend, 
     assert fit.score["dynamics.tau"] == approx((high - low) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_truncation_longer_than_the_trial_gives_the_exact_score():
     (model, params, props), counts = three_fields(), simulated()[1]
     options = {"optimizer": 0.0, "backend": sd.ADF()}
@@ -35,6 +37,7 @@ def test_truncation_longer_than_the_trial_gives_the_exact_score():
     np.testing.assert_allclose(*(fit.score["emissions.centers"] for fit in (exact, cut)), 1e-3)
 
 
+@pytest.mark.slow
 def test_online_learning_follows_a_moving_field_and_streams_alike(tmp_path):
     model, params, props = three_fields(widths=0.5, peak_rates=30.0)
     only(props, "emissions.centers")
@@ -58,6 +61,7 @@ def test_online_learning_follows_a_moving_field_and_streams_alike(tmp_path):
     np.testing.assert_allclose(stream.params.emissions.centers[:, 0], path[2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_online_learning_recovers_the_dynamics_and_the_peak_rate():
     model, params, props = three_fields(widths=0.5, peak_rates=30.0)
     start = changed(changed(params, "dynamics", tau=0.5), "emissions", peak_rates=15.0)
@@ -86,7 +90,7 @@ def exact_posterior():
     return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
 
 
-@pytest.mark.parametrize("method", ["fit_sgd", "fit_em"])
+@pytest.mark.parametrize("method", [pytest.param("fit_sgd", marks=pytest.mark.slow), "fit_em"])
 def test_offline_fits_reach_the_exact_posterior(method, exact_posterior):
     model, params, props = three_fields(peak_rates=6.0, backend=sd.CalibratedNPF(32))
     counts = simulated(3000)[1]

@@ -108,6 +108,7 @@ def test_reflected_brownian_motion_stays_inside_and_becomes_uniform(name):
 
 
 @pytest.mark.parametrize("name", ["polygon", "mask"])
+@pytest.mark.slow
 def test_no_particle_crosses_the_wall_of_a_u_even_at_a_spike(name):
     fields = sd.GaussianTuning([[2.5, 2.8]], 0.5, 1.0)
     start = sd.GaussianInitial([1.0, 2.5], 0.01)

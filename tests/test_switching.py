@@ -70,9 +70,10 @@ def test_the_graph_filter_is_exact():
 
 @pytest.mark.parametrize(
     "backend",
-    [sd.CalibratedNPF(2000), pytest.param(sd.BPF(2000), marks=pytest.mark.slow)],
+    [sd.CalibratedNPF(2000), sd.BPF(2000)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_particles_find_the_same_modes(backend):
     (model, params, _), (_, counts, filtered, smoothed, total) = switching(False), by_hand(600)
     found = model.smoother(params, counts, backend=backend)

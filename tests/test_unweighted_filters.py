@@ -78,6 +78,7 @@ def test_silence_leaves_equal_weights_on_both_sides_of_a_field():
     np.testing.assert_allclose(found.particles.mean(axis=1), found.filtered_means, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_with_two_peaks_it_is_nearer_the_exact_mean_than_the_bpf():
     ours, weighted = (distance(*one_field(), BACKENDS[name]) for name in ("calibrated", "bpf"))
     assert ours < weighted

@@ -29,6 +29,7 @@ class Estimator(ABC):
         slack: Held-out blocks lie among the fitted ones, so they favour more tempering than new
             data bear out. The least is taken whose loss is within this multiple of the best.
         slack_if_averaged: The same, for a model that only joins another.
+        far_behind: Times the best loss. Past it, a setting's further values are not tried.
         weighting: How much each unit counts.
         num_particles: If a particle backend is asked for.
     """
@@ -44,6 +45,7 @@ class Estimator(ABC):
     strengths: tuple[float, ...] = (0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0)
     slack: float = 1.02
     slack_if_averaged: float = 1.02
+    far_behind: float = 1.05
     weighting: UnitWeighting = UnitWeighting()
     num_particles: int = 1500
 

@@ -60,6 +60,7 @@ class GraphEstimator(Estimator):
     _: KW_ONLY
     strengths: tuple[float, ...] = (0.12, 0.2, 0.35, 0.6, 1.0)
     slack_if_averaged: float = 1.15
+    far_behind: float = 1.4
     state_counts: tuple[int, ...] = (300, 450, 900)
     too_coarse: float = 0.5
     refinement: int = 4

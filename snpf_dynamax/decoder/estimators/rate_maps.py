@@ -73,7 +73,7 @@ class RateMapEstimator(Estimator):
         has_velocity = self._can_use_velocity and settings.backend not in ("adf", "ekspf")
         return {
             "use_velocity": (False, True) if has_velocity else (),
-            "smoothing": self.smoothings,
+            "smoothing": self.smoothings[::-1],
             "motion": ("random_walk",) if not settings.use_velocity else (),
             "occupancy": (1.0, 0.0) if settings.motion == "smooth" else (),
             "arena": () if self.space.is_ring else ("mask", "box"),

@@ -1,6 +1,6 @@
 """Decoding the held-out blocks, and the loss by which every choice is made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,12 +10,11 @@ from scipy import special
 from snpf_dynamax.core.error_bars import share_inside, variances_of
 from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, Posteriors, Request
-from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.state_space import Points
 
 _WANTED_COVERAGE = 0.93  # below it, a gap from 0.95 is more than a block's noise
 _MARGIN = 0.015  # a setting may have won by chance unless it lowers the loss by this share
-_FAR_BEHIND = 1.4  # times the best loss; still less tempering does not come back from there
 
 
 class Candidate(NamedTuple):
@@ -95,13 +94,17 @@ class Tuned:
     def loss(self) -> float:
         return min(trial.loss for trial in self.by_tempering)
 
+    @property
+    def median_error(self) -> float:
+        return min(np.median(np.linalg.norm(trial.errors, axis=1)) for trial in self.by_tempering)
+
     def chosen(self, is_first: bool) -> Trial:
         slack = self.estimator.slack if is_first else self.estimator.slack_if_averaged
         return next(trial for trial in self.by_tempering if trial.loss <= slack * self.loss)
 
 
 def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned:
-    """Coordinate search: the tempering, each other open setting in turn, and the tempering again."""
+    """Coordinate search: the tempering, each other open setting in turn, and tempering again."""
     trials: dict[Settings, Trial] = {}
     dim = estimator.space.dim
 
@@ -113,21 +116,23 @@ def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned
             report()
         return trials[settings]
 
-    def by_tempering(settings: Settings) -> list[Trial]:
-        rising: list[Trial] = []
-        for tempering in reversed(estimator.temperings(settings)):
-            rising.insert(0, trial(replace(settings, tempering=tempering)))
-            if rising[0].loss > _FAR_BEHIND * min(each.loss for each in rising):
+    def scan(settings: Settings, name: str, values: Sequence[Setting]) -> list[Trial]:
+        """In turn, until the loss has risen too far to come back."""
+        scanned: list[Trial] = []
+        for value in values:
+            scanned.append(trial(replace(settings, **{name: value})))  # type: ignore[arg-type]
+            if scanned[-1].loss > estimator.far_behind * min(each.loss for each in scanned):
                 break
-        return rising
+        return scanned
+
+    def by_tempering(settings: Settings) -> list[Trial]:
+        return scan(settings, "tempering", estimator.temperings(settings)[::-1])[::-1]
 
     best = min(by_tempering(estimator.start), key=lambda each: each.loss)
     for name in estimator.grid(best.settings):
-        if getattr(estimator.fixed, name) is not None:
-            continue
-        values = estimator.grid(best.settings)[name]
-        rivals = [trial(replace(best.settings, **{name: value})) for value in values]  # type: ignore[arg-type]
-        rival = min([best, *rivals], key=lambda each: each.loss)
-        best = rival if rival.loss < (1 - _MARGIN) * best.loss else best
+        if getattr(estimator.fixed, name) is None:
+            rivals = scan(best.settings, name, estimator.grid(best.settings)[name])
+            rival = min([best, *rivals], key=lambda each: each.loss)
+            best = rival if rival.loss < (1 - _MARGIN) * best.loss else best
     last = by_tempering(best.settings)
     return Tuned(estimator, list(trials.values()), last)

@@ -67,7 +67,9 @@ class Search:
 
     def _good(self, families: list[Tuned]) -> list[Tuned]:
         best = min(tuned.loss for tuned in families)
-        return [tuned for tuned in families if tuned.loss <= self.in_the_running * best]
+        good = [tuned for tuned in families if tuned.loss <= self.in_the_running * best]
+        # With few electrodes, a few excursions decide the losses, so the median breaks their tie.
+        return sorted(good, key=lambda tuned: tuned.median_error) if self.data.is_soft else good
 
     def _estimators(self) -> Iterator[Estimator]:
         allowed = self._encoders()
