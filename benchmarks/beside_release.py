@@ -21,7 +21,7 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "8f32095"
-STEP_UNITS = (60, 250, 1000)
+STEP_UNITS = (250, 1000)
 
 
 def command(folder: Path) -> dict[str, float]:
@@ -38,16 +38,18 @@ def command(folder: Path) -> dict[str, float]:
 
 
 def step(folder: Path) -> dict[str, float]:
-    """With two models of 450 states."""
+    """On the metre field, whose 63 units get two models, and on more simulated units."""
     from many_units import simulate
 
     import snpf_dynamax as sd
 
-    figures = {}
-    for units in STEP_UNITS:
-        train, test = simulate(units, 12).split(0.5)
-        decoder = sd.Decoder(num_states=450, progress=False).fit(train)
-        assert len(decoder.averaged) == 2
+    figures: dict[str, float] = {}
+    real = sd.load_recording(folder / "metre_field.npz")
+    for recording in [real, *(simulate(units, 12) for units in STEP_UNITS)]:
+        train, test = recording.split(0.5)
+        decoder = sd.Decoder(1 / 50, num_states=450, progress=False).fit(train)
+        units = len(decoder.unit_names)
+        figures[f"{units} units: models"] = len(decoder.averaged)
         stream, seconds = decoder.stream(), []
         advance = getattr(stream, "step", stream.update)
         for counts in test.counts(decoder.bin_width).toarray():
@@ -72,7 +74,7 @@ def errors(folder: Path) -> dict[str, float]:
 
     import snpf_dynamax as sd
 
-    figures = {}
+    figures: dict[str, float] = {}
     for name in RECORDINGS:
         row = ours(sd.load_recording(folder / f"{name}.npz"), name in ANGLES, seeds=3)[0]
         figures |= {f"{name}, causal": row.causal, f"{name}, smoothed": row.smoothed}
