@@ -20,6 +20,7 @@ from .core.observation import Observation as Observation
 from .core.posterior import Posterior as Posterior
 from .core.system import Expansion as Expansion
 from .core.system import System as System
+from .decoder.adaptation.unit_changes import UnitChanges as UnitChanges
 from .decoder.decoder import Decoder as Decoder
 from .decoder.replay.event_decoder import ReplayEvent as ReplayEvent
 from .decoder.replay.result import Replay as Replay

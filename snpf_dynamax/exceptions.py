@@ -8,6 +8,7 @@ from snpf_dynamax.core.warnings import (
     MisfitWarning,
     RecordingWarning,
     SnpfWarning,
+    TuningChangeWarning,
     UnitMismatchWarning,
 )
 
@@ -19,5 +20,6 @@ __all__ = [
     "MisfitWarning",
     "RecordingWarning",
     "SnpfWarning",
+    "TuningChangeWarning",
     "UnitMismatchWarning",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -51,6 +52,10 @@ class KeyTable(Generic[Record]):
                 array = archive.take(prefix + key)
                 values[name] = array.item() if array.ndim == 0 else array
         return self.kind(**values)
+
+    def from_arrays(self, arrays: Mapping[str, NDArray]) -> Record:
+        """Undo ``to_arrays``, with no file."""
+        return self.read(Archive(Path(), 0, dict(arrays), {}))
 
 
 def same_keys(names: str) -> dict[str, str]:

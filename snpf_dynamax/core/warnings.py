@@ -31,6 +31,10 @@ class MisfitWarning(SnpfWarning):
     """The spikes do not fit the model, so its estimates may be wrong however sure they look."""
 
 
+class TuningChangeWarning(MisfitWarning):
+    """Some units no longer fire as they did in training."""
+
+
 class FitWarning(SnpfWarning):
     """Fitting ended in a model that is poor, or that rests on too few data."""
 

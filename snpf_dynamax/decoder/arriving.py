@@ -14,34 +14,43 @@ from snpf_dynamax.core.exposure import ObservedCounts
 from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.decoder.kernel import MAX_COUNT, ByBin
 from snpf_dynamax.decoder.models.average import ModelAverage
-from snpf_dynamax.decoder.unsorted.cells import MarkCells, rounded
-from snpf_dynamax.decoder.unsorted.health import without_strays
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
 
-def read_counts(given: object, average: ModelAverage) -> tuple[ByBin, ByBin]:
-    """The counts, and the seconds for which each was observed."""
+def read_counts(
+    given: object, average: ModelAverage, reader: MarkReader | None, bins: int | None = None
+) -> tuple[ByBin, ByBin]:
+    """The counts, and the seconds for which each was observed. A ``reader`` moves on."""
     cells = average.cells
-    if cells is None:
+    if cells is None or reader is None:
         if isinstance(given, MarkedSpikes):
             raise ValueError("this decoder was fitted without marks; give it counts")
-        counts, shares = _checked(given, len(average.unit_names), "neuron")
+        counts, shares = _checked(given, len(average.unit_names), "neuron", bins)
     else:
         if not isinstance(given, MarkedSpikes):
             raise ValueError("this decoder's spikes are unsorted; give MarkedSpikes(counts, marks)")
         spikes = given._of_one_bin() if np.ndim(given.counts) == 1 else given
-        fired, shares = _checked(spikes.counts, len(cells.electrodes), "electrode")
-        counts = _shared_counts(cells, fired.astype(int), as_numeric("marks", spikes.marks))
-        shares = shares[:, cells.electrode_of]
+        fired, shares = _checked(spikes.counts, len(cells.electrodes), "electrode", bins)
+        totals = fired.sum(axis=1).astype(int)
+        marks = check_marks(
+            as_numeric("marks", spikes.marks), len(fired), totals, cells.num_features
+        )
+        if marks.ndim == 3:
+            marks = marks[np.arange(marks.shape[1]) < totals[:, None]]
+        counts, is_usable = reader.count(fired.astype(int), marks)
+        shares = shares[:, cells.electrode_of] * is_usable
     seconds = np.array(average.bin_width * shares, np.float32, order="C")
     return np.array(counts, np.float32, order="C"), seconds
 
 
-def _checked(given: object, columns: int, kind: str) -> tuple[NDArray, NDArray]:
+def _checked(given: object, columns: int, kind: str, bins: int | None) -> tuple[NDArray, NDArray]:
     """The counts with 0 for a missing one, and the share of its bin in which each was observed."""
     is_sparse = isinstance(given, sparse.sparray | sparse.spmatrix)
     counts = given.toarray() if is_sparse else as_numeric("counts", given)  # type: ignore[attr-defined]
     counts = counts[None] if counts.shape == (columns,) else counts
     check_count_shape(counts.shape, columns, kind)
+    if bins not in (None, len(counts)):
+        raise ValueError(f"step takes one bin, and was given {len(counts)}; use update")
     check_count_values(counts, None)
     is_seen = ~np.isnan(counts)
     counts = np.where(is_seen, counts, 0)
@@ -49,18 +58,3 @@ def _checked(given: object, columns: int, kind: str) -> tuple[NDArray, NDArray]:
         raise ValueError(f"a bin holds {counts.max():g} spikes; give counts, not time stamps")
     exposure = given.exposure if isinstance(given, ObservedCounts) else None
     return counts, is_seen if exposure is None else is_seen * exposure.shares()
-
-
-def _shared_counts(cells: MarkCells, fired: NDArray, marks: NDArray) -> NDArray:
-    """A bin is too short to tell that a channel has died, so only stray marks are left out."""
-    marks = check_marks(marks, len(fired), fired.sum(axis=1), cells.num_features)
-    if marks.ndim == 3:
-        marks = marks[np.arange(marks.shape[1]) < fired.sum(axis=1, keepdims=True)]
-    bins, electrodes = (np.repeat(index, fired[fired > 0]) for index in np.nonzero(fired))
-    counts = np.zeros((len(fired), len(cells.electrode_of)), np.float32)
-    for electrode in np.unique(electrodes):
-        mixture, own = cells.mixtures[electrode], electrodes == electrode
-        shares = rounded(without_strays(mixture.fit_of(mixture.squashed(marks[own]))))
-        columns = np.flatnonzero(cells.electrode_of == electrode)
-        np.add.at(counts, (bins[own, None], columns), shares)
-    return counts

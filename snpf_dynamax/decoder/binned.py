@@ -14,7 +14,7 @@ from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection, Shar
 from snpf_dynamax.core.tuning_stats import ByState, TuningStats
 from snpf_dynamax.decoder.state_space import Points
 from snpf_dynamax.decoder.unit_matching import in_fitted_units
-from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.recording import Recording
 
@@ -48,18 +48,18 @@ class BinnedData:
 
     @classmethod
     def from_recording(
-        cls, recording: Recording, bin_width: float, names: NDArray, cells: MarkCells | None
+        cls, recording: Recording, bin_width: float, names: NDArray, marks: MarkReader | None
     ) -> Self:
-        """With the units ``names``, in that order. They are the ``cells`` of unsorted spikes."""
+        """With the units ``names``, in that order. For unsorted spikes they are cells."""
         bins = recording._bins(bin_width)
         exposure = recording._exposure(bin_width)
         no_path = np.zeros((bins.count, 0))
-        is_sorted = cells is None and recording._spikes.marks is None
+        is_sorted = marks is None and recording._spikes.marks is None
         if is_sorted and np.array_equal(recording.unit_names, names):
             return cls(bins.ends, sparse.csr_array(recording.counts(bin_width)), exposure, no_path)
         rows = bins.rows_of(recording._spikes.times)
         own = Observed(exposure.schedules, exposure.schedule_of)
-        shares, observed = in_fitted_units(names, cells, recording._spikes.keep(rows >= 0), own)
+        shares, observed = in_fitted_units(names, marks, recording._spikes.keep(rows >= 0), own)
         counts = _indicator(rows[rows >= 0], bins.count, shares.dtype) @ shares
         return cls(bins.ends, counts, exposure, no_path).observed_in(observed)
 
@@ -161,6 +161,13 @@ def stretches_of(
     observed = np.flatnonzero(is_observed)
     runs = np.split(observed, np.flatnonzero(np.diff(observed) * dt > longest_gap) + 1)
     return [slice(run[0], run[-1] + 1) for run in runs if len(run)]
+
+
+def observed_stretches(is_observed: Bool[np.ndarray, " bins"], dt: float) -> list[slice]:
+    """Of a recording to decode, which must have some."""
+    if not is_observed.any():
+        raise ValueError("no bin of the recording was observed; check its epochs")
+    return stretches_of(is_observed, dt)
 
 
 def _indicator(groups: Groups, count: int, dtype: type | np.dtype) -> sparse.csr_array:

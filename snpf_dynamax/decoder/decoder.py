@@ -1,5 +1,6 @@
 """From a recording to a fitted model to a decoded path."""
 
+import copy
 from dataclasses import fields
 from numbers import Integral
 from typing import TYPE_CHECKING, Self, cast
@@ -11,16 +12,21 @@ from threadpoolctl import threadpool_limits
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.decoder import storage
+from snpf_dynamax.decoder.adaptation.reporting import unit_changes
+from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.fit import Fit
+from snpf_dynamax.decoder.labelled import with_labelled
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.walls import Walls
+from snpf_dynamax.decoder.prediction import Options as PredictOptions
 from snpf_dynamax.decoder.prediction import predict
 from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.replay.finding import Options, find_replay
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded, Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
-from snpf_dynamax.decoder.search.held_out import Fit, calibrate, warn_if_useless
+from snpf_dynamax.decoder.search.held_out import calibrate, warn_if_useless
 from snpf_dynamax.decoder.search.selection import Search
 from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.state_space import StateSpace
@@ -168,6 +174,12 @@ class Decoder:
         return self._fit.candidates
 
     @property
+    def unit_changes(self) -> UnitChanges | None:
+        """For a decoder that ``adapt`` made, what became of each unit."""
+        fit = self._fit
+        return None if fit.adaptation is None else unit_changes(fit.anchor, fit.adaptation)
+
+    @property
     def bin_width(self) -> float:
         """Seconds."""
         return self._average.bin_width
@@ -247,7 +259,12 @@ class Decoder:
         return None if arena is None else Walls.from_arena(arena, space)
 
     def predict(
-        self, recording: Recording, smooth: bool = False, *, keep_posterior: bool = False
+        self,
+        recording: Recording,
+        smooth: bool = False,
+        *,
+        keep_posterior: bool = False,
+        adapt: bool = False,
     ) -> Decoded:
         """Decode every bin in which anything was observed. It warns if the spikes fit poorly.
 
@@ -256,26 +273,60 @@ class Decoder:
                 matched by name, and a unit that it lacks is missing, not silent.
             smooth: Also estimate each bin from all the spikes, later ones too.
             keep_posterior: Keep each bin's mass over places, up to 1 GiB.
+            adapt: Keep learning the units' tuning from the earlier spikes, and recruit new units.
+                The decoder itself stays as it is.
 
         Returns:
             The estimates, in the behaviour's units.
         """
+        options = PredictOptions(smooth, keep_posterior, adapt, int(self.seed), self.progress)
         with threadpool_limits(1, "blas"):
-            return predict(
-                self._average, recording, smooth, keep_posterior, int(self.seed), self.progress
-            )
+            return predict(self._fit, recording, options)
 
-    def score(self, recording: Recording, smooth: bool = False) -> Score:
+    def adapt(self, recording: Recording) -> Self:
+        """Learn the units' present tuning from their spikes alone, as on a new day.
+
+        Args:
+            recording: Some minutes of the trained behaviour, which need not be tracked and is not
+                read. Units are matched by name, and new ones are recruited.
+
+        Returns:
+            A new decoder, with its ``unit_changes``. It can adapt again.
+        """
+        adapted = copy.copy(self)
+        with threadpool_limits(1, "blas"):
+            adapted._fitted = self._fit.adapted_to(recording, self.progress)
+        return adapted
+
+    def partial_fit(self, recording: Recording) -> Self:
+        """Add labelled data to the rates, and keep the states, settings and intervals.
+
+        A unit whose tuning has changed takes the new data's. An unfitted decoder is fitted.
+
+        Args:
+            recording: Spikes and behaviour, in places that training covered. New units are added.
+
+        Returns:
+            This decoder.
+        """
+        if self._fitted is None:
+            return self.fit(recording)
+        with threadpool_limits(1, "blas"):
+            self._fitted = with_labelled(self._fitted, recording, self._min_speed or 0.0)
+        return self
+
+    def score(self, recording: Recording, smooth: bool = False, *, adapt: bool = False) -> Score:
         """Decode a recording, and compare with its behaviour.
 
         Args:
             recording: Spikes and behaviour.
             smooth: Score the smoothed estimate, and not the causal one.
+            adapt: As for ``predict``.
 
         Returns:
             The errors and the coverage, beside the errors of guessing.
         """
-        return self.predict(recording, smooth).score(smooth)
+        return self.predict(recording, smooth, adapt=adapt).score(smooth)
 
     def replay(
         self,
@@ -317,16 +368,27 @@ class Decoder:
         with threadpool_limits(1, "blas"):
             return find_replay(self._average, recording, events, options)
 
-    def stream(self, start: float = SAVED_START) -> DecoderStream:
+    def stream(
+        self, start: float = SAVED_START, *, adapt: bool = False, units: ArrayLike | None = None
+    ) -> DecoderStream:
         """Start decoding live.
 
         Args:
             start: When the first bin begins, in seconds.
+            adapt: As for ``predict``. The work is spread over the bins.
+            units: With ``adapt``, the names of units to recruit. Counts then have a column for
+                each of the stream's ``unit_names``: the decoder's own, and then the new ones.
 
         Returns:
             A decoder that takes counts as they arrive.
         """
-        return DecoderStream(self._average, int(self.seed), start)
+        if units is not None and (not adapt or self._average.cells is not None):
+            raise ValueError(
+                "only an adapting stream of sorted units takes new ones; leave out units"
+            )
+        names = np.array([] if units is None else units).astype(str).ravel()
+        with threadpool_limits(1, "blas"):
+            return DecoderStream(self._fit, int(self.seed), start, names if adapt else None)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted decoder, atomically and without pickle.

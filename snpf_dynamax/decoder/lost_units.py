@@ -53,7 +53,7 @@ class SilenceLimits:
     lingering: float = 30.0
 
     def as_array(self, units: int) -> Float[np.ndarray, "2 units+1"]:
-        return np.column_stack([self.unit] * units + [self.population])
+        return np.repeat(np.transpose([self.unit, self.population]), [units, 1], axis=1)
 
 
 LIMITS = SilenceLimits()

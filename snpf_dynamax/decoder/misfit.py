@@ -1,34 +1,57 @@
-"""Saying when the spikes do not fit the model.
-
-The evidence cannot tell: after remapping, a filter still finds some place to suit each spike. So
-the test is whether each unit fires when the other units say that it should.
-"""
+"""Saying when the spikes or the behaviour do not fit a decoder whose tuning is fixed."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
+from numpy.typing import NDArray
+from scipy import spatial
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.tuning_stats import TuningStats
-from snpf_dynamax.core.warnings import MisfitWarning, warn
+from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
+from snpf_dynamax.decoder.adaptation.anchor import information
+from snpf_dynamax.decoder.adaptation.cross_prediction import (
+    Agreement,
+    HiddenMarkov,
+    predicted_rates,
+)
+from snpf_dynamax.decoder.adaptation.pieces import Job
 from snpf_dynamax.decoder.binned import BinnedData, stretches_of
-from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE
-from snpf_dynamax.decoder.filters.hmm import HMMFilter
+from snpf_dynamax.decoder.filters.hmm import chains_of, emissions_of, first_state
+from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.graph import GraphModel
+from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.recordings.notes import listed
+
+MOST_NAMED = 60  # changed units in a warning
+# Behaviour is on new ground if this share of it lies so far, in extents, from every state.
+_NEW_SHARE, _FAR = 0.05, 0.12
+
+
+class _Verdict(NamedTuple):
+    agreement: Agreement
+    due: float
+    """The nats that the units would tell in so long, at their usual rates."""
 
 
 @dataclass(frozen=True)
 class MisfitCheck:
-    """Compares the nats by which predicted rates fit the spikes' timing with those they promise.
+    """Tests the ``Agreement`` of each unit with the others, window by window.
 
     Attributes:
         window: Observed seconds: several laps, so that one long stop does not decide.
         step: Seconds. A finer look finds no more, and takes longer.
         num_groups: Of units. Each is predicted from the rest, which then still know the state.
         least_agreement: Good decodes had 0.6 or more; another maze, mostly under 0.3.
-        fewest_nats: Expected in a window. Fewer say too little.
-        most_units: Of more, only so many are checked, which is as telling and far quicker.
+        fewest_nats: Promised in a window. Fewer say too little.
+        least_due: The same, as a share of what is due. A long stop promises less.
+        least_confirmed: A misfit lasts until the units realise this share of what is due.
+        most_units: Of more, only so many predict the rest, which is as telling and far quicker.
+        changed_below, prior_nats: A unit has changed if its agreement is less, although it starts
+            with so many nats of full agreement.
+        changed_share: Of the information. Every recording has a few units that change.
     """
 
     window: float = 120.0
@@ -36,57 +59,106 @@ class MisfitCheck:
     num_groups: int = 4
     least_agreement: float = 0.4
     fewest_nats: float = 30.0
+    least_due: float = 0.05
+    least_confirmed: float = 0.2
     most_units: int = 100
+    changed_below: float = 0.35
+    prior_nats: float = 10.0
+    changed_share: float = 0.15
 
-    def warn(self, model: GraphModel, data: BinnedData) -> None:
-        """Name the times at which the model fails."""
+    def warn(self, model: GraphModel, data: BinnedData, names: NDArray) -> None:
+        """Name the times at which the model fails, and the units that have changed."""
         observed = np.flatnonzero(data.is_observed)
-        count = round(len(observed) * data.dt / self.window)
-        if count == 0:
-            return
-        units = slice(None, None, -(-len(model.rates) // self.most_units))
-        model = model.of_units(units)
+        count = max(round(len(observed) * data.dt / self.window), 1)
+        edges = np.array([x[[0, -1]] for x in np.array_split(observed, count) if len(x)], int)
+        windows = [data.select(slice(first, last + 1)) for first, last in edges]
         coarse = replace(model.coarsened(max(round(self.step / model.step), 1)), shared=0.0)
-        edges = np.array([window[[0, -1]] for window in np.array_split(observed, count)])
-        is_poor = [
-            self._fails(coarse, data.select(slice(first, last + 1)), units) for first, last in edges
-        ]
-        times = data.time[edges] - [data.dt, 0]
-        poor = [
-            f"{times[a, 0]:.0f} to {times[b - 1, 1]:.0f} s"
-            for a, b in spans.runs(np.array(is_poor))
-        ]
-        if poor:
+        verdicts = self._verdicts(coarse, windows)
+        is_poor = self._is_poor(verdicts)
+        if is_poor.any():
+            times = data.time[edges] - [data.dt, 0]
+            poor = np.array([[times[a, 0], times[b - 1, 1]] for a, b in spans.runs(is_poor)])
             warn(
-                f"the spikes do not fit the model from {', '.join(poor)}, so the estimates there "
-                "may be wrong however sure they look. The cells may have remapped, or the animal "
-                "may be asleep or elsewhere; fit on data like those",
+                f"the spikes do not fit the model from {listed_spans(poor)}, so the estimates "
+                "there may be wrong however sure they look. The cells may have remapped, or the "
+                "animal may be asleep or elsewhere; fit on data like those, or try adapt=True",
                 MisfitWarning,
             )
+        told = model.tempering * information(model)
+        is_changed = self._is_changed(verdicts, len(names))
+        if told[is_changed].sum() <= self.changed_share * told.sum():
+            return
+        # Wrong units mislead the rest, so judge again without them.
+        verdicts = self._verdicts(
+            replace(coarse, tempering=coarse.tempering * ~is_changed), windows
+        )
+        is_changed = self._is_changed(verdicts, len(names))
+        if told[is_changed].sum() > self.changed_share * told.sum():
+            warn(
+                f"units {listed(names[is_changed], MOST_NAMED)} no longer fire as they did in "
+                "training, so the estimates may be worse than their intervals say; pass adapt=True "
+                "(--adapt) to learn them anew",
+                TuningChangeWarning,
+            )
 
-    def _fails(self, model: GraphModel, data: BinnedData, units: slice) -> bool:
-        size = round(model.step / data.dt)
-        # A long gap is cut out, as a filter soon forgets the state and the check needs no more.
+    def _is_poor(self, verdicts: list[_Verdict]) -> Bool[np.ndarray, " windows"]:
+        sums = [(x.agreement.realised.sum(), x.agreement.promised.sum(), x.due) for x in verdicts]
+        realised, promised, due = np.reshape(sums, (-1, 3)).T
+        is_telling = promised > np.maximum(self.fewest_nats, self.least_due * due)
+        fails = is_telling & (realised < self.least_agreement * promised)
+        is_poor = fails | (realised < self.least_confirmed * due)
+        for first, end in spans.runs(is_poor):
+            is_poor[first:end] = fails[first:end].any()
+        return is_poor
+
+    def _is_changed(self, verdicts: list[_Verdict], units: int) -> Bool[np.ndarray, " units"]:
+        """From some window to the last."""
+        since, is_changed = Agreement.none(units), np.zeros(units, bool)
+        for verdict in reversed(verdicts):
+            since += verdict.agreement
+            is_changed |= since.by_unit(self.prior_nats) < self.changed_below
+        return is_changed
+
+    def _verdicts(self, model: GraphModel, windows: list[BinnedData]) -> list[_Verdict]:
+        units = np.arange(len(model.rates))
+        stride = -(-len(units) // self.most_units)
+        few = model.of_units(units[::stride])
+        chain = HiddenMarkov(chains_of([few], model.step), emissions_of([few], model.step), False)
+        group_of = units // stride % self.num_groups
+        groups = [units[group_of == group] for group in range(self.num_groups)]
+        own_groups = [group[::stride] // stride for group in groups]
+        nats, verdicts = information(model) * model.inverse_dispersion, []
+        for window in windows:
+            steps = self._steps(window, round(model.step / window.dt))
+            own = TuningStats(*(x[:, ::stride].copy() for x in (steps.counts, steps.seconds)))
+            start = first_state(chain.chains, len(few.rates))
+            posteriors = Job(chain.left_out(start, own, own_groups)).result()
+            rates = Job(predicted_rates(posteriors, groups, model.rates.T)).result()
+            agreement = Agreement.of_rates(steps, rates, model.inverse_dispersion)
+            verdicts.append(_Verdict(agreement, steps.seconds.sum(axis=0) @ nats))
+        return verdicts
+
+    def _steps(self, data: BinnedData, size: int) -> TuningStats:
+        """A long gap is cut out, as a filter soon forgets the state and the check needs no more."""
         stretches = stretches_of(data.is_observed, data.dt, self.window)
-        steps = [data.select(part).pooled(size) for part in stretches]
-        steps = [part for part in steps if len(part.time)]
-        if not steps:
-            return False
-        stats = TuningStats.concatenate([part.dense()[np.s_[:, units]] for part in steps])
-        rates = np.empty(stats.counts.shape)
-        for group in range(self.num_groups):
-            is_left_out = np.arange(len(model.rates)) % self.num_groups == group
-            others = replace(model, tempering=model.tempering * ~is_left_out)
-            online = HMMFilter([others], model.step, drops_lost=False)
-            probs, _ = online.forward(stats.counts, stats.seconds, MOMENTS_ALONE)
-            rates[:, is_left_out] = (probs * (probs > 1e-20)) @ model.rates[is_left_out].T
+        return TuningStats.concatenate([data.select(x).pooled(size).dense() for x in stretches])
 
-        def score(timing: Float[np.ndarray, "steps units"]) -> float:
-            """Of the predicted log rates, if each unit's spikes were spread in time like this."""
-            spread = timing / np.maximum(timing.sum(axis=0), 1e-30)
-            by_unit = stats.counts.sum(axis=0) * np.sum(spread * np.log(rates + 1e-30), axis=0)
-            return float(by_unit @ model.inverse_dispersion)
 
-        expected = score(rates * stats.seconds) - score(stats.seconds)
-        realised = score(stats.counts) - score(stats.seconds)
-        return expected > self.fewest_nats and realised < self.least_agreement * expected
+def listed_spans(times: spans.Spans) -> str:
+    return listed(f"{start:.0f} to {end:.0f} s" for start, end in times)
+
+
+def warn_of_new_ground(average: ModelAverage, tracked: Points) -> None:
+    """Rate maps say nothing of places that training never saw."""
+    space = average.space
+    known = tracked[np.isfinite(tracked).all(axis=1)]
+    if len(known) == 0 or not all(model.has_rate_maps for model in average.models):
+        return
+    states = np.vstack([model.positions for model in average.models])
+    gaps = spatial.KDTree(space.embed(states)).query(space.embed(space.standardize(known)))[0]
+    if (share := np.mean(gaps > _FAR)) > _NEW_SHARE:
+        warn(
+            f"{share:.0%} of the tracked behaviour lies outside all that training covered, where "
+            "no estimate can go; fit on data that cover it, and check the behaviour's units",
+            MisfitWarning,
+        )

@@ -1,6 +1,7 @@
 """Decoding a recording with a fitted average."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,11 +10,14 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.decoder import kernel
-from snpf_dynamax.decoder.binned import BinnedData, stretches_of
+from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
+from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
+from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
-from snpf_dynamax.decoder.misfit import MisfitCheck
+from snpf_dynamax.decoder.misfit import MisfitCheck, warn_of_new_ground
 from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.places import NoWholePosteriorError
 from snpf_dynamax.decoder.result import Decoded
@@ -25,36 +29,50 @@ MAX_MASS_BYTES = 2**30  # working copies take about three times as much
 _MAX_COVARIANCE_BYTES = 2**27
 
 
-def predict(
-    average: ModelAverage,
-    recording: Recording,
-    smooth: bool,
-    keep_posterior: bool,
-    seed: int,
-    progress: bool,
-) -> Decoded:
+class Options(NamedTuple):
+    smooth: bool
+    keep_posterior: bool
+    adapt: bool
+    seed: int
+    progress: bool
+
+
+def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     """An estimate for each observed bin. The filter steps through the gaps between them."""
+    learner = fit.learner_for(recording) if options.adapt else None
+    average = fit.average if learner is None else learner.rule.anchor.average
     space, width = average.space, average.bin_width
-    tracked = _tracked(space, recording, width)
+    tracked = tracked_as_fitted(space, recording, width)
     is_observed = recording._exposure(width).of_any_unit() > 0
-    stretches = stretches_of(is_observed, width)
-    if not stretches:
-        raise ValueError("no bin of the recording was observed; check its epochs")
+    stretches = observed_stretches(is_observed, width)
     bins = sum(stretch.stop - stretch.start for stretch in stretches)
-    request = _request(average, bins, smooth, keep_posterior)
-    data = BinnedData.from_recording(recording, width, average.unit_names, average.cells)
+    request = _request(average, bins, options.smooth, options.keep_posterior)
+    marks = average.mark_reader(follows_drift=options.adapt)
+    data = BinnedData.from_recording(recording, width, average.unit_names, marks)
 
     by_stretch, lost = [], []
-    with progress_bar(None, "Decoding", progress) as bar:
+    with progress_bar(None, "Decoding", options.progress) as bar:
         for stretch in stretches:
-            online = AverageFilter(average, seed)
+            if learner is None:
+                online = AverageFilter(average, options.seed)
+            else:
+                learner.skip_to(stretch.start)
+                online = AdaptingFilter(learner)
             bar.total = bins * len(online.filters)
             kinds = online.decode(data.select(stretch), request._replace(report=bar.update))
             by_stretch.append([kind.select(np.flatnonzero(is_observed[stretch])) for kind in kinds])
             lost += online.graphs.lost
     working = without_spans(data, lost)
     warn_of_lost_units(data.observed, working.observed, average.unit_names)
-    MisfitCheck().warn(average.monitor, working)
+    if tracked is not None:
+        warn_of_new_ground(average, tracked[is_observed])
+    changes = None
+    if learner is None:
+        MisfitCheck().warn(average.monitor, working, average.unit_names)
+    else:
+        adaptation = learner.finish()
+        warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
+        changes = unit_changes(learner.rule.anchor, adaptation)
 
     causal, *later = (Posteriors.in_turn(parts) for parts in zip(*by_stretch, strict=True))
     calibration = average.calibration
@@ -64,6 +82,7 @@ def predict(
         epochs=data.time[spans.runs(is_observed) - [0, 1]] - [width, 0],
         tracked=None if tracked is None else tracked[is_observed],
         filtered_mass=causal.mass,
+        unit_changes=changes,
     )
     for smoothed in later:
         later_readout = readout(online.weights, calibration.smoothed, space, causal.state_dim)
@@ -99,7 +118,7 @@ def _request(average: ModelAverage, bins: int, smooth: bool, keep_posterior: boo
     return Request(smooth, places, state_dim=2 * dim if is_large else None)
 
 
-def _tracked(space: StateSpace, recording: Recording, bin_width: float) -> NDArray | None:
+def tracked_as_fitted(space: StateSpace, recording: Recording, bin_width: float) -> NDArray | None:
     """The recording's behaviour in the columns that were fitted."""
     if recording.position is None:
         return None

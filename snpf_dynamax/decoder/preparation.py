@@ -11,6 +11,7 @@ from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.lost_units import without_lost_units
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.resampling import sampling_interval
@@ -56,7 +57,8 @@ def prepare(
     labels = np.array(recording.position_names), np.array(recording.position_units)
     space = StateSpace.from_behaviour(tracked[is_tracked], *turns, *labels)
 
-    data = BinnedData.from_recording(recording, bin_width, unit_names, cells)
+    marks = None if cells is None else MarkReader(cells)
+    data = BinnedData.from_recording(recording, bin_width, unit_names, marks)
     if data.counts[is_tracked].sum() == 0:
         raise ValueError("no spike falls in the tracked training bins; check the two clocks")
     data = without_lost_units(data, unit_names)

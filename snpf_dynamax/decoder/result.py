@@ -15,6 +15,7 @@ from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import axis_labels, describe
 from snpf_dynamax.core.records import KeyTable, same_keys
 from snpf_dynamax.decoder import exports
+from snpf_dynamax.decoder.adaptation.unit_changes import UNIT_CHANGES_KEYS, UnitChanges
 from snpf_dynamax.decoder.exports import Series
 from snpf_dynamax.decoder.places import LEVELS, densest
 from snpf_dynamax.decoder.track import TRACK_KEYS, Track
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
     import pynapple
     import xarray
 
-# Version 2 only added arrays, all of which may be absent.
-_FORMAT = Format("result", version=2, migrations={1: lambda archive: archive})
+# Versions 2 and 3 only added arrays, all of which may be absent.
+_FORMAT = Format("result", version=3, migrations=dict.fromkeys([1, 2], lambda archive: archive))
 
 
 class Score(NamedTuple):
@@ -89,6 +90,7 @@ class Decoded:
         smoothed_mass: Likewise, from all the spikes.
         region_shares: The calibration that ``highest_density`` uses.
         track: The decoder's ``Track``, if it has one.
+        unit_changes: With ``adapt``, what became of each unit by the end.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -127,6 +129,7 @@ class Decoded:
     smoothed_mass: NDArray | None = None
     region_shares: NDArray | None = None
     track: Track | None = None
+    unit_changes: UnitChanges | None = None
 
     def __repr__(self) -> str:
         shown = {
@@ -377,6 +380,7 @@ class Decoded:
 _REQUIRED = same_keys("time filtered_means filtered_covariances training_mean period unit_names")
 _OPTIONAL = same_keys(
     "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
-    "node_size filtered_mass smoothed_mass region_shares track"
+    "node_size filtered_mass smoothed_mass region_shares track unit_changes"
 )
-_KEYS = KeyTable(Decoded, _REQUIRED | _OPTIONAL, {"track": TRACK_KEYS}, tuple(_OPTIONAL))
+_NESTED: dict[str, KeyTable] = {"track": TRACK_KEYS, "unit_changes": UNIT_CHANGES_KEYS}
+_KEYS = KeyTable(Decoded, _REQUIRED | _OPTIONAL, _NESTED, tuple(_OPTIONAL))

@@ -9,7 +9,9 @@ from snpf_dynamax.core.archives import Archive, Format
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.records import KeyTable, same_keys
 from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS, Adaptation
 from snpf_dynamax.decoder.calibration import Calibration, Correction
+from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.continuous import (
@@ -22,7 +24,6 @@ from snpf_dynamax.decoder.models.graph import GraphModel, nominal_stats
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.result import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
-from snpf_dynamax.decoder.search.held_out import Fit
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.track import TRACK_KEYS
@@ -122,10 +123,11 @@ def model_arrays(model: FittedModel, prefix: str = "") -> dict[str, NDArray]:
 
 
 def save(path: PathLike, fit: Fit, seed: int) -> None:
-    average = fit.average
+    average = fit.calibrated
     arrays = {"units": average.unit_names} | _SPACE.to_arrays(average.space, "behaviour.")
     arrays |= _CALIBRATION.to_arrays(average.calibration, "calibration.")
     arrays |= TRACK_KEYS.to_arrays(average.track, "track.")
+    arrays |= ADAPTATION_KEYS.to_arrays(fit.adaptation, "adaptation.")
     for number, model in enumerate(average.models):
         arrays |= model_arrays(model, f"member{number}.")
     if average.cells is not None:
@@ -152,7 +154,16 @@ def load(path: PathLike) -> tuple[Fit, int]:
         ]
         held_out = archive.value("held_out")
         fit = Fit(_average(archive), candidates, held_out and Score(*held_out))
+        if archive.has("adaptation"):
+            fit = replace(fit, adaptation=read_adaptation(archive, fit.calibrated))
     return fit, archive.value("seed")
+
+
+def read_adaptation(archive: Archive, calibrated: ModelAverage) -> Adaptation:
+    adaptation = ADAPTATION_KEYS.read(archive, "adaptation.")
+    if adaptation.log_rates.shape != calibrated.monitor.log_rates.shape:
+        raise archive.damaged("its adaptation does not suit its models")
+    return adaptation
 
 
 def _average(archive: Archive) -> ModelAverage:

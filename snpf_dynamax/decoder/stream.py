@@ -4,15 +4,21 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.decoder import kernel, stream_file
+from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.reporting import unit_changes
+from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.arriving import read_counts
 from snpf_dynamax.decoder.filters.average import AverageFilter
+from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.kernel import ByBin
-from snpf_dynamax.decoder.models.average import ModelAverage, readout
+from snpf_dynamax.decoder.models.average import readout
 from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.stream_file import Live
 
 if TYPE_CHECKING:
     from snpf_dynamax.inference.data import Counts
@@ -64,21 +70,44 @@ class DecoderStream:
         Decoded(bins=27, start=72.13, end=73, columns=['x'], smoothed=False)
     """
 
-    def __init__(self, average: ModelAverage, seed: int, start: float) -> None:
-        self._average, self._seed = average, seed
+    def __init__(self, fit: Fit, seed: int, start: float, recruits: NDArray | None) -> None:
+        """It adapts unless ``recruits`` is ``None``."""
+        self._fit, self._seed, self._recruits = fit, seed, recruits
         self._keeps_its_start = start is not SAVED_START
         self._start = float(start)
+        self._live = self._fresh()
+        average = self._average = self._live.average
         self._counts, self._seconds = np.zeros((2, 1, len(average.unit_names)), np.float32)
-        self._filter = AverageFilter(average, seed)
-        state_dim = self._filter.update(self._counts, self._seconds).state_dim
-        correction = average.calibration.causal
-        self._readout = readout(self._filter.weights, correction, average.space, state_dim)
-        self._num_bins = 0
         # One bin goes through every compiled function, and is then forgotten.
+        trial = AverageFilter(average, seed)
+        means, covariances, _ = trial.update(self._counts, self._seconds)
+        correction = average.calibration.causal
+        self._readout = readout(trial.weights, correction, average.space, means.shape[-1])
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
-        self._advance(self._counts, self._seconds)
-        self._filter, self._num_bins = AverageFilter(average, seed), 0
-        self._filter.arrays()
+        kernel.combine(self._readout, means, covariances)
+        self._num_bins = 0
+
+    def _fresh(self) -> Live:
+        if self._recruits is None:
+            average = self._fit.average
+            live = Live(average, AverageFilter(average, self._seed), average.mark_reader())
+            live.arrays()  # a backend's stream is made on first use
+            return live
+        learner = self._fit.learner(self._recruits, self._start)
+        learner.warm_up()
+        average = learner.rule.anchor.average
+        return Live(average, AdaptingFilter(learner), average.mark_reader(follows_drift=True))
+
+    @property
+    def unit_names(self) -> NDArray:
+        """The columns of the counts that it takes."""
+        return self._average.unit_names
+
+    @property
+    def unit_changes(self) -> UnitChanges | None:
+        """If it adapts, what has become of each unit so far."""
+        learner = self._live.learner
+        return None if learner is None else unit_changes(learner.rule.anchor, learner.adaptation)
 
     def __repr__(self) -> str:
         return describe("DecoderStream", {"num_bins": self._num_bins, "time": self._time})
@@ -88,7 +117,7 @@ class DecoderStream:
         return self._start + self._num_bins * self._average.bin_width
 
     def _advance(self, counts: ByBin, seconds: ByBin) -> tuple[np.ndarray, np.ndarray]:
-        means, covariances, _ = self._filter.update(counts, seconds)
+        means, covariances, _ = self._live.filter.update(counts, seconds)
         self._num_bins += len(counts)
         return kernel.combine(self._readout, means, covariances)
 
@@ -106,9 +135,7 @@ class DecoderStream:
         if is_plain := is_plain and counts.shape == row.shape[1:] and self._average.cells is None:  # type: ignore[union-attr]
             row[0] = counts
         if not (is_plain and kernel.read_bin(row, seconds, self._average.bin_width)):
-            row, seconds = read_counts(counts, self._average)
-            if len(row) != 1:
-                raise ValueError(f"step takes one bin, and was given {len(row)}; use update")
+            row, seconds = read_counts(counts, self._average, self._live.marks, bins=1)
         means, covariances = self._advance(row, seconds)
         return BinEstimate(self._time, means[0], covariances[0])
 
@@ -123,7 +150,7 @@ class DecoderStream:
         Returns:
             The estimates for these bins.
         """
-        rows, seconds = read_counts(counts, self._average)
+        rows, seconds = read_counts(counts, self._average, self._live.marks)
         numbers = self._num_bins + 1 + np.arange(len(rows))
         blocks = [
             slice(first, first + _BINS_AT_ONCE) for first in range(0, len(rows), _BINS_AT_ONCE)
@@ -133,13 +160,13 @@ class DecoderStream:
         return self._average.decoded(ends, np.concatenate(means), np.concatenate(covariances))
 
     def save(self, path: PathLike) -> None:
-        """Write the stream's state and its clock, atomically.
+        """Write the stream's state, its clock and any learning, atomically.
 
         Args:
             path: The ``.npz`` file to write.
         """
         clock = stream_file.Clock(self._num_bins, self._start)
-        stream_file.save(path, self._average, self._filter, clock)
+        stream_file.save(path, self._live, clock)
 
     def load(self, path: PathLike) -> Self:
         """Resume from a state that a stream of the same decoder saved.
@@ -150,7 +177,9 @@ class DecoderStream:
         Returns:
             This stream. It keeps the saved clock, unless it was given a ``start`` of its own.
         """
-        self._filter, clock = stream_file.load(path, self._average, self._seed)
+        self._live, clock = stream_file.load(path, self._fresh())
         self._num_bins = clock.num_bins
         self._start = self._start if self._keeps_its_start else clock.start
+        if self._live.learner is not None:
+            self._live.learner.start = self._start
         return self

@@ -4,12 +4,17 @@ import hashlib
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snpf_dynamax.core.archives import Format, kind_of_file
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.decoder import storage
+from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.learner import Learner
+from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
 _FORMAT = Format("decoder-stream", version=1)
 # The arrays that tell one decoder from another. Later releases must hash the same ones.
@@ -19,6 +24,23 @@ _HASHED = ("rates", "weights", "tempering", "nodes")
 class Clock(NamedTuple):
     num_bins: int
     start: float
+
+
+class Live(NamedTuple):
+    """All of a stream that changes as bins arrive, and the models that it began with."""
+
+    average: ModelAverage
+    filter: AverageFilter
+    marks: MarkReader | None
+
+    @property
+    def learner(self) -> Learner | None:
+        return self.filter.learner if isinstance(self.filter, AdaptingFilter) else None
+
+    def arrays(self) -> dict[str, NDArray]:
+        """Those of a fixed size, under their keys in a file."""
+        parts = [x.arrays() for x in (self.filter, self.marks, self.learner) if x is not None]
+        return {key: values for part in parts for key, values in part.items()}
 
 
 def _digest(average: ModelAverage) -> str:
@@ -31,27 +53,45 @@ def _digest(average: ModelAverage) -> str:
     return hashed.hexdigest()
 
 
-def save(path: PathLike, average: ModelAverage, online: AverageFilter, clock: Clock) -> None:
-    metadata = {"decoder": _digest(average), "num_bins": clock.num_bins, "start": clock.start}
-    _FORMAT.write(path, online.arrays(), metadata)
+def save(path: PathLike, live: Live, clock: Clock) -> None:
+    metadata = {"decoder": _digest(live.average), "num_bins": clock.num_bins, "start": clock.start}
+    arrays = live.arrays()
+    if live.learner is not None:
+        arrays |= ADAPTATION_KEYS.to_arrays(live.learner.adaptation, "adaptation.")
+    _FORMAT.write(path, arrays, metadata)
 
 
-def load(path: PathLike, average: ModelAverage, seed: int) -> tuple[AverageFilter, Clock]:
-    """A filter in the saved state, if the file belongs to this decoder."""
-    online = AverageFilter(average, seed)
-    if kind_of_file(path) == "stream":
-        return online, _resume_model_streams(path, average, online)
-    archive = _FORMAT.read(path)
+def load(path: PathLike, fresh: Live) -> tuple[Live, Clock]:
+    """It in the saved state, if the file belongs to its decoder."""
+    average, online, marks = fresh
+    archive = None if kind_of_file(path) == "stream" else _FORMAT.read(path)
+    did_adapt = archive is not None and archive.has("adaptation")
+    if did_adapt != (fresh.learner is not None):
+        raise ValueError(f"{path} is of a stream with adapt={did_adapt}; load it into such a one")
+    if archive is None:
+        return fresh, _resume_model_streams(path, average, online)
     if archive.value("decoder") != _digest(average):
-        raise ValueError(f"{path} was saved with other params; load the decoder that it came from")
+        raise ValueError(
+            f"{path} was saved with other params or units; load the decoder that it came from"
+        )
     arrays = {}
-    for key, fresh in online.arrays().items():
-        saved = arrays[key] = archive.take(key)
-        if (saved.shape, saved.dtype) != (fresh.shape, fresh.dtype) or np.isnan(saved).any():
-            raise archive.damaged(f"its array {key!r} does not suit this decoder")
-    archive.refuse_unread()
+    with archive.reading():
+        clock = Clock(int(archive.value("num_bins")), float(archive.value("start")))
+        for key, values in fresh.arrays().items():
+            saved = arrays[key] = archive.take(key)
+            is_alike = (saved.shape, saved.dtype) == (values.shape, values.dtype)
+            if not is_alike or (np.isnan(saved).any() and not key.endswith(".block")):
+                raise archive.damaged(f"its array {key!r} does not suit this decoder")
+        if fresh.learner is not None:
+            learner = Learner(
+                fresh.learner.rule, storage.read_adaptation(archive, average), clock.start
+            )
+            learner.restore(arrays, clock.num_bins)
+            online = AdaptingFilter(learner)
     online.restore(arrays)
-    return online, Clock(int(archive.value("num_bins")), float(archive.value("start")))
+    if marks is not None:
+        marks.restore(arrays)
+    return Live(average, online, marks), clock
 
 
 def _resume_model_streams(path: PathLike, average: ModelAverage, online: AverageFilter) -> Clock:

@@ -5,18 +5,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from snpf_dynamax.core.warnings import UnitMismatchWarning, warn
-from snpf_dynamax.decoder.unsorted.cells import MarkCells, Shared
+from snpf_dynamax.decoder.unsorted.reader import MarkReader, Shared
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.spikes import Spikes
 
 
 def in_fitted_units(
-    names: NDArray, cells: MarkCells | None, spikes: Spikes, observed: Observed
+    names: NDArray, marks: MarkReader | None, spikes: Spikes, observed: Observed
 ) -> Shared:
     """Units are matched by name. One that the recording lacks was never observed."""
-    if cells is not None:
-        return cells.share(spikes, observed)
+    if marks is not None:
+        return marks.share(spikes, observed)
     if spikes.marks is not None and np.array_equal(spikes.names, names):
         warn("the decoder was fitted without marks, so they are ignored", UnitMismatchWarning)
     elif spikes.marks is not None:
@@ -26,13 +26,13 @@ def in_fitted_units(
         )
     column_of = {name: column for column, name in enumerate(spikes.names)}
     present = np.array([name in column_of for name in names])
-    if not present.any():
-        raise ValueError(
-            f"the recording has none of the decoder's units ({', '.join(names[:3])}, ...); "
-            "give units the names that they had in training"
+    check_some_known(names, spikes.names)
+    is_extra = ~np.isin(spikes.names, names)
+    if extra := len(np.unique(spikes.columns[is_extra[spikes.columns]])):
+        warn(
+            f"{extra} units were not in training, and are ignored unless it adapts",
+            UnitMismatchWarning,
         )
-    if extra := len(column_of) - present.sum():
-        warn(f"{extra} units were not in training, and are ignored", UnitMismatchWarning)
     if not present.all():
         absent = listed(names[~present])
         warn(f"the recording lacks units {absent}, so they are missing", UnitMismatchWarning)
@@ -47,3 +47,11 @@ def in_fitted_units(
     return Shared(
         sparse.csr_array(rows, (len(units), len(names))), Observed(schedules, schedule_of)
     )
+
+
+def check_some_known(fitted: NDArray, given: NDArray) -> None:
+    if not np.isin(fitted, given).any():
+        raise ValueError(
+            f"the recording has none of the decoder's units ({', '.join(fitted[:3])}, ...); "
+            "give units the names that they had in training"
+        )

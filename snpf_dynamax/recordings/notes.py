@@ -28,9 +28,9 @@ class ChoiceError(ValueError):
     """A file can be read, but only once the user has chosen or added something."""
 
 
-def listed(names: Iterable[object]) -> str:
+def listed(names: Iterable[object], most: int = _MAX_LISTED) -> str:
     """Names with commas between, cut short if they are many."""
     texts = [str(name) for name in names]
-    if len(texts) <= _MAX_LISTED:
+    if len(texts) <= most:
         return ", ".join(texts)
-    return f"{', '.join(texts[:_MAX_LISTED])} and {len(texts) - _MAX_LISTED} more"
+    return f"{', '.join(texts[:most])} and {len(texts) - most} more"

@@ -92,7 +92,7 @@ def _timeline(
     part = recording if result.epochs is None else recording.restrict(result.epochs)
     with catch_warnings(action="ignore"):  # decoding has given them
         binned = BinnedData.from_recording(
-            part, average.bin_width, average.unit_names, average.cells
+            part, average.bin_width, average.unit_names, average.mark_reader()
         )
     rows = np.round((result.time - binned.time[0]) / average.bin_width).astype(int)
     if rows[0] < -1 or rows[-1] > len(binned.time):

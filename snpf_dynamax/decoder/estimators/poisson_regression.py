@@ -36,8 +36,7 @@ def poisson_regression(
     It is iteratively reweighted least squares, from the log rates ``start`` or from flat ones.
     """
     visited = np.flatnonzero(stats.seconds.any(axis=1))
-    design = np.column_stack([features[visited], np.full(len(visited), _BIAS_DEVIATION)])
-    design = np.asfortranarray(design, np.float32)
+    design = with_bias(features[visited])
     levels = np.log((stats.counts.sum(axis=0) + 0.3) / (stats.seconds.sum(axis=0) + 1))
     weights = np.empty((len(levels), design.shape[1]), np.float32)
     log_evidences = np.empty(len(levels))
@@ -45,15 +44,23 @@ def poisson_regression(
         counts = stats.counts[visited, unit].astype(np.float32)
         exposure = stats.seconds[visited, unit].astype(np.float32) * np.exp(level)
         logs = np.zeros_like(counts) if start is None else start[visited, unit] - level
-        weights[unit], log_evidences[unit] = _newton(design, counts, exposure, logs)
+        weights[unit], log_evidences[unit] = fit_unit(design, counts, exposure, logs)
     biases = (levels + _BIAS_DEVIATION * weights[:, -1]).astype(np.float32)
     return Regression(weights[:, :-1].T, biases, log_evidences)
 
 
-def _newton(
+def with_bias(features: Features) -> Features:
+    design = np.column_stack([features, np.full(len(features), _BIAS_DEVIATION)])
+    return np.asfortranarray(design, np.float32)
+
+
+def fit_unit(
     design: Features, counts: AtStates, exposure: AtStates, logs: AtStates
 ) -> tuple[Float[np.ndarray, " features"], float]:
-    """For one unit's counts, whose means are ``exposure exp(logs)``."""
+    """The weights and the log evidence, for counts with means ``exposure exp(design weights)``.
+
+    ``logs`` is a guess at ``design weights``.
+    """
     weights = np.zeros(design.shape[1], np.float32)
     fitted = np.zeros_like(logs)
     is_seen = exposure > 0

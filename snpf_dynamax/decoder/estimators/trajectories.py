@@ -129,9 +129,7 @@ class Augmentation:
         """The velocities as coordinates of a state."""
         columns = []
         for velocity in [samples.velocity, samples.later_velocity][: 2 if self.lead else 1]:
-            relative = velocity / usual_speed
-            squash = np.sqrt(1 + np.sum(relative**2, axis=1, keepdims=True) / self.top_speed**2)
-            columns.append(self.speed_weight * relative / squash)
+            columns.append(self.speed_weight * squashed(velocity / usual_speed, self.top_speed))
         return np.hstack(columns)
 
     def augment(
@@ -179,6 +177,11 @@ class Augmentation:
         always = np.ones(len(position), bool)
         fold = np.full(len(position), _NO_FOLD)
         return Trajectories(position, velocity, later_velocity, always, always, fold)
+
+
+def squashed(velocities: Points, top_speed: float) -> Points:
+    """In the same directions, with speeds that approach ``top_speed``."""
+    return velocities / np.sqrt(1 + np.sum(velocities**2, axis=1, keepdims=True) / top_speed**2)
 
 
 AUGMENTATIONS = {

@@ -49,15 +49,18 @@ class AverageFilter:
 
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
         """The causal posteriors and, if they were asked for, the smoothed ones."""
+        own, *requests = self._requests(request)
+        by_filter = [self.graphs.decode(data, own)]
+        for other, asked in zip(self.filters[1:], requests, strict=True):
+            by_filter.append(other.decode(without_spans(data, self.graphs.lost), asked))
+        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+
+    def _requests(self, request: Request) -> list[Request]:
+        """Each filter's."""
         graph_weights, weights = np.split(self.weights, [self._num_graphs])
         own = request._replace(weights=graph_weights)
-        by_filter = [
-            self.graphs.decode(data, own if self._num_graphs else own._replace(places=None))
-        ]
-        for other, weight in zip(self.filters[1:], weights[:, None], strict=True):
-            working = without_spans(data, self.graphs.lost)
-            by_filter.append(other.decode(working, request._replace(weights=weight)))
-        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+        others = [request._replace(weights=weight) for weight in weights[:, None]]
+        return [own if self._num_graphs else own._replace(places=None), *others]
 
     def arrays(self) -> dict[str, NDArray]:
         """The state, under its keys in a file."""

@@ -129,36 +129,56 @@ class KernelFilter(OnlineFilter):
     @abstractmethod
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors: ...
 
-    def _forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
+    def forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
         dense = block.dense()
         return self.forward(dense.counts, dense.seconds, request)
 
     def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
         return self.forward(counts, seconds, MOMENTS_ALONE)[1]
 
+    def finished(self, kinds: list[Posteriors]) -> list[Posteriors]:
+        """A whole pass's causal and smoothed posteriors, with any last corrections."""
+        return kinds
+
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
-        size = max(_BLOCK_NUMBERS // max(self.numbers_per_bin, data.counts.shape[1]), 1)
-        causal: list[Posteriors] = []
-        smoothed: list[Posteriors] = []
-        waiting: list[NDArray] = []
+        whole = Pass(self, request)
+        whole.extend(data)
+        return whole.posteriors()
+
+
+class Pass:
+    """A filter's way through consecutive bins, with the smoother behind it."""
+
+    def __init__(self, online: KernelFilter, request: Request) -> None:
+        self._filter, self._request = online, request
+        self._causal: list[Posteriors] = []
+        self._smoothed: list[Posteriors] = []
+        self._waiting: list[NDArray] = []
+
+    def extend(self, data: BinnedData) -> None:
+        size = max(_BLOCK_NUMBERS // max(self._filter.numbers_per_bin, data.counts.shape[1]), 1)
         for first in range(0, len(data.time), size):
             block = data.select(slice(first, first + size))
-            filtered, posteriors = self._forward_block(block, request)
-            causal.append(posteriors)
-            request.report(len(filtered))
-            if request.smooth:
-                waiting.append(filtered)
-            if len(waiting) * filtered.nbytes > _SMOOTHER_BYTES:
-                done = 3 * len(waiting) // 4
-                smoothed += self._smoothed(waiting, request)[:done]
-                del waiting[:done]
-        smoothed += self._smoothed(waiting, request)
-        return [Posteriors.in_turn(parts) for parts in (causal, smoothed) if parts]
+            filtered, posteriors = self._filter.forward_block(block, self._request)
+            self._causal.append(posteriors)
+            self._request.report(len(filtered))
+            if self._request.smooth:
+                self._waiting.append(filtered)
+            if sum(part.nbytes for part in self._waiting) > _SMOOTHER_BYTES:
+                done = 3 * len(self._waiting) // 4
+                self._smoothed += self._smooth_waiting()[:done]
+                del self._waiting[:done]
 
-    def _smoothed(self, blocks: list[NDArray], request: Request) -> list[Posteriors]:
+    def posteriors(self) -> list[Posteriors]:
+        """The causal ones and, if they were asked for, the smoothed ones."""
+        kinds = self._causal, self._smoothed + self._smooth_waiting()
+        return self._filter.finished([Posteriors.in_turn(parts) for parts in kinds if parts])
+
+    def _smooth_waiting(self) -> list[Posteriors]:
         parts = []
         following = None
-        for filtered in reversed(blocks):
-            following = self.backward(filtered, filtered[:0] if following is None else following)
-            parts.append(self.summarize(following, request))
+        for filtered in reversed(self._waiting):
+            later = filtered[:0] if following is None else following
+            following = self._filter.backward(filtered, later)
+            parts.append(self._filter.summarize(following, self._request))
         return parts[::-1]

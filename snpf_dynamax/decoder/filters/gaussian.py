@@ -27,6 +27,12 @@ class GaussianFilter(KernelFilter):
         self._predicted = np.array([model.mean, *model.covariance], float)
         self.numbers_per_bin = self._predicted.size
 
+    def retune(self, model: "LogLinearModel") -> None:
+        """Go on with other rates."""
+        self._system.weights[:] = model.weights
+        self._system.biases[:] = model.biases
+        self._system.tempering[:] = model.tempering
+
     def forward(
         self, counts: ByBin, seconds: ByBin, request: Request
     ) -> tuple[NDArray, Posteriors]:

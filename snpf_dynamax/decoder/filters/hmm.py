@@ -42,54 +42,80 @@ def make_chains(
     )
 
 
+def chains_of(models: "Sequence[GraphModel]", dt: float) -> kernel.Chains:
+    matrices, restart_probs = [], []
+    for model in models:
+        restart = -np.expm1(-model.jump_rate * dt)
+        pace = min(dt / model.step, 1)  # a shorter bin moves that much less often
+        staying = (1 - pace) * sparse.eye_array(len(model.nodes))
+        matrices.append((1 - restart) * (pace * model.transition_matrix + staying))
+        restart_probs.append(np.full(len(model.nodes), restart))
+    occupancy = np.concatenate([model.occupancy for model in models])
+    return make_chains(matrices, np.concatenate(restart_probs), occupancy)
+
+
+def emissions_of(models: "Sequence[GraphModel]", dt: float) -> kernel.Emissions:
+    rates = np.concatenate([model.rates for model in models], axis=1, dtype=np.float32)
+    rates = np.maximum(rates, 1e-30, order="C")
+    memories = [[model.drift_memory] * len(rates) + [model.shared_memory] for model in models]
+    return kernel.Emissions(
+        rates=rates,
+        log_rates=np.log(rates),
+        tempering=np.array([model.tempering for model in models], float),
+        inverse_dispersion=np.array([model.inverse_dispersion for model in models], float),
+        gain_variances=np.array([np.append(x.drift, x.shared) for x in models], float),
+        gain_decays=np.exp(-dt / np.array(memories)),
+        off_field_rates=LIMITS.off_field * models[0].mean_rates,
+        longest_silence=LIMITS.as_array(len(rates)),
+    )
+
+
+def first_state(chains: kernel.Chains, units: int) -> kernel.FilterState:
+    models = len(chains.starts) - 1
+    return kernel.FilterState(
+        predicted_probs=chains.occupancy + np.float32(kernel.FLOOR),
+        recent_counts=np.zeros((models, units + 1)),
+        recent_expected=np.zeros((models, units + 1)),
+        silence=np.zeros((2, units + 1)),
+    )
+
+
+def _by_state(models: "Sequence[GraphModel]", emissions: kernel.Emissions) -> NDArray | None:
+    if len(emissions.rates) <= _MANY_UNITS:
+        return None
+    totals = np.concatenate([model.tempering @ model.rates for model in models])
+    return np.ascontiguousarray(np.c_[emissions.rates.T, totals], np.float32)
+
+
 class HMMFilter(KernelFilter):
     """The forward-backward algorithm, for all the graph models in one step.
 
     The first model also decides which units are lost, and ``decode`` lists those in ``lost``.
     """
 
-    def __init__(self, models: "Sequence[GraphModel]", dt: float, drops_lost: bool = True) -> None:
-        self._models = models
-        matrices, restart_probs = [], []
-        for model in models:
-            restart = -np.expm1(-model.jump_rate * dt)
-            pace = min(dt / model.step, 1)  # a shorter bin moves that much less often
-            staying = (1 - pace) * sparse.eye_array(len(model.nodes))
-            matrices.append((1 - restart) * (pace * model.transition_matrix + staying))
-            restart_probs.append(np.full(len(model.nodes), restart))
-        occupancy = np.concatenate([model.occupancy for model in models])
-        self._chains = make_chains(matrices, np.concatenate(restart_probs), occupancy)
-
-        rates = np.maximum(np.hstack([model.rates for model in models]), 1e-30).astype(np.float32)
-        units, self.numbers_per_bin = rates.shape
-        memories = [[model.drift_memory] * units + [model.shared_memory] for model in models]
-        self._emissions = kernel.Emissions(
-            rates=np.ascontiguousarray(rates),
-            log_rates=np.ascontiguousarray(np.log(rates)),
-            tempering=np.array([model.tempering for model in models], float),
-            inverse_dispersion=np.array([model.inverse_dispersion for model in models], float),
-            gain_variances=np.array([np.r_[model.drift, model.shared] for model in models], float),
-            gain_decays=np.exp(-dt / np.array(memories)),
-            off_field_rates=LIMITS.off_field
-            * (models[0].rates @ models[0].occupancy).astype(float),
-            longest_silence=LIMITS.as_array(units) * (1 if drops_lost else np.inf),
-        )
-        self._by_state = None
-        if units > _MANY_UNITS:
-            totals = np.concatenate([model.tempering @ model.rates for model in models])
-            self._by_state = np.ascontiguousarray(np.c_[rates.T, totals], np.float32)
-        self._state = kernel.FilterState(
-            predicted_probs=self._chains.occupancy + np.float32(kernel.FLOOR),
-            recent_counts=np.zeros((len(models), units + 1)),
-            recent_expected=np.zeros((len(models), units + 1)),
-            silence=np.zeros((2, units + 1)),
-        )
+    def __init__(self, models: "Sequence[GraphModel]", dt: float) -> None:
+        self._models, self._dt = models, dt
+        self._chains = chains_of(models, dt)
+        self._emissions = emissions_of(models, dt)
+        self._by_state = _by_state(models, self._emissions)
+        units, self.numbers_per_bin = self._emissions.rates.shape
+        self._state = first_state(self._chains, units)
         nodes = np.vstack([model.nodes for model in models]).T
         self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
         self._is_angle = (models[0].space.axes(len(nodes))[2] > 0).astype(int)
         self._last_known = np.zeros((len(models), len(nodes)))
         self._bins_unrecorded = 0
         self.lost: list[LostSpans] = []
+
+    def retune(self, models: "Sequence[GraphModel]") -> None:
+        """Go on with other rates at the same states."""
+        levels = [
+            new.mean_rates / old.mean_rates for new, old in zip(models, self._models, strict=True)
+        ]
+        self._state.recent_expected[:, :-1] *= levels  # or the gains would repeat the change
+        self._models = models
+        self._emissions = emissions_of(models, self._dt)
+        self._by_state = _by_state(models, self._emissions)
 
     def forward(
         self, counts: ByBin, seconds: ByBin, request: Request
@@ -119,9 +145,9 @@ class HMMFilter(KernelFilter):
             means += shifts
             posteriors.covariances[:, t] += shifts[:, :, None] * shifts[:, None]
 
-    def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
-        causal, *later = super().decode(data, request)
-        end = slice(len(data.time) - self._bins_unrecorded, None)
+    def finished(self, kinds: list[Posteriors]) -> list[Posteriors]:
+        causal, *later = kinds
+        end = slice(causal.means.shape[1] - self._bins_unrecorded, None)
         for smoothed in later:  # after the last spike, it knows no more than the filter
             smoothed.means[:, end] = causal.means[:, end]
             smoothed.covariances[:, end] = causal.covariances[:, end]
@@ -141,7 +167,7 @@ class HMMFilter(KernelFilter):
             means, covariances, request.places.mass(positions, weights * distributions)
         )
 
-    def _forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
+    def forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
         dense = block.dense()
         was_observed = dense.seconds > 0
         results = self.forward(dense.counts, dense.seconds, request)

@@ -18,6 +18,7 @@ from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
 if TYPE_CHECKING:
     from snpf_dynamax.ssm import PointProcessSSM
@@ -81,6 +82,10 @@ class ModelAverage:
         mapped = [model for model in self.models if model.has_rate_maps] or self.models
         positions = np.vstack([model.positions for model in mapped])
         return Places.around(positions, self.space, self.track)
+
+    def mark_reader(self, follows_drift: bool = False) -> MarkReader | None:
+        """A fresh one, if its spikes are unsorted."""
+        return None if self.cells is None else MarkReader(self.cells, follows_drift)
 
     def decoded(self, time: NDArray, means: NDArray, covariances: NDArray) -> Decoded:
         """A result with these causal estimates."""

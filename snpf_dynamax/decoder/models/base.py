@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from snpf_dynamax.core.tuning_stats import PerUnit
 from snpf_dynamax.decoder.settings import Settings
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snpf_dynamax.ssm import PointProcessSSM
 
 MAX_MAPPED_DIM = 3  # a path cannot fill a space of more columns
+_FEW_STATES = 400
 _PLANE_GRID_POINTS = 45  # a little finer than the rate maps
 
 
@@ -24,14 +25,23 @@ class Support(NamedTuple):
     """States that stand for all that a model can reach, and its rates there."""
 
     positions: Points
-    speeds: Float[np.ndarray, " states"]
+    velocities: Points
     occupancy: Float[np.ndarray, " states"]
     rates: Float[np.ndarray, "units states"]
+
+    @property
+    def speeds(self) -> Float[np.ndarray, " states"]:
+        return np.linalg.norm(self.velocities, axis=1)
 
     @property
     def usual_speed(self) -> float:
         """The root of the mean square."""
         return float(np.sqrt(self.occupancy @ self.speeds**2))
+
+
+def spread_rows(count: int) -> Int[np.ndarray, " few"]:
+    """Of a support with so many states, enough to stand for all."""
+    return np.linspace(0, count - 1, min(_FEW_STATES, count)).astype(int)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

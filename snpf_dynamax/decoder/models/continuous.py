@@ -1,16 +1,16 @@
 """Models with continuous states: rate maps with free motion, and log-linear rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from snpf_dynamax.core.tuning_stats import PerUnit
+from snpf_dynamax.core.tuning_stats import ByState, PerUnit
 from snpf_dynamax.decoder.filters.base import OnlineFilter
 from snpf_dynamax.decoder.filters.gaussian import GaussianFilter
-from snpf_dynamax.decoder.models.base import FittedModel, Support
+from snpf_dynamax.decoder.models.base import FittedModel, Support, spread_rows
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace
 
@@ -64,9 +64,8 @@ class RateMapModel(FittedModel):
         for velocity in velocities[np.linspace(0, len(velocities) - 1, _VELOCITIES).astype(int)]:
             states = np.hstack([positions, np.broadcast_to(velocity, positions.shape)])
             rates += rates_at(self, states) / _VELOCITIES
-        speed = np.sqrt(np.mean(np.sum(velocities**2, axis=1)))
-        ones = np.ones(len(positions))
-        return Support(positions, speed * ones, ones / len(ones), rates)
+        usual = np.broadcast_to(np.sqrt(np.mean(velocities**2, axis=0)), positions.shape)
+        return Support(positions, usual, np.full(len(positions), 1 / len(positions)), rates)
 
 
 @dataclass(frozen=True)
@@ -107,14 +106,44 @@ class LogLinearModel(FittedModel):
         return super().online_filter(bin_width, seed)
 
     @cached_property
-    def support(self) -> Support:
-        dim = self.space.dim
-        states = np.random.default_rng(0).multivariate_normal(
+    def _samples(self) -> Float[np.ndarray, "states state_dim"]:
+        rng = np.random.default_rng(0)
+        return rng.multivariate_normal(
             self.mean, self.covariance, _GAUSSIAN_STATES, check_valid="ignore"
         )
-        speeds = np.linalg.norm(states[:, dim : 2 * dim], axis=1)
+
+    @cached_property
+    def support(self) -> Support:
+        states, dim = self._samples, self.space.dim
+        velocities = states[:, dim:].reshape(len(states), -1, dim).mean(axis=1)
         rates = np.exp(np.clip(self.weights @ states.T + self.biases[:, None], -20, 20))
-        return Support(states[:, :dim], speeds, np.full(len(states), 1 / len(states)), rates)
+        return Support(states[:, :dim], velocities, np.full(len(states), 1 / len(states)), rates)
+
+    @cached_property
+    def nodes(self) -> Float[np.ndarray, "few 2*dim"]:
+        """Positions and velocities at which ``retuned`` takes a change."""
+        return np.hstack(self.support[:2])[spread_rows(_GAUSSIAN_STATES)]
+
+    @cached_property
+    def _least_squares(self) -> Float[np.ndarray, "state_dim+1 few"]:
+        states = self._samples[spread_rows(_GAUSSIAN_STATES)]
+        return np.linalg.pinv(np.c_[states, np.ones(len(states))], 1e-6)
+
+    def retuned(self, kept: PerUnit, change: ByState, tempering: PerUnit) -> Self:
+        """With the log-linear rates that lie nearest to ``kept log rates + change``."""
+        solution = self._least_squares @ change
+        weights = kept[:, None] * self.weights + solution[:-1].T
+        biases = kept * self.biases + solution[-1]
+        return replace(self, weights=weights, biases=biases, tempering=tempering)
+
+    def with_new_units(self, count: int) -> Self:
+        """They are untuned, and count for nothing."""
+        return replace(
+            self,
+            tempering=np.pad(self.tempering, (0, count)),
+            weights=np.pad(self.weights, ((0, count), (0, 0))),
+            biases=np.pad(self.biases, (0, count)),
+        )
 
     @property
     def positions(self) -> Points:

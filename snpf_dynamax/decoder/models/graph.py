@@ -8,21 +8,21 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
+from snpf_dynamax.core.tuning_stats import ByState, PerUnit, TuningStats
 from snpf_dynamax.decoder.filters.base import OnlineFilter
 from snpf_dynamax.decoder.filters.hmm import HMMFilter
-from snpf_dynamax.decoder.models.base import FittedModel, Support
+from snpf_dynamax.decoder.models.base import FittedModel, Support, spread_rows
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.settings import Settings
-from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 
 if TYPE_CHECKING:
     from snpf_dynamax.ssm import PointProcessSSM
 
 _NEGLIGIBLE_MOVE = 1e-4  # a probability; dropping those keeps the moves of long steps sparse
 _NOMINAL_SECONDS = 300.0  # of training, for a model that was saved without its statistics
-# A stand-in for a model with continuous states: its states, restarts a second and dispersion.
-_STAND_IN_STATES, _STAND_IN_JUMP_RATE, _STAND_IN_DISPERSION = 400, 0.5, 2.0
+# A stand-in for a model with continuous states: its restarts a second, and its dispersion.
+_STAND_IN_JUMP_RATE, _STAND_IN_DISPERSION = 0.5, 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,14 +81,14 @@ class GraphModel(FittedModel):
         if isinstance(model, cls):
             return model
         support = model.support
-        count = min(_STAND_IN_STATES, len(support.positions))
-        rows = np.linspace(0, len(support.positions) - 1, count).astype(int)
+        rows = spread_rows(len(support.positions))
+        count = len(rows)
         occupancy = np.full(count, 1 / count)
         return cls(
             settings=Settings(backend="graph"),
             space=model.space,
             tempering=model.tempering,
-            nodes=np.pad(support.positions[rows], ((0, 0), (0, model.space.dim))),
+            nodes=np.hstack([support.positions, support.velocities])[rows],
             scales=np.ones(2 * model.space.dim),
             edges=np.tile(np.arange(count), (2, 1)),
             transition_probs=np.ones(count),
@@ -108,6 +108,15 @@ class GraphModel(FittedModel):
     def transition_matrix(self) -> sparse.csr_array:
         return sparse.csr_array((self.transition_probs, tuple(self.edges)), (len(self.nodes),) * 2)
 
+    @cached_property
+    def mean_rates(self) -> PerUnit:
+        return (self.rates @ self.occupancy.astype(self.rates.dtype)).astype(float)
+
+    def embedded(self, nodes: Float[np.ndarray, "count 2*dim"]) -> Points:
+        """Coordinates in which plain distance says how unlike two states are."""
+        positions, velocities = np.split(nodes, 2, axis=1)
+        return np.hstack([self.space.embed(positions), velocities / self.scales[self.space.dim :]])
+
     def of_units(self, units: slice | np.ndarray) -> Self:
         return replace(
             self,
@@ -116,6 +125,29 @@ class GraphModel(FittedModel):
             stats=self.stats[np.s_[:], units],
             drift=self.drift[units],
             inverse_dispersion=self.inverse_dispersion[units],
+        )
+
+    @cached_property
+    def log_rates(self) -> ByState:
+        return np.log(np.maximum(self.rates.T, 1e-30), dtype=np.float32)
+
+    def retuned(self, kept: PerUnit, change: ByState, tempering: PerUnit) -> Self:
+        """With the log rates ``kept log rates + change``."""
+        rates = np.exp(kept.astype(np.float32) * self.log_rates + change)
+        return replace(self, rates=rates.T, tempering=tempering)
+
+    def with_new_units(self, count: int) -> Self:
+        """They are untuned, and count for nothing."""
+        columns = (0, 0), (0, count)
+        return replace(
+            self,
+            tempering=np.pad(self.tempering, (0, count)),
+            rates=np.pad(self.rates, columns[::-1], constant_values=1),
+            stats=TuningStats(
+                np.pad(self.stats.counts, columns), np.pad(self.stats.seconds, columns)
+            ),
+            drift=np.pad(self.drift, (0, count), "median"),
+            inverse_dispersion=np.pad(self.inverse_dispersion, (0, count), "median"),
         )
 
     def coarsened(self, repeats: int) -> Self:
@@ -131,7 +163,7 @@ class GraphModel(FittedModel):
     @cached_property
     def support(self) -> Support:
         positions, velocities = np.split(self.nodes, 2, axis=1)
-        return Support(positions, np.linalg.norm(velocities, axis=1), self.occupancy, self.rates)
+        return Support(positions, velocities, self.occupancy, self.rates)
 
     def online_filter(self, bin_width: float, seed: int) -> OnlineFilter:
         if self.settings.backend == "graph":

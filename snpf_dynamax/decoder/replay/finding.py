@@ -144,11 +144,11 @@ def _event_decoder(
     width: float,
 ) -> EventDecoder:
     spikes, names = recording._own_spikes(), average.unit_names
-    shares, observed = in_fitted_units(names, average.cells, spikes, recording._observed())
+    shares, observed = in_fitted_units(names, average.mark_reader(), spikes, recording._observed())
     order = np.argsort(spikes.times, kind="stable")
     order = order[np.diff(shares.indptr)[order] > 0]
     times, shares = spikes.times[order], shares[order]
-    usual_rates = average.monitor.rates @ average.monitor.occupancy
+    usual_rates = average.monitor.mean_rates
     observed = without_long_silences(
         times, shares, observed.within(recording.epochs), usual_rates, names
     )

@@ -1,7 +1,6 @@
 """Calibrating an average of models on the held-out blocks, and scoring it there."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +17,10 @@ from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
 from snpf_dynamax.decoder.result import Score
-from snpf_dynamax.decoder.search.cross_validation import Candidate, Chosen, cross_val_predict
+from snpf_dynamax.decoder.search.cross_validation import Chosen, cross_val_predict
 from snpf_dynamax.decoder.state_space import Points
 
 _LITTLE_BETTER = 0.8  # of the error of guessing; choosing among models gains up to 10% by chance
-
-
-class Fit(NamedTuple):
-    """All that fitting found. Files of 0.1.0 have no held-out score."""
-
-    average: ModelAverage
-    candidates: list[Candidate]
-    held_out: Score | None
 
 
 def calibrate(average: ModelAverage, chosen: list[Chosen], seed: int) -> tuple[ModelAverage, Score]:

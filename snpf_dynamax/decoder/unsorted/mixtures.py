@@ -1,11 +1,11 @@
 """One electrode's marks as a mixture of Gaussian cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, special
 
 from snpf_dynamax.decoder.unsorted.gaussians import Gaussians, fit_gaussians
 from snpf_dynamax.recordings.marks import MarkRows
@@ -70,33 +70,40 @@ class Mixture:
         """Whether the marks took a few exact values."""
         return (self.covariances <= _EXACT).all()
 
-    def squashed(self, marks: MarkRows) -> Squashed:
-        return _squash(marks[:, self.is_used].astype(float), self.centre, self.scale)
+    def squashed(self, rows: MarkRows) -> Squashed:
+        """Of the features that are used."""
+        return _squash(rows, self.centre, self.scale)
 
     def fit_of(self, points: Squashed) -> Fit:
         """Features that are NaN are summed out."""
         is_known = ~np.isnan(points)
         shares, distances = np.empty((len(points), len(self.weights))), np.empty(len(points))
-        patterns, pattern_of = np.unique(
-            is_known @ (np.uint64(1) << np.arange(points.shape[1], dtype=np.uint64)),
-            return_inverse=True,
-        )
-        for number in range(len(patterns)):
-            rows = np.flatnonzero(pattern_of == number)
+        patterns = is_known @ (np.uint64(1) << np.arange(points.shape[1], dtype=np.uint64))
+        for pattern in set(patterns.tolist()):
+            rows = np.flatnonzero(patterns == pattern)
             shares[rows], distances[rows] = self._marginal(points[rows], is_known[rows[0]])
         return Fit(shares, distances, is_known.sum(axis=1))
 
     def _marginal(
         self, points: Squashed, kept: Bool[np.ndarray, " features"]
     ) -> tuple[np.ndarray, np.ndarray]:
-        points, squares = points[:, kept], np.zeros((len(self.weights), len(points)))
-        log_heights = np.log(self.weights)
-        for cell in range(len(self.weights) if kept.any() else 0):
-            root = np.linalg.cholesky(self.covariances[cell][np.ix_(kept, kept)])
-            white = linalg.inv(root) @ (points - self.means[cell, kept]).T
-            squares[cell] = np.einsum("ij,ij->j", white, white)
-            log_heights[cell] -= np.log(np.diag(root)).sum()
-        return special.softmax(log_heights[:, None] - squares / 2, axis=0).T, squares.min(axis=0)
+        whitening = (
+            self._whitening if kept.all() else _whitening(self.covariances[:, kept][..., kept])
+        )
+        white = whitening @ (points[:, kept].T - self.means[:, kept, None])
+        squares = np.einsum("cfs,cfs->sc", white, white)
+        log_heights = np.log(self.weights) + np.log(whitening.diagonal(0, 1, 2)).sum(axis=1)
+        logs = log_heights - squares / 2
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return shares / shares.sum(axis=1, keepdims=True), squares.min(axis=1)
+
+    @cached_property
+    def _whitening(self) -> Float[np.ndarray, "cells features features"]:
+        return _whitening(self.covariances)
+
+
+def _whitening(covariances: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(covariances))
 
 
 def _squash(rows: Squashed, centre: np.ndarray, scale: np.ndarray) -> Squashed:

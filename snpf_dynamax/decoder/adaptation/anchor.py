@@ -1,0 +1,141 @@
+"""The calibrated models, and the adapted ones that an ``Adaptation`` makes of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import NDArray
+from scipy import spatial, special
+
+from snpf_dynamax.core.tuning_stats import ByState, PerUnit
+from snpf_dynamax.decoder.adaptation.cross_prediction import Agreement
+from snpf_dynamax.decoder.adaptation.pieces import Job, Pieces
+from snpf_dynamax.decoder.adaptation.state import Adaptation
+from snpf_dynamax.decoder.estimators.unit_weights import UnitWeighting
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.continuous import LogLinearModel
+from snpf_dynamax.decoder.models.graph import GraphModel
+
+Tunable = GraphModel | LogLinearModel
+
+
+class Tuning(NamedTuple):
+    """The maps in use, at the monitor's states: ``kept calibrated + change``."""
+
+    log_rates: ByState
+    kept: PerUnit
+
+
+def information(model: GraphModel) -> PerUnit:
+    """Skaggs's, in nats a second."""
+    weighted = (model.rates.T * model.log_rates).T @ model.occupancy.astype(np.float32)
+    return np.maximum(weighted - model.mean_rates * np.log(model.mean_rates), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Every adapted map is a change from the calibrated one, to which it can always return.
+
+    Attributes:
+        average: As it was calibrated.
+        prior_nats: What a unit's stability in training counts for, beside its agreement since.
+        head_start: The nats by which an adapted map may trail the calibrated one and keep half.
+        restraint: Adapted maps are sharper, and would make the filter too sure. So the tempering
+            falls as this power of the growth in the units' information.
+    """
+
+    average: ModelAverage
+    prior_nats: float = 5.0
+    head_start: float = 1.0
+    restraint: float = 0.5
+    weighting: UnitWeighting = UnitWeighting()
+
+    @cached_property
+    def models(self) -> list[Tunable]:
+        models = [x for x in self.average.models if isinstance(x, Tunable)]
+        own = [x for x in models if x.settings.backend == ("graph" if x.has_rate_maps else "adf")]
+        if len(own) < len(self.average.models):
+            raise ValueError(
+                "only learned states and log-linear rates adapt, on their own filters; fit again "
+                'without a backend, encoder="rate_maps" or the settings of rate maps'
+            )
+        return models
+
+    @property
+    def monitor(self) -> GraphModel:
+        return self.average.monitor
+
+    def with_units(self, names: NDArray) -> Self:
+        """And those of ``names`` that it lacks, after its own."""
+        new = np.array([x for x in dict.fromkeys(names) if x not in self.average.unit_names], str)
+        if len(new) == 0:
+            return self
+        models = [model.with_new_units(len(new)) for model in self.models]
+        names = np.concatenate([self.average.unit_names, new])
+        return replace(self, average=replace(self.average, models=models, unit_names=names))
+
+    @cached_property
+    def _nearest(self) -> list[Int[np.ndarray, " states"]]:
+        """For each model's states, the monitor's."""
+        tree = spatial.KDTree(self.monitor.embedded(self.monitor.nodes))
+        return [tree.query(self.monitor.embedded(model.nodes))[1] for model in self.models]
+
+    def tuning(self, adaptation: Adaptation) -> Tuning:
+        """An adapted map is used only as far as it has predicted new spikes better."""
+        share = special.expit(adaptation.lead + self.head_start).astype(np.float32)
+        change = adaptation.log_rates - self.monitor.log_rates
+        return Tuning(self.monitor.log_rates + share * change, 1 - share * (1 - adaptation.kept))
+
+    def _full_tempering(self, model: Tunable) -> PerUnit:
+        """Of units that are wholly trusted."""
+        if model.has_rate_maps and model.settings.dispersion:
+            weights = self.monitor.inverse_dispersion
+            return weights * np.max(model.tempering / weights)
+        is_known = model.tempering > 0
+        return np.where(is_known, model.tempering, np.median(model.tempering[is_known]))
+
+    @cached_property
+    def _full_temperings(self) -> dict[Tunable, PerUnit]:
+        return {model: self._full_tempering(model) for model in (self.monitor, *self.models)}
+
+    def stability(self, agreement: Agreement, model: Tunable) -> PerUnit:
+        in_training = (model.tempering / self._full_temperings[model]) ** (1 / self.weighting.power)
+        ratios = agreement.by_unit(self.prior_nats, in_training)
+        return np.clip(ratios, np.minimum(in_training, self.weighting.least_stability), 1)
+
+    def trust(self, stability: PerUnit) -> PerUnit:
+        """The share of its full tempering that a unit gets, as in training."""
+        return stability**self.weighting.power
+
+    def tempering(self, trust: PerUnit, model: Tunable) -> PerUnit:
+        return trust * self._full_temperings[model]
+
+    @cached_property
+    def _told(self) -> float:
+        return float(self.monitor.tempering @ information(self.monitor))
+
+    def adapted_models(self, adaptation: Adaptation) -> Pieces[list[Tunable]]:
+        """The monitor, and then each of the average's."""
+        if adaptation.windows == 0:
+            return [self.monitor, *self.models]
+
+        def tempering(model: Tunable) -> PerUnit:
+            return self.tempering(self.trust(self.stability(adaptation.agreement, model)), model)
+
+        log_rates, kept = self.tuning(adaptation)
+        change = log_rates - kept.astype(np.float32) * self.monitor.log_rates
+        yield
+        monitor = self.monitor.retuned(kept, change, tempering(self.monitor))
+        yield
+        growth = max(monitor.tempering @ information(monitor) / (self._told + 1e-9), 1)
+        restrained = growth**-self.restraint
+        models: list[Tunable] = [monitor]
+        for model, nearest in zip(self.models, self._nearest, strict=True):
+            yield
+            models.append(model.retuned(kept, change[nearest], restrained * tempering(model)))
+        return models
+
+    def adapted(self, adaptation: Adaptation) -> ModelAverage:
+        return replace(self.average, models=Job(self.adapted_models(adaptation)).result()[1:])

@@ -1,0 +1,73 @@
+"""The table of units, and the warnings, that come of an adaptation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
+from snpf_dynamax.decoder.adaptation.anchor import Anchor, information
+from snpf_dynamax.decoder.adaptation.state import CHANGED, LOST, NEW, Adaptation
+from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES, UnitChanges
+from snpf_dynamax.decoder.misfit import MOST_NAMED, MisfitCheck, listed_spans
+from snpf_dynamax.decoder.tuning import rate_maps
+from snpf_dynamax.recordings.notes import listed
+
+_MAP_SIZES = {1: 80, 2: 32}  # by the number of columns
+# A pause is reported if it takes so many observed seconds on end, or this share of all.
+_LONG_PAUSE, _MOST_PAUSED = 140.0, 0.6
+
+
+def unit_changes(anchor: Anchor, adaptation: Adaptation) -> UnitChanges:
+    """New units that never fired are left out."""
+    shown = adaptation.has_fired
+    trust = anchor.trust(anchor.stability(adaptation.agreement, anchor.monitor))
+    changes = UnitChanges(
+        names=anchor.average.unit_names[shown],
+        status=np.array(STATUSES)[adaptation.status[shown]],
+        since=adaptation.since[shown],
+        trust=np.where(adaptation.status == LOST, 0, trust)[shown],
+        held_back=adaptation.held_back,
+    )
+    space = anchor.average.space
+    size = _MAP_SIZES.get(space.dim, 0)
+    before, after = (
+        rate_maps(x.models[0], size) for x in (anchor.average, anchor.adapted(adaptation))
+    )
+    if before is None or after is None:
+        return changes
+    before.rates[anchor.monitor.tempering == 0] = np.nan
+    return replace(
+        changes,
+        axes=np.array(before.axes),
+        labels=np.array(space.labels),
+        before=before.rates[shown].astype(np.float32),
+        after=after.rates[shown].astype(np.float32),
+    )
+
+
+def warn_of_changes(anchor: Anchor, adaptation: Adaptation, epochs: spans.Spans) -> None:
+    """Of what happened in the observed ``epochs``."""
+    names, is_recent = anchor.average.unit_names, np.isfinite(adaptation.since)
+    is_changed, is_new = (is_recent & (adaptation.status == x) for x in (CHANGED, NEW))
+    told = anchor.monitor.tempering * information(anchor.monitor)
+    news = []
+    if told[is_changed].sum() > MisfitCheck.changed_share * told.sum():
+        news.append(f"units {listed(names[is_changed], MOST_NAMED)} changed their tuning")
+    if is_new.any():
+        news.append(f"units {listed(names[is_new])} were not in training")
+    if news:
+        text = ", and ".join(news)
+        warn(f"{text}, so their maps are learned anew; see unit_changes", TuningChangeWarning)
+    pauses = adaptation.held_back
+    seconds = np.diff(spans.elapsed(epochs, pauses.ravel()))[::2]
+    if seconds.sum() <= _MOST_PAUSED * spans.duration(epochs):
+        pauses = pauses[seconds > _LONG_PAUSE]
+    if len(pauses):
+        warn(
+            f"adaptation held back from {listed_spans(pauses)}, "
+            "where the units do not confirm one another's maps, and the estimates there may be "
+            "wrong. The animal may be resting, asleep or elsewhere, or most cells may have "
+            "remapped; if so, fit on data like those",
+            MisfitWarning,
+        )

@@ -1,0 +1,81 @@
+"""All that a fitted decoder holds."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.decoder.adaptation.anchor import Anchor
+from snpf_dynamax.decoder.adaptation.learner import Learner
+from snpf_dynamax.decoder.adaptation.reporting import warn_of_changes
+from snpf_dynamax.decoder.adaptation.rounds import LearningRule
+from snpf_dynamax.decoder.adaptation.state import Adaptation
+from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.result import Score
+from snpf_dynamax.decoder.search.cross_validation import Candidate
+from snpf_dynamax.decoder.unit_matching import check_some_known
+from snpf_dynamax.recordings.recording import Recording
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What training found, and what has been learned without labels since.
+
+    Attributes:
+        calibrated: With any new units, untuned, and with its cells of marks where they are now.
+        candidates: All that the search tried.
+        held_out: Files of 0.1.0 have none.
+        adaptation: If ``adapt`` made it.
+    """
+
+    calibrated: ModelAverage
+    candidates: list[Candidate]
+    held_out: Score | None
+    adaptation: Adaptation | None = None
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        return Anchor(self.calibrated)
+
+    @cached_property
+    def average(self) -> ModelAverage:
+        """The one that decodes."""
+        return self.calibrated if self.adaptation is None else self.anchor.adapted(self.adaptation)
+
+    def learner(self, names: NDArray, start: float) -> Learner:
+        """For a recording that begins at ``start``, whose units may be new."""
+        anchor = self.anchor.with_units(names)
+        earlier = self.adaptation or Adaptation.none(anchor.monitor)
+        return Learner(LearningRule(anchor), earlier.resumed(anchor.monitor), start)
+
+    def learner_for(self, recording: Recording) -> Learner:
+        spikes = recording._own_spikes()
+        fired = np.unique(spikes.columns if self.calibrated.cells is None else []).astype(int)
+        if len(fired):  # a recording of strangers is refused, and not learned from nothing
+            check_some_known(self.calibrated.unit_names, spikes.names)
+        start = recording._exposure(self.calibrated.bin_width).starts[0]
+        return self.learner(spikes.names[fired], float(start))
+
+    def adapted_to(self, recording: Recording, progress: bool) -> Self:
+        """After learning from its spikes, in order."""
+        learner, marks = (
+            self.learner_for(recording),
+            self.calibrated.mark_reader(follows_drift=True),
+        )
+        anchor = learner.rule.anchor
+        width = anchor.average.bin_width
+        data = BinnedData.from_recording(recording, width, anchor.average.unit_names, marks)
+        stretches = observed_stretches(data.is_observed, width)
+        with progress_bar(sum(x.stop - x.start for x in stretches), "Adapting", progress) as bar:
+            for stretch in stretches:
+                learner.skip_to(stretch.start)
+                for block in learner.read(data.select(stretch)):
+                    bar.update(len(block.time))
+        adaptation = learner.finish()
+        warn_of_changes(anchor, adaptation, recording.epochs)
+        calibrated = replace(anchor.average, cells=None if marks is None else marks.cells)
+        return replace(self, calibrated=calibrated, adaptation=adaptation)

@@ -1,0 +1,135 @@
+"""One electrode's spikes in order of time. Each block of them says how to read the next.
+
+So channels that die or clip are noticed, and drift is followed, from earlier spikes alone.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import NDArray
+from scipy import special
+
+from snpf_dynamax.decoder.unsorted.drift import Drift
+from snpf_dynamax.decoder.unsorted.mixtures import Fit, Mixture, Squashed
+from snpf_dynamax.recordings.marks import MAX_FEATURES, MarkRows
+
+# By the number of features: the squared distance that a Gaussian's draw all but never passes.
+_STRAY = special.chdtri(np.maximum(np.arange(MAX_FEATURES + 1), 1), 1e-10)
+_BLOCK = 200  # spikes that are judged together; a few seconds of an electrode
+# A block's least or greatest value is stuck if so many spikes have it, beyond so many times the
+# share of training's commonest value.
+_STUCK_SPIKES, _STUCK_FACTOR = 5, 4
+# A block's median squared distance for each feature, which is under 1 in training.
+_MENDED, _SUSPECT, _HOPELESS = 1.3, 2.0, 6.0
+_LEAST_SHARE = 0.02  # smaller ones are dropped, which keeps the counts sparse
+
+
+class Judged(NamedTuple):
+    shares: Float[np.ndarray, "spikes cells"]
+    """A stray has none."""
+    has_bad_channel: Bool[np.ndarray, " spikes"]
+    is_unusable: Bool[np.ndarray, " spikes"]
+
+
+class Electrode:
+    """Shares spikes among its cells.
+
+    Attributes:
+        mixture: Its cells, where they are now.
+        is_unusable: Whether most marks of the last block fitted no cell.
+    """
+
+    def __init__(self, mixture: Mixture, follows_drift: bool) -> None:
+        self.mixture = self._fitted = mixture
+        self._follows_drift = follows_drift
+        features = len(mixture.centre)
+        self._block, self._filled = np.zeros((_BLOCK, features)), 0
+        self._stuck = np.full((2, features), np.inf)
+        self._is_ignored = np.zeros(features, bool)
+        self.is_unusable = False
+
+    def read(self, marks: MarkRows) -> Judged:
+        """The next spikes."""
+        rows = marks[:, self.mixture.is_used].astype(float)
+        cuts = np.arange(_BLOCK - self._filled, len(rows), _BLOCK)
+        parts = [self._read_within_block(part) for part in np.split(rows, cuts)]
+        return Judged(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _read_within_block(self, rows: MarkRows) -> Judged:
+        is_bad = self._is_stuck(rows) | self._is_ignored
+        fit = self.mixture.fit_of(self.mixture.squashed(np.where(is_bad, np.nan, rows)))
+        # A mark unlike any in training came from no neuron that has a map, so it says nothing.
+        is_told = (fit.distances <= _STRAY[fit.known]) & (not self.is_unusable)
+        shares = _rounded(fit.shares * is_told[:, None])
+        judged = Judged(shares, is_bad.any(axis=1), np.full(len(rows), self.is_unusable))
+        self._block[self._filled : self._filled + len(rows)] = rows
+        self._filled = (self._filled + len(rows)) % _BLOCK
+        if len(rows) and self._filled == 0:
+            self._judge_block()
+        return judged
+
+    def _is_stuck(self, rows: MarkRows) -> Bool[np.ndarray, "spikes features"]:
+        return np.isfinite(rows) & (rows[:, None] == self._stuck).any(axis=1)
+
+    def _judge_block(self) -> None:
+        block, mixture = self._block, self.mixture
+        if not mixture.is_labels:
+            # A dead channel gives one value again and again, and so does one that clips.
+            extremes = np.array([np.fmin.reduce(block), np.fmax.reduce(block)])
+            repeats = np.sum(block[:, None] == extremes, axis=0)
+            is_stuck = repeats > _STUCK_SPIKES + _STUCK_FACTOR * mixture.commonest * _BLOCK
+            self._stuck = np.where(is_stuck, extremes, self._stuck)
+        rows = np.where(self._is_stuck(block), np.nan, block)
+        misfit = _misfit(mixture.fit_of(mixture.squashed(rows)))
+        self._is_ignored = _worst_feature(mixture, mixture.squashed(rows), misfit)
+        if self._follows_drift and not mixture.is_labels:
+            rows = np.where(self._is_ignored, np.nan, rows)
+            self.mixture = mixture = Drift().followed(self._fitted, mixture, rows)
+            misfit = _misfit(mixture.fit_of(mixture.squashed(rows)))
+        self.is_unusable = misfit > _HOPELESS and not self._is_ignored.any()
+
+    def arrays(self) -> dict[str, NDArray]:
+        """The state, under its keys in a file."""
+        return {
+            "block": self._block,
+            "filled": np.array(self._filled),
+            "stuck": self._stuck,
+            "is_ignored": self._is_ignored,
+            "is_unusable": np.array(self.is_unusable),
+            "centre": self.mixture.centre,
+            "scale": self.mixture.scale,
+            "means": self.mixture.means,
+        }
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        self._block, self._filled = arrays["block"], int(arrays["filled"]) % _BLOCK
+        self._stuck, self._is_ignored = arrays["stuck"], arrays["is_ignored"]
+        self.is_unusable = bool(arrays["is_unusable"])
+        moved = {key: arrays[key] for key in ("centre", "scale", "means")}
+        self.mixture = replace(self._fitted, **moved)
+
+
+def _rounded(shares: NDArray) -> NDArray:
+    """Without the smallest."""
+    kept = np.where(shares >= _LEAST_SHARE, shares, 0)
+    totals = np.maximum(kept.sum(axis=1, keepdims=True), _LEAST_SHARE)
+    return (kept / totals).astype(np.float32)
+
+
+def _misfit(fit: Fit) -> float:
+    return float(np.median(fit.distances / np.maximum(fit.known, 1)))
+
+
+def _worst_feature(
+    mixture: Mixture, points: Squashed, misfit: float
+) -> Bool[np.ndarray, " features"]:
+    """One without which the marks fit. Two others must be left, to bear each other out."""
+    candidates = np.eye(points.shape[1], dtype=bool)
+    if misfit > _SUSPECT and len(candidates) >= 3:
+        misfits = [_misfit(mixture.fit_of(np.where(gone, np.nan, points))) for gone in candidates]
+        if min(misfits) <= _MENDED:
+            return candidates[np.argmin(misfits)]
+    return np.zeros(len(candidates), bool)

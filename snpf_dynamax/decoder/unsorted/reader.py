@@ -1,0 +1,161 @@
+"""Sharing unsorted spikes among a decoder's cells, the same way in ``predict`` and in streams."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.core.warnings import LostUnitWarning, UnitMismatchWarning, warn
+from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.unsorted.cells import MarkCells, in_order
+from snpf_dynamax.decoder.unsorted.electrode import Electrode
+from snpf_dynamax.recordings.marks import MarkRows, widened
+from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.spikes import Spikes
+
+_AT_ONCE = 2**15  # spikes of one electrode, whose shares are held densely
+
+
+class Shared(NamedTuple):
+    """Spikes in terms of a decoder's units."""
+
+    shares: sparse.csr_array
+    """``(spikes, units)``."""
+    observed: Observed
+
+
+class MarkReader:
+    """All the electrodes, each of which remembers its recent spikes."""
+
+    def __init__(self, cells: MarkCells, follows_drift: bool = False) -> None:
+        self._cells = cells
+        self._electrodes = [Electrode(mixture, follows_drift) for mixture in cells.mixtures]
+
+    @property
+    def cells(self) -> MarkCells:
+        """Where they have drifted to."""
+        return replace(self._cells, mixtures=[x.mixture for x in self._electrodes])
+
+    def share(self, spikes: Spikes, observed: Observed) -> Shared:
+        """Electrodes are matched by name, and one that is absent or unusable is unobserved."""
+        marks, column_of = self._checked_marks(spikes), self._columns(spikes.names)
+        blocks, orders, schedules, troubled, unusable = [], [], [], [], []
+        for name, electrode in zip(self._cells.electrodes, self._electrodes, strict=True):
+            rows = in_order(spikes, column_of.get(name, -1))
+            schedule = observed.of_unit(column_of[name]) if name in column_of else np.zeros((0, 2))
+            parts = []
+            for part in np.array_split(rows, 1 + len(rows) // _AT_ONCE):
+                judged = electrode.read(marks[part])
+                parts.append(sparse.csr_array(judged.shares))
+                if judged.has_bad_channel.any():
+                    troubled.append(name)
+                if judged.is_unusable.any():
+                    unusable.append(name)
+                    times = _when(spikes.times[part], judged.is_unusable)
+                    schedule = spans.subtract(schedule, times)
+            blocks.append(sparse.vstack(parts))
+            orders.append(rows)
+            schedules.append(schedule)
+        _warn_of_marks(troubled, unusable)
+        entries, electrode_of = sparse.block_diag(blocks, format="coo"), self._cells.electrode_of
+        pairs = np.concatenate(orders)[entries.row], entries.col
+        shares = sparse.csr_array((entries.data, pairs), (len(marks), len(electrode_of)))
+        by_electrode = Observed.separately(schedules)
+        return Shared(
+            shares, Observed(by_electrode.schedules, by_electrode.schedule_of[electrode_of])
+        )
+
+    def count(
+        self, fired: Int[np.ndarray, "bins electrodes"], marks: MarkRows
+    ) -> tuple[ByBin, ByBin]:
+        """Each cell's count, and whether it was usable. Marks go by bin and electrode."""
+        bins, electrodes = (np.repeat(index, fired[fired > 0]) for index in np.nonzero(fired))
+        electrode_of = self._cells.electrode_of
+        counts = np.zeros((len(fired), len(electrode_of)), np.float32)
+        is_usable = np.tile([not x.is_unusable for x in self._electrodes], (len(fired), 1))
+        for number in np.unique(electrodes):
+            own = electrodes == number
+            judged = self._electrodes[number].read(marks[own])
+            np.add.at(
+                counts, (bins[own, None], np.flatnonzero(electrode_of == number)), judged.shares
+            )
+            by_next_spike = np.append(judged.is_unusable, self._electrodes[number].is_unusable)
+            is_usable[:, number] = ~by_next_spike[np.searchsorted(bins[own], np.arange(len(fired)))]
+        return counts, is_usable[:, electrode_of]
+
+    def arrays(self) -> dict[str, NDArray]:
+        """The state, under its keys in a file."""
+        return {
+            f"electrode{number}.{key}": values
+            for number, electrode in enumerate(self._electrodes)
+            for key, values in electrode.arrays().items()
+        }
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        for number, electrode in enumerate(self._electrodes):
+            electrode.restore(
+                {key: arrays[f"electrode{number}.{key}"] for key in electrode.arrays()}
+            )
+
+    def _checked_marks(self, spikes: Spikes) -> NDArray:
+        if spikes.marks is None:
+            raise ValueError(
+                "the decoder was fitted to unsorted spikes, and these have no marks; "
+                "give them marks (--marks)"
+            )
+        needed = max(np.flatnonzero(x.is_used).max(initial=0) + 1 for x in self._cells.mixtures)
+        width, present = spikes.marks.shape[1], np.isin(self._cells.electrodes, spikes.names).all()
+        if width > self._cells.num_features or (width < needed and present):
+            raise ValueError(
+                f"the marks have {width} features and the decoder was fitted to "
+                f"{self._cells.num_features}; give the same ones, with NaN for any that are unknown"
+            )
+        return (
+            spikes.marks
+            if width == self._cells.num_features
+            else widened(spikes.marks, self._cells.num_features)
+        )
+
+    def _columns(self, names: NDArray) -> dict[str, int]:
+        is_here = np.isin(self._cells.electrodes, names)
+        if not is_here.any():
+            raise ValueError(
+                f"the recording has none of the decoder's electrodes ({listed(self._cells.electrodes)}); "
+                "give them the names that they had in training"
+            )
+        if len(extra := np.setdiff1d(names, self._cells.electrodes)):
+            warn(
+                f"electrodes {listed(extra)} were not fitted, and are ignored", UnitMismatchWarning
+            )
+        if not is_here.all():
+            absent = listed(self._cells.electrodes[~is_here])
+            warn(
+                f"the recording lacks electrodes {absent}, so they are missing", UnitMismatchWarning
+            )
+        return {name: column for column, name in enumerate(names)}
+
+
+def _when(times: NDArray, flags: NDArray) -> Spans:
+    return np.nextafter(times[spans.runs(flags) - [0, 1]], [-np.inf, np.inf])
+
+
+def _warn_of_marks(troubled: list[str], unusable: list[str]) -> None:
+    if troubled:
+        warn(
+            f"a channel of electrodes {listed(dict.fromkeys(troubled))} seems dead or clipped at "
+            "times, so the other channels alone are used there",
+            LostUnitWarning,
+        )
+    if unusable:
+        warn(
+            f"at times most marks of electrodes {listed(dict.fromkeys(unusable))} are unlike any "
+            "in training, so they are taken as missing there; check their units, gain and drift",
+            LostUnitWarning,
+        )
