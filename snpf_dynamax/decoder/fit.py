@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 from numpy.typing import NDArray
 
 from snpf_dynamax.core.progress import progress_bar
@@ -17,7 +16,7 @@ from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.result import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
-from snpf_dynamax.decoder.unit_matching import check_some_known
+from snpf_dynamax.decoder.unit_matching import fired_units
 from snpf_dynamax.recordings.recording import Recording
 
 
@@ -53,12 +52,8 @@ class Fit:
         return Learner(LearningRule(anchor), earlier.resumed(anchor.monitor), start)
 
     def learner_for(self, recording: Recording) -> Learner:
-        spikes = recording._own_spikes()
-        fired = np.unique(spikes.columns if self.calibrated.cells is None else []).astype(int)
-        if len(fired):  # a recording of strangers is refused, and not learned from nothing
-            check_some_known(self.calibrated.unit_names, spikes.names)
         start = recording._exposure(self.calibrated.bin_width).starts[0]
-        return self.learner(spikes.names[fired], float(start))
+        return self.learner(fired_units(self.calibrated.unit_names, recording), float(start))
 
     def adapted_to(self, recording: Recording, progress: bool) -> Self:
         """After learning from its spikes, in order."""

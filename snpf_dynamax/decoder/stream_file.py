@@ -83,11 +83,8 @@ def load(path: PathLike, fresh: Live) -> tuple[Live, Clock]:
             if not is_alike or (np.isnan(saved).any() and not key.endswith(".block")):
                 raise archive.damaged(f"its array {key!r} does not suit this decoder")
         if fresh.learner is not None:
-            learner = Learner(
-                fresh.learner.rule, storage.read_adaptation(archive, average), clock.start
-            )
-            learner.restore(arrays, clock.num_bins)
-            online = AdaptingFilter(learner)
+            fresh.learner.restore(arrays, storage.read_adaptation(archive, average), clock.num_bins)
+            online = AdaptingFilter(fresh.learner)
     online.restore(arrays)
     if marks is not None:
         marks.restore(arrays)

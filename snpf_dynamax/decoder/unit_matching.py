@@ -8,6 +8,7 @@ from snpf_dynamax.core.warnings import UnitMismatchWarning, warn
 from snpf_dynamax.decoder.unsorted.reader import MarkReader, Shared
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.spikes import Spikes
 
 
@@ -26,7 +27,7 @@ def in_fitted_units(
         )
     column_of = {name: column for column, name in enumerate(spikes.names)}
     present = np.array([name in column_of for name in names])
-    check_some_known(names, spikes.names)
+    _check_some_known(names, spikes.names)
     is_extra = ~np.isin(spikes.names, names)
     if extra := len(np.unique(spikes.columns[is_extra[spikes.columns]])):
         warn(
@@ -49,7 +50,16 @@ def in_fitted_units(
     )
 
 
-def check_some_known(fitted: NDArray, given: NDArray) -> None:
+def fired_units(fitted: NDArray, recording: Recording) -> NDArray:
+    """The sorted units that a decoder could recruit. Some of the ``fitted`` ones must be there."""
+    spikes = recording._own_spikes()
+    if spikes.marks is not None:
+        return fitted[:0]
+    _check_some_known(fitted, spikes.names)
+    return spikes.names[np.unique(spikes.columns)]
+
+
+def _check_some_known(fitted: NDArray, given: NDArray) -> None:
     if not np.isin(fitted, given).any():
         raise ValueError(
             f"the recording has none of the decoder's units ({', '.join(fitted[:3])}, ...); "

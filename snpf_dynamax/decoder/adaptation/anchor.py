@@ -41,6 +41,10 @@ class Anchor:
     Attributes:
         average: As it was calibrated.
         prior_nats: What a unit's stability in training counts for, beside its agreement since.
+        prior_seconds: The same for decoding, in seconds of the unit's information. With none,
+            long rests were decoded up to half as well.
+        good_agreement: From here, a unit loses no trust.
+        promotion: The share of the way to full trust that a unit can go while it keeps its map.
         head_start: The nats by which an adapted map may trail the calibrated one and keep half.
         restraint: Adapted maps are sharper, and would make the filter too sure. So the tempering
             falls as this power of the growth in the units' information.
@@ -48,8 +52,11 @@ class Anchor:
 
     average: ModelAverage
     prior_nats: float = 5.0
+    prior_seconds: float = 80.0
+    good_agreement: float = 0.9
+    promotion: float = 0.1
     head_start: float = 1.0
-    restraint: float = 0.5
+    restraint: float = 1.0
     weighting: UnitWeighting = UnitWeighting()
 
     @cached_property
@@ -82,9 +89,12 @@ class Anchor:
         tree = spatial.KDTree(self.monitor.embedded(self.monitor.nodes))
         return [tree.query(self.monitor.embedded(model.nodes))[1] for model in self.models]
 
+    def _share(self, adaptation: Adaptation) -> PerUnit:
+        return special.expit(adaptation.lead + self.head_start).astype(np.float32)
+
     def tuning(self, adaptation: Adaptation) -> Tuning:
         """An adapted map is used only as far as it has predicted new spikes better."""
-        share = special.expit(adaptation.lead + self.head_start).astype(np.float32)
+        share = self._share(adaptation)
         change = adaptation.log_rates - self.monitor.log_rates
         return Tuning(self.monitor.log_rates + share * change, 1 - share * (1 - adaptation.kept))
 
@@ -100,17 +110,38 @@ class Anchor:
     def _full_temperings(self) -> dict[Tunable, PerUnit]:
         return {model: self._full_tempering(model) for model in (self.monitor, *self.models)}
 
-    def stability(self, agreement: Agreement, model: Tunable) -> PerUnit:
-        in_training = (model.tempering / self._full_temperings[model]) ** (1 / self.weighting.power)
-        ratios = agreement.by_unit(self.prior_nats, in_training)
-        return np.clip(ratios, np.minimum(in_training, self.weighting.least_stability), 1)
+    def _in_training(self, model: Tunable) -> PerUnit:
+        """Each unit's agreement with the tracked path."""
+        return (model.tempering / self._full_temperings[model]) ** (1 / self.weighting.power)
 
-    def trust(self, stability: PerUnit) -> PerUnit:
-        """The share of its full tempering that a unit gets, as in training."""
-        return stability**self.weighting.power
+    def stability(self, agreement: Agreement) -> PerUnit:
+        """Quick to follow the agreement, for learning."""
+        ratios = agreement.by_unit(self.prior_nats, self._in_training(self.monitor))
+        return np.clip(ratios, self.weighting.least_stability, 1)
+
+    def trust(self, adaptation: Adaptation, model: Tunable) -> PerUnit:
+        """The share of its full tempering that a unit decodes with: its stability, cubed.
+
+        Tracking is the better judge, so a unit that keeps its map stays near its trust in training.
+        """
+        agreement, in_training = adaptation.agreement, self._in_training(model)
+        kept = 1 - self._share(adaptation) * (1 - adaptation.kept)
+        prior_nats = self.prior_nats + kept * self.prior_seconds * self._nats
+        ratios = agreement.by_unit(prior_nats, in_training) / self.good_agreement
+        trust = (
+            np.clip(ratios, np.minimum(in_training, self.weighting.least_stability), 1)
+            ** self.weighting.power
+        )
+        return np.minimum(
+            trust, 1 - kept * (1 - self.promotion) * (1 - in_training**self.weighting.power)
+        )
 
     def tempering(self, trust: PerUnit, model: Tunable) -> PerUnit:
         return trust * self._full_temperings[model]
+
+    @cached_property
+    def _nats(self) -> PerUnit:
+        return information(self.monitor) * self.monitor.inverse_dispersion
 
     @cached_property
     def _told(self) -> float:
@@ -122,7 +153,7 @@ class Anchor:
             return [self.monitor, *self.models]
 
         def tempering(model: Tunable) -> PerUnit:
-            return self.tempering(self.trust(self.stability(adaptation.agreement, model)), model)
+            return self.tempering(self.trust(adaptation, model), model)
 
         log_rates, kept = self.tuning(adaptation)
         change = log_rates - kept.astype(np.float32) * self.monitor.log_rates

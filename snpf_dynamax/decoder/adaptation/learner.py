@@ -9,22 +9,29 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.anchor import Tunable
-from snpf_dynamax.decoder.adaptation.cross_prediction import HiddenMarkov
 from snpf_dynamax.decoder.adaptation.pieces import Job, Pieces
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule, Window
 from snpf_dynamax.decoder.adaptation.state import Adaptation
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.filters.hmm import emissions_of, first_state
+from snpf_dynamax.decoder.filters.hmm import first_state
 from snpf_dynamax.decoder.kernel import ByBin, FilterState
 
-_FIRST_PACE = 3e-4  # seconds of work for each bin, until a round has been timed
-_SPARE = 1.3  # times the pace that the longest round would have needed
+_FEWEST_WORKING_BINS = 400  # to spread a round over, if the window has so many
+_SPARE = 1.3  # times the pace that the recent rounds would have needed
+_FORGETTING = 0.9  # of that pace in each round, so that one slow round does not set it for good
 
 
 class _Learned(NamedTuple):
     adaptation: Adaptation
     state: FilterState
     models: list[Tunable]
+
+
+def _learned(rule: LearningRule, before: _Learned, window: Window) -> Pieces[_Learned]:
+    adaptation, state = yield from rule.learn(before.adaptation, before.state, window)
+    if adaptation.windows == before.adaptation.windows:
+        return _Learned(adaptation, state, before.models)
+    return _Learned(adaptation, state, (yield from rule.anchor.adapted_models(adaptation)))
 
 
 class Learner:
@@ -41,7 +48,8 @@ class Learner:
         self._bins_per_step = round(rule.monitor.step / self._dt)
         steps = max(round(rule.window / rule.monitor.step), 2)
         self._window_bins = steps * self._bins_per_step
-        self._delay_bins = max(int(self._window_bins * rule.delay / rule.window), 1)
+        delay = max(round(rule.delay / self._dt), _FEWEST_WORKING_BINS)
+        self._delay_bins = min(delay, self._window_bins - 1)
         units = len(rule.monitor.rates)
         self._filling, self._last = (
             TuningStats(*np.zeros((2, steps, units), np.float32)) for _ in range(2)
@@ -49,7 +57,7 @@ class Learner:
         models = Job(rule.anchor.adapted_models(adaptation)).result()
         self._now = _Learned(adaptation, first_state(rule.chains, units), models)
         self._job: Job[_Learned] | None = None
-        self._pace = _FIRST_PACE
+        self._pace = 0.0  # seconds of work for each bin
 
     @property
     def adaptation(self) -> Adaptation:
@@ -67,13 +75,19 @@ class Learner:
         return (self._delay_bins if place < self._delay_bins else self._window_bins) - place
 
     def warm_up(self) -> None:
-        """Compile and cache now, so that no bin waits for that."""
-        rule = self.rule
-        rule.refit.prepare()
-        chain = HiddenMarkov(rule.chains, emissions_of([rule.monitor], rule.monitor.step))
-        state = first_state(rule.chains, len(rule.monitor.rates))
-        Job(chain.smooth(Job(chain.filter(state, self._filling[:2] * 0)).result())).result()
-        Job(rule.anchor.adapted_models(replace(self.adaptation, windows=1))).result()
+        """Time a round on made-up spikes, so that no bin waits for a compiler or a whole round."""
+        rule = replace(self.rule, least_confirmed=-np.inf)
+        self.rule.refit.prepare()
+        seconds = np.full_like(self._last.seconds, rule.monitor.step)
+        counts = np.random.default_rng(0).poisson(seconds * rule.monitor.mean_rates)
+        window = Window(TuningStats(counts.astype(np.float32), seconds), 0.0, rule.window)
+        for _ in range(2):  # the first compiles
+            job = Job(_learned(rule, self._now, window))
+            job.result()
+        self._keep_pace_with(job)
+
+    def _keep_pace_with(self, job: Job) -> None:
+        self._pace = max(_FORGETTING * self._pace, _SPARE * job.seconds / self._delay_bins)
 
     def record(self, counts: ByBin, seconds: ByBin) -> None:
         """Take at most ``room`` bins, and do their share of the round that is under way."""
@@ -116,7 +130,7 @@ class Learner:
             self._job = Job(self._round())
         elif self._job is not None and place == self._delay_bins:
             self._now = self._job.result()
-            self._pace = max(self._pace, _SPARE * self._job.seconds / self._delay_bins)
+            self._keep_pace_with(self._job)
             self._job = None
         elif self._job is not None:
             self._job.work(bins * self._pace)
@@ -129,11 +143,7 @@ class Learner:
         window = Window(
             self._last, *self.start + self._dt * (first + self._bins_per_step * observed)
         )
-        adaptation, state = yield from self.rule.learn(self.adaptation, self._now.state, window)
-        if adaptation.windows == self.adaptation.windows:
-            return _Learned(adaptation, state, self.models)
-        models = yield from self.rule.anchor.adapted_models(adaptation)
-        return _Learned(adaptation, state, models)
+        return (yield from _learned(self.rule, self._now, window))
 
     def arrays(self) -> dict[str, NDArray]:
         """Under their keys in a file, but for the ``adaptation``. A round is saved as its input."""
@@ -143,7 +153,9 @@ class Learner:
             arrays |= {f"{name}.counts": window.counts, f"{name}.seconds": window.seconds}
         return {f"learner.{key}": values for key, values in arrays.items()}
 
-    def restore(self, arrays: Mapping[str, NDArray], num_bins: int) -> None:
+    def restore(self, arrays: Mapping[str, NDArray], adaptation: Adaptation, num_bins: int) -> None:
+        models = Job(self.rule.anchor.adapted_models(adaptation)).result()
+        self._now = _Learned(adaptation, self._now.state, models)
         for key, values in self.arrays().items():
             values[:] = arrays[key]
         self.num_bins = num_bins

@@ -15,13 +15,13 @@ from snpf_dynamax.recordings.notes import listed
 
 _MAP_SIZES = {1: 80, 2: 32}  # by the number of columns
 # A pause is reported if it takes so many observed seconds on end, or this share of all.
-_LONG_PAUSE, _MOST_PAUSED = 140.0, 0.6
+_LONG_PAUSE, _MOST_PAUSED = 140.0, 0.5
 
 
 def unit_changes(anchor: Anchor, adaptation: Adaptation) -> UnitChanges:
     """New units that never fired are left out."""
     shown = adaptation.has_fired
-    trust = anchor.trust(anchor.stability(adaptation.agreement, anchor.monitor))
+    trust = anchor.trust(adaptation, anchor.monitor)
     changes = UnitChanges(
         names=anchor.average.unit_names[shown],
         status=np.array(STATUSES)[adaptation.status[shown]],

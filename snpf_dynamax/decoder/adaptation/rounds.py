@@ -54,7 +54,8 @@ class _Check(NamedTuple):
     groups: list[Units]
     left_out: list[Probs]
     agreement: Agreement
-    is_confirmed: bool
+    confirmed: float
+    """The share of what was due that the units realised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class LearningRule:
         num_groups: Of units. Each learns from the posterior of the others.
         least_confirmed: Nothing is learned unless the units confirm this share of one another's
             information. Running had 0.3 to 1.5, and sleep and another maze under 0.1.
+        recency: A window's weight in a running mean, which must pass that too.
         memory, trust_memory: The seconds over which statistics and agreement fade.
         most_doubt, after_doubt: Past so many nats a unit has changed, and keeps this share of both.
         own_say: A wholly trusted unit takes this share of its statistics from the posterior of all
@@ -82,9 +84,10 @@ class LearningRule:
     delay: float = 15.0
     step: float = 0.1
     num_groups: int = 4
-    least_confirmed: float = 0.2
+    least_confirmed: float = 0.25
+    recency: float = 0.3
     memory: float = 800.0
-    trust_memory: float = 200.0
+    trust_memory: float = 500.0
     most_doubt: float = 10.0
     after_doubt: float = 0.1
     own_say: float = 0.5
@@ -119,11 +122,15 @@ class LearningRule:
         # Trust that was earned in a known map comes first, so that a return to it loses nothing.
         earlier = old.agreement
         check = yield from self._check(old, rates, earlier, state, window)
-        if not check.is_confirmed and not np.array_equal(old.on_trial.promised, earlier.promised):
+        if check.confirmed < self.least_confirmed and not np.array_equal(
+            old.on_trial.promised, earlier.promised
+        ):
             earlier = old.on_trial
             check = yield from self._check(old, rates, earlier, state, window)
         fading = np.exp(-window.observed_seconds / self.trust_memory)
-        if not check.is_confirmed:
+        recent = min(check.confirmed, 1) * self.recency + old.confirmed * (1 - self.recency)
+        old = replace(old, confirmed=recent)
+        if min(check.confirmed, recent) < self.least_confirmed:
             held_back = spans.union(old.held_back, np.array([[window.start, window.end]]))
             new = replace(old, on_trial=earlier * fading + check.agreement, held_back=held_back)
         else:
@@ -145,10 +152,10 @@ class LearningRule:
         model = replace(self.monitor, rates=rates.T)
         nats = information(model) * model.inverse_dispersion
         yield
-        stability = self.anchor.stability(earlier, self.anchor.monitor)
+        stability = self.anchor.stability(earlier)
         weights = np.maximum(earlier.promised, 0) + nats + 1e-9
         top = np.quantile(stability, 1 - self.trusted_share, weights=weights, method="inverted_cdf")
-        trust = self.anchor.trust(np.minimum(stability / (top + 1e-9), 1))
+        trust = np.minimum(stability / top, 1) ** self.anchor.weighting.power
         model = replace(model, tempering=self.anchor.tempering(trust, self.anchor.monitor))
         yield
         chain = HiddenMarkov(self.chains, emissions_of([model], model.step))
@@ -163,10 +170,8 @@ class LearningRule:
         agreement = Agreement.of_rates(steps, predicted, model.inverse_dispersion)
         yield
         due = steps.seconds.sum(axis=0) @ nats
-        is_confirmed = agreement.realised.sum() > self.least_confirmed * due
-        return _Check(
-            chain, trust, after, steps, filtered, groups, left_out, agreement, is_confirmed
-        )
+        confirmed = agreement.realised.sum() / (due + 1e-9)
+        return _Check(chain, trust, after, steps, filtered, groups, left_out, agreement, confirmed)
 
     def _learned(
         self, old: Adaptation, rates: ByState, check: _Check, window: Window

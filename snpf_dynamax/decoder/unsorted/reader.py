@@ -124,18 +124,19 @@ class MarkReader:
         )
 
     def _columns(self, names: NDArray) -> dict[str, int]:
-        is_here = np.isin(self._cells.electrodes, names)
+        fitted = self._cells.electrodes
+        is_here = np.isin(fitted, names)
         if not is_here.any():
             raise ValueError(
-                f"the recording has none of the decoder's electrodes ({listed(self._cells.electrodes)}); "
+                f"the recording has none of the decoder's electrodes ({listed(fitted)}); "
                 "give them the names that they had in training"
             )
-        if len(extra := np.setdiff1d(names, self._cells.electrodes)):
+        if len(extra := np.setdiff1d(names, fitted)):
             warn(
                 f"electrodes {listed(extra)} were not fitted, and are ignored", UnitMismatchWarning
             )
         if not is_here.all():
-            absent = listed(self._cells.electrodes[~is_here])
+            absent = listed(fitted[~is_here])
             warn(
                 f"the recording lacks electrodes {absent}, so they are missing", UnitMismatchWarning
             )
