@@ -731,7 +731,7 @@ class PointProcessSSM(SSM):
                 the information gathered so far, and raises them when a parameter has moved.
             truncation: ``None`` carries exact filter derivatives, at a cost that grows with the
                 number of parameters. A number of bins cuts them off there, at a fixed cost; choose
-                several times the filter's memory. ``"auto"`` takes 256 past 64 parameters.
+                several times the filter's memory. ``"auto"`` takes 1 past 64 parameters.
             backend: The filter to differentiate.
 
         Returns:
@@ -780,9 +780,8 @@ class PointProcessSSM(SSM):
             0
         """
         model = self._set_up_learning(params, backend)
-        return LearningStream(
-            Rule.from_model(model, props, optimizer, truncation), model, typed_key(key)
-        )
+        make_rule = partial(Rule.from_model, model, props, optimizer)
+        return LearningStream(make_rule, truncation, model, typed_key(key))
 
     def fit_sgd(
         self,

@@ -208,3 +208,30 @@ def test_all_frozen_is_an_error():
     model, params, props = three_fields()
     with pytest.raises(ValueError, match="frozen"):
         model.fit_online(params, only(props), simulated()[1])
+
+
+def test_many_parameters_follow_units_that_turn_and_leave_the_rest():
+    rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 96, endpoint=False)
+    rates = sd.LogLinear(0.6 * np.c_[np.cos(angles), np.sin(angles)], np.full(96, np.log(12)))
+    model = sd.PointProcessSSM(sd.LinearDynamics(-np.eye(2), 2**0.5 * np.eye(2)), rates, 0.05)
+    params, props = model.initialize()
+    only(props, "emissions.weights", "emissions.biases")
+    states = np.asarray(model.sample(params, jr.key(0), 12_000)[0]) @ [1, 1j]
+    turned = angles + np.outer(np.linspace(0, np.pi / 2, len(states)), np.arange(96) % 2)
+    counts = rng.poisson(0.6 * np.exp(0.6 * np.real(states[:, None] * np.exp(-1j * turned))))
+    fit = model.fit_online(params, props, counts, backend=sd.ADF(), progress=False)
+    misses = np.asarray(fit.params.emissions.weights) @ [1, 1j] * np.exp(-1j * turned[-1])
+    degrees = np.abs(np.angle(misses / misses[::2].sum(), deg=True))  # a common turn is unseen
+    assert degrees[1::2].mean() < 15 and degrees[::2].mean() < 6
+
+
+def test_rates_on_a_graph_are_learned_online():
+    nodes = sd.Nodes(np.arange(10.0)[:, None])
+    lap = sd.GraphWalk(nodes, 0.5 * (np.eye(10) + np.roll(np.eye(10), 1, axis=1)), step=0.1)
+    true, old = (1 + 20 * np.eye(10)[order] for order in ([*range(10)], [5, *range(1, 10)]))
+    world, model = (sd.PointProcessSSM(lap, sd.NodeRates(nodes, x), dt=0.1) for x in (true, old))
+    counts = world.sample(world.initialize()[0], jr.key(0), 6000)[1]
+    params, props = model.initialize()
+    only(props, "emissions.rates")
+    fit = model.fit_online(params, props, counts, backend=sd.GraphFilter(), progress=False)
+    assert np.argmax(fit.params.emissions.rates, axis=1).tolist() == list(range(10))

@@ -48,6 +48,18 @@ def test_a_migrated_stream_goes_on_as_it_did_in_its_release(name, tmp_path):
     np.testing.assert_allclose(found, np.load(FOLDER / "continuations.npz")[name], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_learning_stream_of_0_2_0_goes_on_with_its_longer_truncation():
+    model, params, props = old_streams._walled(30)
+    stream = model.learning_stream(params, props, backend=sd.BPF(8))
+    stream.load(FOLDER.parent / "v2" / "learning-auto.npz")
+    assert (stream.num_bins, stream.params.emissions.rates.sum()) == (
+        270,
+        approx(1658.789, abs=0.01),
+    )
+    assert stream.update(old_streams.COUNTS).filtered_means[-1, 0] == approx(0.42259, abs=1e-4)
+
+
 def test_a_saved_decoder_and_its_result():
     recording = sd.load_recording(FOLDER / "recording.npz")
     saved, decoder = sd.Decoded.load(FOLDER / "result.npz"), sd.Decoder.load(FOLDER / "decoder.npz")

@@ -1,5 +1,6 @@
 """``snpf decode``."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from snpf_dynamax.cli.command import Command, check_outputs
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES
 
 _USUAL_TRAIN_FRACTION = 0.6  # most of the data to fit on, and enough left for a steady score
 
@@ -26,6 +28,7 @@ def _add_arguments(parser: ArgumentParser) -> None:
     )
     add("--train", metavar="START:END", help="intervals or epochs to fit on (default: the others)")
     add("--decode", metavar="START:END", help="intervals or epochs to decode (default: the others)")
+    add("--adapt", action="store_true", help="keep learning the units' tuning while decoding")
     fitting.add_decoder_arguments(parser)
     add = parser.add_argument_group("what to write").add_argument
     add("--smooth", action="store_true", help="also estimate from the whole recording")
@@ -75,12 +78,15 @@ def _decode(args: Namespace, noted: list[str]) -> None:
         train, test = _parts(recording, args)
         decoder.fit(train)
     if args.save_decoder:
-        decoder.save(args.save_decoder)
+        with warnings.catch_warnings(action="ignore"):  # decoding will give them
+            (decoder.adapt(test) if args.adapt else decoder).save(args.save_decoder)
     if args.report and not args.keep_posterior:
-        whole = reporting.with_posterior_if_it_fits(decoder, test, args.smooth)
+        whole = reporting.with_posterior_if_it_fits(decoder, test, args.smooth, args.adapt)
         result = reporting.without_posterior(whole)
     else:
-        result = whole = decoder.predict(test, args.smooth, keep_posterior=args.keep_posterior)
+        result = whole = decoder.predict(
+            test, args.smooth, keep_posterior=args.keep_posterior, adapt=args.adapt
+        )
     if args.out:
         writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
         writers.get(args.out.suffix.lower(), result.save)(args.out)
@@ -99,6 +105,12 @@ def _print_scores(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
         f"from {len(decoder.unit_names)} {sources}"
     )
     fitting.print_fit(decoder)
+    if (changes := result.unit_changes) is not None:
+        tally = [f"{np.sum(changes.status == status)} {status}" for status in STATUSES]
+        print(
+            f"Adapting left {', '.join(tally)}, and held back for "
+            f"{spans.duration(changes.held_back):.0f} s"
+        )
     if result.tracked is None or not np.isfinite(result.tracked).any():
         return
     causal = result.score()

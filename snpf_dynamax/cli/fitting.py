@@ -42,7 +42,7 @@ def add_decoder_arguments(parser: ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, help="of all random draws")
     add("--decoder", type=Path, help="use a saved decoder, and fit nothing")
-    add("--save-decoder", type=Path, help="write the fitted decoder")
+    add("--save-decoder", type=Path, help="write the decoder, as adapted if it adapts")
 
 
 def input_files(args: Namespace) -> list[Path | None]:

@@ -40,13 +40,13 @@ def warnings_noted() -> Iterator[list[str]]:
 
 
 def with_posterior_if_it_fits(
-    decoder: "sd.Decoder", part: "sd.Recording", smooth: bool
+    decoder: "sd.Decoder", part: "sd.Recording", smooth: bool, adapt: bool = False
 ) -> "sd.Decoded":
     from snpf_dynamax.decoder.places import NoWholePosteriorError
 
     with suppress(NoWholePosteriorError):
-        return decoder.predict(part, smooth, keep_posterior=True)
-    return decoder.predict(part, smooth)
+        return decoder.predict(part, smooth, keep_posterior=True, adapt=adapt)
+    return decoder.predict(part, smooth, adapt=adapt)
 
 
 def without_posterior(result: "sd.Decoded") -> "sd.Decoded":

@@ -17,7 +17,10 @@ _LEVEL, _DEVIATIONS = 0.95, 1.96
 _DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
-_LEAST_SHARE = 0.25  # of a margin; even steady units meet places that training did not show
+_LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
+# A margin grows with the places to be mapped for each crossing of the arena in training. Here it is
+# as stated, and it stays within these factors of that.
+_USUAL_SPARSITY, _SPARSITY_FACTORS = 14.5, (0.7, 3.5)
 
 
 class Margin(NamedTuple):
@@ -33,13 +36,17 @@ class Margin(NamedTuple):
     def for_drift(self, variance: float) -> Self:
         return self._replace(share=float(np.clip(variance / _USUAL_DRIFT, _LEAST_SHARE, 1)))
 
+    def for_sparsity(self, places_per_crossing: float) -> Self:
+        factor = np.clip(places_per_crossing / _USUAL_SPARSITY, *_SPARSITY_FACTORS)
+        return self._replace(discount=float(factor * self.discount))
+
     def raised(self, discount: float) -> float:
         most = discount * (1 + self.share * (self.factor - 1))
         return max(discount, min(self.discount, most))
 
 
 # A smoother averages away the quick errors alone, so it needs more.
-CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(0.85, 1.7), Margin(1.5, 3.0)
+CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(0.85, 3.0), Margin(1.5, 5.0)
 
 
 @dataclass(frozen=True)

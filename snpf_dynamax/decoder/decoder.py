@@ -387,8 +387,7 @@ class Decoder:
                 "only an adapting stream of sorted units takes new ones; leave out units"
             )
         names = np.array([] if units is None else units).astype(str).ravel()
-        with threadpool_limits(1, "blas"):
-            return DecoderStream(self._fit, int(self.seed), start, names if adapt else None)
+        return DecoderStream(self._fit, int(self.seed), start, names if adapt else None)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted decoder, atomically and without pickle.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
@@ -93,8 +94,9 @@ class DecoderStream:
             live = Live(average, AverageFilter(average, self._seed), average.mark_reader())
             live.arrays()  # a backend's stream is made on first use
             return live
-        learner = self._fit.learner(self._recruits, self._start)
-        learner.warm_up()
+        with threadpool_limits(1, "blas"):
+            learner = self._fit.learner(self._recruits, self._start)
+            learner.warm_up()
         average = learner.rule.anchor.average
         return Live(average, AdaptingFilter(learner), average.mark_reader(follows_drift=True))
 

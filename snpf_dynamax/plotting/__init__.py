@@ -15,6 +15,7 @@ from snpf_dynamax.plotting.timelines import (
     plot_posterior,
     plot_raster,
 )
+from snpf_dynamax.plotting.unit_changes import plot_unit_changes
 from snpf_dynamax.plotting.verdicts import (
     plot_comparison,
     plot_parameter_check,
@@ -35,5 +36,6 @@ __all__ = [
     "plot_rate_maps",
     "plot_replay",
     "plot_time_rescaling",
+    "plot_unit_changes",
     "save",
 ]

@@ -13,6 +13,7 @@ from snpf_dynamax.core.tuning_stats import ByState, PerUnit
 from snpf_dynamax.decoder.adaptation.cross_prediction import Agreement
 from snpf_dynamax.decoder.adaptation.pieces import Job, Pieces
 from snpf_dynamax.decoder.adaptation.state import Adaptation
+from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.estimators.unit_weights import UnitWeighting
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.continuous import LogLinearModel
@@ -34,6 +35,13 @@ def information(model: GraphModel) -> PerUnit:
     return np.maximum(weighted - model.mean_rates * np.log(model.mean_rates), 0)
 
 
+def _without_the_untrusted(model: Tunable) -> Tunable:
+    """A unit that has no map yet must not move the shared gain either."""
+    if isinstance(model, GraphModel) and not model.tempering.all():
+        return replace(model, inverse_dispersion=model.inverse_dispersion * (model.tempering > 0))
+    return model
+
+
 @dataclass(frozen=True, eq=False)
 class Anchor:
     """Every adapted map is a change from the calibrated one, to which it can always return.
@@ -48,6 +56,7 @@ class Anchor:
         head_start: The nats by which an adapted map may trail the calibrated one and keep half.
         restraint: Adapted maps are sharper, and would make the filter too sure. So the tempering
             falls as this power of the growth in the units' information.
+        least_widening: The share of the agreement that only adapted maps give is added to this.
     """
 
     average: ModelAverage
@@ -57,6 +66,7 @@ class Anchor:
     promotion: float = 0.1
     head_start: float = 1.0
     restraint: float = 1.0
+    least_widening: float = 1.1
     weighting: UnitWeighting = UnitWeighting()
 
     @cached_property
@@ -150,7 +160,7 @@ class Anchor:
     def adapted_models(self, adaptation: Adaptation) -> Pieces[list[Tunable]]:
         """The monitor, and then each of the average's."""
         if adaptation.windows == 0:
-            return [self.monitor, *self.models]
+            return [_without_the_untrusted(model) for model in (self.monitor, *self.models)]
 
         def tempering(model: Tunable) -> PerUnit:
             return self.tempering(self.trust(adaptation, model), model)
@@ -166,7 +176,18 @@ class Anchor:
         for model, nearest in zip(self.models, self._nearest, strict=True):
             yield
             models.append(model.retuned(kept, change[nearest], restrained * tempering(model)))
-        return models
+        return [_without_the_untrusted(model) for model in models]
+
+    def widening(self, adaptation: Adaptation) -> float:
+        """On the variances. Maps learned from a posterior share its errors, which it cannot see."""
+        if adaptation.windows == 0:
+            return 1.0
+        realised = adaptation.agreement.realised.sum()
+        relearned = 1 - adaptation.calibrated.realised.sum() / max(realised, 1e-9)
+        return self.least_widening + float(np.clip(relearned, 0, 1))
 
     def adapted(self, adaptation: Adaptation) -> ModelAverage:
-        return replace(self.average, models=Job(self.adapted_models(adaptation)).result()[1:])
+        models = Job(self.adapted_models(adaptation)).result()[1:]
+        old, widening = self.average.calibration, self.widening(adaptation)
+        wider = (replace(x, discount=widening * x.discount) for x in (old.causal, old.smoothed))
+        return replace(self.average, models=models, calibration=Calibration(*wider))

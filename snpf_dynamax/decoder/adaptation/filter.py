@@ -2,6 +2,8 @@
 
 from typing import cast
 
+import numpy as np
+
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.filters.average import AverageFilter
@@ -24,6 +26,7 @@ class AdaptingFilter(AverageFilter):
         if self.learner.models is self._models:
             return
         monitor, *models = self._models = self.learner.models
+        self._widening = self.learner.rule.anchor.widening(self.learner.adaptation)
         graphs = [model for model in models if isinstance(model, GraphModel)]
         self.graphs.retune(graphs or [cast(GraphModel, monitor)])
         linear = [model for model in models if isinstance(model, LogLinearModel)]
@@ -36,6 +39,7 @@ class AdaptingFilter(AverageFilter):
             room = self.learner.room
             self.learner.record(counts[:room], seconds[:room])
             parts.append(super().update(counts[:room], seconds[:room]))
+            parts[-1].covariances[:] *= self._widening
             self._retune()
             counts, seconds = counts[room:], seconds[room:]
         return parts[0] if len(parts) == 1 else Posteriors.in_turn(parts)
@@ -43,11 +47,14 @@ class AdaptingFilter(AverageFilter):
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
         pairs = zip(self.filters, self._requests(request), strict=True)
         passes = [Pass(cast(KernelFilter, online), asked) for online, asked in pairs]
+        widening = []
         for block in self.learner.read(data):
+            widening.append(np.full((len(block.time), 1, 1), self._widening))
             known = len(self.graphs.lost)
             passes[0].extend(block)
             for other in passes[1:]:
                 other.extend(without_spans(block, self.graphs.lost[known:]))
             self._retune()
         by_filter = [each.posteriors() for each in passes]
-        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+        kinds = [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+        return [x._replace(covariances=x.covariances * np.concatenate(widening)) for x in kinds]

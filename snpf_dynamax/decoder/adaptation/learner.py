@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.anchor import Tunable
+from snpf_dynamax.decoder.adaptation.gate import OPEN_GATE
 from snpf_dynamax.decoder.adaptation.pieces import Job, Pieces
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule, Window
 from snpf_dynamax.decoder.adaptation.state import Adaptation
@@ -76,7 +77,7 @@ class Learner:
 
     def warm_up(self) -> None:
         """Time a round on made-up spikes, so that no bin waits for a compiler or a whole round."""
-        rule = replace(self.rule, least_confirmed=-np.inf)
+        rule = replace(self.rule, gate=OPEN_GATE)
         self.rule.refit.prepare()
         seconds = np.full_like(self._last.seconds, rule.monitor.step)
         counts = np.random.default_rng(0).poisson(seconds * rule.monitor.mean_rates)

@@ -21,6 +21,7 @@ from snpf_dynamax.decoder.adaptation.cross_prediction import (
     deal,
     predicted_rates,
 )
+from snpf_dynamax.decoder.adaptation.gate import Gate
 from snpf_dynamax.decoder.adaptation.pieces import Pieces
 from snpf_dynamax.decoder.adaptation.refit import Refit
 from snpf_dynamax.decoder.adaptation.state import CHANGED, LOST, NEW, STABLE, Adaptation
@@ -54,8 +55,8 @@ class _Check(NamedTuple):
     groups: list[Units]
     left_out: list[Probs]
     agreement: Agreement
-    confirmed: float
-    """The share of what was due that the units realised."""
+    support: float
+    """As the ``Gate`` scores it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,7 @@ class LearningRule:
         delay: The seconds after its end at which the new maps take over.
         step: Seconds. Finer steps learn no more.
         num_groups: Of units. Each learns from the posterior of the others.
-        least_confirmed: Nothing is learned unless the units confirm this share of one another's
-            information. Running had 0.3 to 1.5, and sleep and another maze under 0.1.
-        recency: A window's weight in a running mean, which must pass that too.
+        gate: Says when to learn.
         memory, trust_memory: The seconds over which statistics and agreement fade.
         most_doubt, after_doubt: Past so many nats a unit has changed, and keeps this share of both.
         own_say: A wholly trusted unit takes this share of its statistics from the posterior of all
@@ -84,12 +83,11 @@ class LearningRule:
     delay: float = 15.0
     step: float = 0.1
     num_groups: int = 4
-    least_confirmed: float = 0.25
-    recency: float = 0.3
+    gate: Gate = Gate()
     memory: float = 800.0
     trust_memory: float = 500.0
     most_doubt: float = 10.0
-    after_doubt: float = 0.1
+    after_doubt: float = 0.02
     own_say: float = 0.5
     trusted_share: float = 0.25
     changed_below: float = 0.35
@@ -122,15 +120,12 @@ class LearningRule:
         # Trust that was earned in a known map comes first, so that a return to it loses nothing.
         earlier = old.agreement
         check = yield from self._check(old, rates, earlier, state, window)
-        if check.confirmed < self.least_confirmed and not np.array_equal(
-            old.on_trial.promised, earlier.promised
-        ):
+        if check.support < 1 and not np.array_equal(old.on_trial.promised, earlier.promised):
             earlier = old.on_trial
             check = yield from self._check(old, rates, earlier, state, window)
         fading = np.exp(-window.observed_seconds / self.trust_memory)
-        recent = min(check.confirmed, 1) * self.recency + old.confirmed * (1 - self.recency)
-        old = replace(old, confirmed=recent)
-        if min(check.confirmed, recent) < self.least_confirmed:
+        old = replace(old, shortfall=self.gate.shortfall_after(old.shortfall, check.support))
+        if not self.gate.is_open(old.shortfall, check.support):
             held_back = spans.union(old.held_back, np.array([[window.start, window.end]]))
             new = replace(old, on_trial=earlier * fading + check.agreement, held_back=held_back)
         else:
@@ -169,9 +164,8 @@ class LearningRule:
         predicted = yield from predicted_rates(left_out, groups, rates)
         agreement = Agreement.of_rates(steps, predicted, model.inverse_dispersion)
         yield
-        due = steps.seconds.sum(axis=0) @ nats
-        confirmed = agreement.realised.sum() / (due + 1e-9)
-        return _Check(chain, trust, after, steps, filtered, groups, left_out, agreement, confirmed)
+        support = self.gate.support(agreement, due=steps.seconds.sum(axis=0) @ nats)
+        return _Check(chain, trust, after, steps, filtered, groups, left_out, agreement, support)
 
     def _learned(
         self, old: Adaptation, rates: ByState, check: _Check, window: Window

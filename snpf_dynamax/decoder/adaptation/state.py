@@ -32,7 +32,7 @@ class Adaptation:
         has_fired: A new unit counts from its first spike.
         status, since: An index into ``STATUSES``, and when it began, or NaN if that was earlier.
         held_back: When nothing was learned.
-        confirmed: A running mean of how far the units confirmed one another.
+        shortfall: Of the recent windows' support, by the ``Gate``.
         windows: How many were learned from.
     """
 
@@ -48,7 +48,7 @@ class Adaptation:
     status: Int[np.ndarray, " units"]
     since: PerUnit
     held_back: Spans
-    confirmed: float
+    shortfall: float
     windows: int
 
     def __post_init__(self) -> None:
@@ -81,7 +81,7 @@ class Adaptation:
             status=np.where(is_known, STABLE, NEW),
             since=np.full(units, np.nan),
             held_back=np.zeros((0, 2)),
-            confirmed=0.0,
+            shortfall=0.0,
             windows=0,
         )
 
@@ -89,7 +89,7 @@ class Adaptation:
         """For another recording, on another clock. The monitor may have more units, at its end."""
         arrays = ADAPTATION_KEYS.to_arrays(type(self).none(monitor))
         for key, old in ADAPTATION_KEYS.to_arrays(replace(self, on_trial=self.agreement)).items():
-            if key not in ("since", "held_back", "confirmed"):
+            if key not in ("since", "held_back", "shortfall"):
                 arrays[key] = (
                     np.concatenate([old, arrays[key][..., old.shape[-1] :]], -1)
                     if old.ndim
@@ -102,7 +102,7 @@ _AGREEMENT_KEYS = KeyTable(Agreement, same_keys("realised promised"))
 ADAPTATION_KEYS = KeyTable(
     Adaptation,
     same_keys("stats log_rates kept lead agreement on_trial calibrated doubt has_fired status")
-    | same_keys("since held_back confirmed windows"),
+    | same_keys("since held_back shortfall windows"),
     {"stats": KeyTable(TuningStats, same_keys("counts seconds"))}
     | dict.fromkeys(["agreement", "on_trial", "calibrated"], _AGREEMENT_KEYS),
 )

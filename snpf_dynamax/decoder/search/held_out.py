@@ -12,7 +12,9 @@ from snpf_dynamax.decoder.calibration import (
     SMOOTHED_MARGIN,
     Calibration,
     Correction,
+    Margin,
 )
+from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.models.average import ModelAverage, readout
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
@@ -20,6 +22,7 @@ from snpf_dynamax.decoder.result import Score
 from snpf_dynamax.decoder.search.cross_validation import Chosen, cross_val_predict
 from snpf_dynamax.decoder.state_space import Points
 
+_LINEAR_SHARE = 0.4  # of a margin, for rates that have few weights to get wrong
 _LITTLE_BETTER = 0.8  # of the error of guessing; choosing among models gains up to 10% by chance
 
 
@@ -36,7 +39,7 @@ def calibrate(average: ModelAverage, chosen: list[Chosen], seed: int) -> tuple[M
     causal, smoothed = (Posteriors.side_by_side(x, space.dim) for x in zip(*by_model, strict=True))
     corrections = []
     for posteriors, margin in ((causal, CAUSAL_MARGIN), (smoothed, SMOOTHED_MARGIN)):
-        margin = margin.for_drift(first.usual_drift)
+        margin = _suited(margin, average, first)
         correction = Correction.fitted(*_misses(average, posteriors, folds.path), prior, margin)
         if places is not None and posteriors.mass is not None:
             correction = correction.with_regions(
@@ -46,7 +49,7 @@ def calibrate(average: ModelAverage, chosen: list[Chosen], seed: int) -> tuple[M
 
     # Each block's intervals are scored with a correction that was fitted to the other blocks.
     errors, variances = _misses(average, causal, folds.path)
-    margin = CAUSAL_MARGIN.for_drift(first.usual_drift)
+    margin = _suited(CAUSAL_MARGIN, average, first)
     corrected = variances.copy()
     for fold in np.unique(folds.of_step):
         if (others := folds.of_step != fold).any():
@@ -55,6 +58,16 @@ def calibrate(average: ModelAverage, chosen: list[Chosen], seed: int) -> tuple[M
     guesses = space.scale * space.difference(space.standardize(space.mean), folds.path)
     score = Score._from_errors(space.scale * errors, space.scale**2 * corrected, guesses)
     return replace(average, calibration=Calibration(*corrections)), score
+
+
+def _suited(margin: Margin, average: ModelAverage, estimator: Estimator) -> Margin:
+    """To how far the units drift, and to how thinly training covered the maps."""
+    model, data = average.models[0], estimator.data
+    if not model.has_rate_maps:
+        return margin._replace(share=_LINEAR_SHARE)
+    distance = data.is_labelled.sum() * data.dt * (model.support.occupancy @ model.support.speeds)
+    sparsity = len(average.places.points) * average.space.extent / (distance + 1e-9)
+    return margin.for_drift(estimator.usual_drift).for_sparsity(sparsity)
 
 
 def _misses(average: ModelAverage, posteriors: Posteriors, path: Points) -> tuple[Points, Points]:

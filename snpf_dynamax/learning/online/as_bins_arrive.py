@@ -1,18 +1,31 @@
 """Online learning in a stream."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
 import jax
 
 from snpf_dynamax.core.backend import Backend
+from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.types import Key, Params
 from snpf_dynamax.inference.driver import Carry
 from snpf_dynamax.inference.outputs import Keep
 from snpf_dynamax.inference.packing import Packed
 from snpf_dynamax.inference.stream import Stream
 from snpf_dynamax.inference.trials import Window
-from snpf_dynamax.learning.online.learner import Learner, Model, Rule, advance, start_learner
+from snpf_dynamax.learning.online.learner import (
+    Learner,
+    Model,
+    Rule,
+    Truncation,
+    advance,
+    start_learner,
+)
 from snpf_dynamax.learning.space import check_learned
 from snpf_dynamax.models.bound import BoundModel
 
+_EARLIER_TRUNCATION = 256  # what "auto" took up to 0.2.0
 _pack = jax.jit(Packed.from_outputs)
 
 
@@ -31,10 +44,47 @@ class LearningStream(Stream):
         True
     """
 
-    def __init__(self, rule: Rule, model: Model, key: Key) -> None:
-        self._rule, self._model = rule, model
+    def __init__(
+        self,
+        make_rule: Callable[[Truncation], Rule],
+        truncation: Truncation,
+        model: Model,
+        key: Key,
+    ) -> None:
+        self._rule, self._model = make_rule(truncation), model
+        self._as_before: Callable[[], LearningStream] | None = None
+        if truncation == "auto" and self._rule.truncation is not None:
+            self._as_before = partial(type(self), make_rule, _EARLIER_TRUNCATION, model, key)
         super().__init__(model.system, model.backend, Keep.posterior(), key)
-        self._owner = self._owner._replace(learned=rule.space.names)
+        self._owner = self._owner._replace(learned=self._rule.space.names)
+
+    def load(self, path: PathLike) -> Self:
+        """Resume from a state that a learning stream of the same model and settings saved.
+
+        Args:
+            path: The file that ``save`` wrote, in this release or an earlier one.
+
+        Returns:
+            This stream. It goes on with the ``truncation`` that ``"auto"`` meant in that release.
+
+        Example:
+            >>> import tempfile, numpy as np, snpf_dynamax as sd
+            >>> model = sd.scenarios.independent_wells(1)
+            >>> start = model.initialize()
+            >>> old, new = (model.learning_stream(*start, backend=sd.BPF(8)) for _ in "ab")
+            >>> _ = old.update(np.ones((32, 1)))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     old.save(f"{folder}/state.npz")
+            ...     new.load(f"{folder}/state.npz").num_bins
+            32
+        """
+        try:
+            return super().load(path)
+        except ValueError:
+            if self._as_before is None:
+                raise
+        vars(self).update(vars(self._as_before().load(path)))
+        return self
 
     def _begin(
         self, system: BoundModel, backend: Backend, key: Key

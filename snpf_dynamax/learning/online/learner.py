@@ -30,7 +30,7 @@ from snpf_dynamax.models.bound import BoundModel
 Truncation: TypeAlias = int | Literal["auto"] | None
 
 MAX_DERIVATIVE_BYTES = 2**30  # a step makes several working copies of them
-DEFAULT_TRUNCATION = 256  # bins; longer than a filter remembers, at usual rates and bin widths
+DEFAULT_TRUNCATION = 1  # bin; every bin then takes as long, and longer windows tracked no better
 _MAX_DERIVATIVE = 1e6  # a particle balanced between two peaks has one that grows without bound
 
 
@@ -62,7 +62,8 @@ class Rule:
             refuse_marks(system, "truncated learning", "pass truncation=None, or use fit_sgd")
         if truncation is not None and not (isinstance(truncation, int) and truncation >= 1):
             raise ValueError(f'truncation is {truncation!r}; give a number of bins, None or "auto"')
-        state = jax.tree.leaves(jax.eval_shape(backend.init, system, jr.key(0)))
+        prepared = backend.prepare(system, system.input_dim is not None)
+        state = jax.tree.leaves(jax.eval_shape(prepared.init, system, jr.key(0)))
         needed = size * sum(leaf.size * leaf.dtype.itemsize for leaf in state)
         if truncation is None and needed > MAX_DERIVATIVE_BYTES:
             raise ValueError(

@@ -14,7 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from snpf_dynamax.core.types import Index
+from snpf_dynamax.core.types import Index, Scalar
 from snpf_dynamax.learning.space import Values
 
 Vector = Float[Array, " size"]
@@ -38,8 +38,13 @@ _ALARM = 4.0  # standard errors of the recent score, which chance seldom reaches
 _ALARMED_MEMORY = 3.0  # seconds in which old information fades; short beside the recent past
 _ALARMED_INFORMATION = 300.0  # what is kept, so that the start does not take hold again
 
-_DIAGONAL_PRIOR = 100.0  # trusts the start to 0.1, which keeps the first spikes' steps small
+# With a rate for each number. These were chosen on benchmarks/online_drift.py.
+_DIAGONAL_PRIOR = 5.0  # so that a number that is seldom seen, such as one node's rate, can move
+_CAUTION, _CAUTION_SECONDS = 95.0, 200.0  # more, which fades, to keep the first steps small
 _DIAGONAL_GAIN = 1.5  # above one, as correlated numbers converge more slowly than each alone
+_NEGLIGIBLE = 0.05  # added to the standard error, as real spikes contradict any model a little
+_TREND, _TRENDING = 60.0, 1.5  # seconds, and the standard errors past which a number is drifting
+_TREND_GAIN = 3.0  # on the wander that would explain that trend
 
 
 @lru_cache
@@ -55,8 +60,8 @@ class Recent(NamedTuple):
     score: Vector
     variance: Vector
 
-    def after(self, score: Vector, seconds: float) -> "Recent":
-        kept = _RECENT / (_RECENT + seconds)
+    def after(self, score: Vector, seconds: float, memory: float = _RECENT) -> "Recent":
+        kept = memory / (memory + seconds)
         return Recent(kept * self.score + score, kept**2 * self.variance + score**2)
 
     def wander(self, information: Vector) -> Vector:
@@ -84,6 +89,12 @@ class NewtonState(NamedTuple):
 class DiagonalState(NamedTuple):
     information: Vector
     recent: Recent
+    trend: Recent
+    estimate: Vector
+    """Of how far each number should be from the start."""
+    travelled: Vector
+    age: Scalar
+    """Seconds. It stays 0 in a stream that 0.2.0 saved, which has no start to keep."""
 
 
 def _newton_step(fit: Quadratic) -> Vector:
@@ -133,18 +144,36 @@ def _recursive_newton(seconds_per_update: float) -> optax.GradientTransformation
 
 
 def _information_scaled(seconds_per_update: float) -> optax.GradientTransformation:
+    """A Kalman filter for each number. Its value leaves the start once that is contradicted.
+
+    If every number followed its noise, the state's coordinates would slide away from the start's.
+    """
+
     def init(values: Values) -> DiagonalState:
         zeros = jnp.zeros_like(ravel_pytree(values)[0])
-        return DiagonalState(zeros, Recent(zeros, zeros))
+        none = Recent(zeros, zeros)
+        return DiagonalState(zeros, none, none, zeros, zeros, jnp.zeros((), zeros.dtype))
 
     def update(
         gradient: Values, state: DiagonalState, values: Values | None = None
     ) -> tuple[Values, DiagonalState]:
         slope, unravel = ravel_pytree(gradient)
         information = state.information + slope**2
-        recent = state.recent.after(-slope, seconds_per_update)
-        step = -_DIAGONAL_GAIN * slope / (_DIAGONAL_PRIOR + information)
-        blur = information * recent.wander(information) * seconds_per_update
-        return unravel(step), DiagonalState(information - information * blur / (1 + blur), recent)
+        has_start = (state.age > 0) | ~state.information.any()
+        caution = _CAUTION * jnp.exp(-state.age / _CAUTION_SECONDS)
+        precision = _DIAGONAL_PRIOR + caution + information
+        score = -slope - slope**2 * (state.estimate - state.travelled)  # as at the estimate
+        estimate = state.estimate + _DIAGONAL_GAIN * score / precision
+        surprise = estimate**2 / (1 / precision + _NEGLIGIBLE**2) / _CONTRADICTION**2
+        travelled = estimate * (1 - has_start / (1 + surprise**4))
+
+        recent = state.recent.after(score, seconds_per_update)
+        trend = state.trend.after(score, seconds_per_update, _TREND)
+        excess = jnp.maximum(trend.score**2 - _TRENDING**2 * trend.variance, 0)
+        drift = _TREND_GAIN * excess / (2 * trend.variance + _CAUTION) ** 2 / _TREND
+        blur = information * (recent.wander(information) + has_start * drift) * seconds_per_update
+        age = has_start * (state.age + seconds_per_update)
+        after = DiagonalState(information / (1 + blur), recent, trend, estimate, travelled, age)
+        return unravel(travelled - state.travelled), after
 
     return optax.GradientTransformation(init, update)
