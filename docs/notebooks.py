@@ -7,7 +7,9 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
-NOTEBOOKS = sorted(Path(__file__).parents[1].glob("tutorials/*.ipynb"))
+NOTEBOOKS = sorted(
+    Path(__file__).parents[1].glob("tutorials/*.ipynb"), key=lambda x: int(x.name.split("_")[0])
+)
 
 
 def on_config(config: MkDocsConfig) -> None:

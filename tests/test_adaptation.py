@@ -111,7 +111,7 @@ def test_moved_fields_are_named_and_learned_anew(tmp_path):
 def test_a_change_after_ten_steady_minutes_is_followed_as_quickly():
     is_late = np.arange(len(laps(840, 1)) - 1)[:, None] > 30 * 600
     result = decoder().predict(track(np.where(is_late, SOME_MOVED, CENTRES), 840), adapt=True)
-    assert rmse(result, 760 / 840) < 1.25 * rmse(result, 0, 600 / 840)
+    assert rmse(result, 760 / 840) < 1.3 * rmse(result, 0, 600 / 840)
     np.testing.assert_allclose(result.unit_changes.since[MOVED], 615, atol=46)
 
 

@@ -24,6 +24,10 @@ CLAIMS = {
         "np.allclose(*(model.filter(model.initialize()[0], np.eye(10)[[5]], backend=each)"
         ".filtered_means for each in (ImportanceSampler(), sd.ADF())), atol=0.1)"
     ],
+    "adapting.md": [
+        "result.score().rmse < 6 and set(table.status) == {'stable'}",
+        "len(later.unit_names) == 20 and later.score(test).rmse < 6",
+    ],
     "backends.md": [
         "np.allclose(latest[0], batch.filtered_means[0, 37], atol=1e-4)",
         "not first.log_evidences[:3].any() and len(second.filtered_means) == 400",

@@ -60,7 +60,7 @@ class MisfitCheck:
     least_agreement: float = 0.4
     fewest_nats: float = 30.0
     least_due: float = 0.05
-    least_confirmed: float = 0.2
+    least_confirmed: float = 0.5
     most_units: int = 100
     changed_below: float = 0.35
     prior_nats: float = 10.0

@@ -24,6 +24,8 @@ _BLOCK = 200  # spikes that are judged together; a few seconds of an electrode
 _STUCK_SPIKES, _STUCK_FACTOR = 5, 4
 # A block's median squared distance for each feature, which is under 1 in training.
 _MENDED, _SUSPECT, _HOPELESS = 1.3, 2.0, 6.0
+# So many spikes in a row at such a distance are judged at once, and so are the next few.
+_ALARM_SPIKES, _ALARMING, _BLOCK_AFTER_ALARM = 4, 3.0, 20
 _LEAST_SHARE = 0.02  # smaller ones are dropped, which keeps the counts sparse
 
 
@@ -46,7 +48,8 @@ class Electrode:
         self.mixture = self._fitted = mixture
         self._follows_drift = follows_drift
         features = len(mixture.centre)
-        self._block, self._filled = np.zeros((_BLOCK, features)), 0
+        self._block = np.zeros((_BLOCK, features))
+        self._size, self._filled, self._run = _BLOCK, 0, 0
         self._stuck = np.full((2, features), np.inf)
         self._is_ignored = np.zeros(features, bool)
         self.is_unusable = False
@@ -54,38 +57,63 @@ class Electrode:
     def read(self, marks: MarkRows) -> Judged:
         """The next spikes."""
         rows = marks[:, self.mixture.is_used].astype(float)
-        cuts = np.arange(_BLOCK - self._filled, len(rows), _BLOCK)
-        parts = [self._read_within_block(part) for part in np.split(rows, cuts)]
+        parts = [self._read_within_block(rows[: self._size - self._filled])]
+        done = len(parts[0].shares)
+        while done < len(rows):
+            parts.append(self._read_within_block(rows[done : done + self._size - self._filled]))
+            done += len(parts[-1].shares)
         return Judged(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _read_within_block(self, rows: MarkRows) -> Judged:
+        """All of them, or those up to an alarm."""
         is_bad = self._is_stuck(rows) | self._is_ignored
-        fit = self.mixture.fit_of(self.mixture.squashed(np.where(is_bad, np.nan, rows)))
+        points = self.mixture.squashed(np.where(is_bad, np.nan, rows))
+        fit = self.mixture.fit_of(points)
+        is_far = fit.distances > _ALARMING * np.maximum(fit.known, 1)
+        if is_far.any() and not self.is_unusable:
+            _mend(self.mixture, points, fit, np.flatnonzero(is_far & (fit.known >= 3)))
         # A mark unlike any in training came from no neuron that has a map, so it says nothing.
         is_told = (fit.distances <= _STRAY[fit.known]) & (not self.is_unusable)
         shares = _rounded(fit.shares * is_told[:, None])
-        judged = Judged(shares, is_bad.any(axis=1), np.full(len(rows), self.is_unusable))
-        self._block[self._filled : self._filled + len(rows)] = rows
-        self._filled = (self._filled + len(rows)) % _BLOCK
-        if len(rows) and self._filled == 0:
-            self._judge_block()
+        count = self._up_to_alarm(is_far)
+        judged = Judged(
+            shares[:count], is_bad[:count].any(axis=1), np.full(count, self.is_unusable)
+        )
+        self._block[self._filled : self._filled + count] = rows[:count]
+        self._filled += count
+        is_alarmed = self._run == _ALARM_SPIKES
+        if is_alarmed or self._filled == self._size:
+            first = max(self._filled - _ALARM_SPIKES, 0) if is_alarmed else 0
+            self._judge(self._block[first : self._filled], self._follows_drift and not is_alarmed)
+            self._size = _BLOCK_AFTER_ALARM if is_alarmed else _BLOCK
+            self._filled = self._run = 0
         return judged
+
+    def _up_to_alarm(self, is_far: Bool[np.ndarray, " spikes"]) -> int:
+        """How many spikes come before a run of far ones is long enough to end the block."""
+        if self.is_unusable or self._size < _BLOCK or len(is_far) == 0:
+            return len(is_far)
+        numbers = np.arange(len(is_far))
+        runs = numbers - np.maximum.accumulate(np.where(is_far, -1 - self._run, numbers))
+        last = np.argmax(runs == _ALARM_SPIKES) if runs.max() >= _ALARM_SPIKES else numbers[-1]
+        self._run = int(runs[last])
+        return int(last) + 1
 
     def _is_stuck(self, rows: MarkRows) -> Bool[np.ndarray, "spikes features"]:
         return np.isfinite(rows) & (rows[:, None] == self._stuck).any(axis=1)
 
-    def _judge_block(self) -> None:
-        block, mixture = self._block, self.mixture
+    def _judge(self, block: MarkRows, follows_drift: bool) -> None:
+        mixture = self.mixture
         if not mixture.is_labels:
             # A dead channel gives one value again and again, and so does one that clips.
             extremes = np.array([np.fmin.reduce(block), np.fmax.reduce(block)])
             repeats = np.sum(block[:, None] == extremes, axis=0)
-            is_stuck = repeats > _STUCK_SPIKES + _STUCK_FACTOR * mixture.commonest * _BLOCK
+            is_stuck = repeats > _STUCK_SPIKES + _STUCK_FACTOR * mixture.commonest * len(block)
             self._stuck = np.where(is_stuck, extremes, self._stuck)
         rows = np.where(self._is_stuck(block), np.nan, block)
         misfit = _misfit(mixture.fit_of(mixture.squashed(rows)))
         self._is_ignored = _worst_feature(mixture, mixture.squashed(rows), misfit)
-        if self._follows_drift and not mixture.is_labels:
+        if follows_drift and not mixture.is_labels:
             rows = np.where(self._is_ignored, np.nan, rows)
             self.mixture = mixture = Drift().followed(self._fitted, mixture, rows)
             misfit = _misfit(mixture.fit_of(mixture.squashed(rows)))
@@ -95,7 +123,7 @@ class Electrode:
         """The state, under its keys in a file."""
         return {
             "block": self._block,
-            "filled": np.array(self._filled),
+            "counters": np.array([self._size, self._filled, self._run]),
             "stuck": self._stuck,
             "is_ignored": self._is_ignored,
             "is_unusable": np.array(self.is_unusable),
@@ -105,11 +133,25 @@ class Electrode:
         }
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        self._block, self._filled = arrays["block"], int(arrays["filled"]) % _BLOCK
+        self._block = arrays["block"]
+        self._size, self._filled, self._run = arrays["counters"].tolist()
         self._stuck, self._is_ignored = arrays["stuck"], arrays["is_ignored"]
         self.is_unusable = bool(arrays["is_unusable"])
         moved = {key: arrays[key] for key in ("centre", "scale", "means")}
         self.mixture = replace(self._fitted, **moved)
+
+
+def _mend(mixture: Mixture, points: Squashed, fit: Fit, rows: NDArray) -> None:
+    """Read these far spikes without one feature, where the rest then fit well."""
+    features = points.shape[1]
+    trials = np.where(np.eye(features, dtype=bool), np.nan, points[rows, None]).reshape(
+        -1, features
+    )
+    without = mixture.fit_of(trials)
+    best = features * np.arange(len(rows)) + without.distances.reshape(-1, features).argmin(axis=1)
+    fits = without.distances[best] <= _SUSPECT * without.known[best]
+    for values, mended in zip(fit, without, strict=True):
+        values[rows[fits]] = mended[best[fits]]
 
 
 def _rounded(shares: NDArray) -> NDArray:

@@ -20,6 +20,7 @@ from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.spikes import Spikes
 
+_FEWEST_REPORTED = 100  # spikes; a few bursts of artefacts are no fault of the electrode
 _AT_ONCE = 2**15  # spikes of one electrode, whose shares are held densely
 
 
@@ -54,10 +55,11 @@ class MarkReader:
             for part in np.array_split(rows, 1 + len(rows) // _AT_ONCE):
                 judged = electrode.read(marks[part])
                 parts.append(sparse.csr_array(judged.shares))
-                if judged.has_bad_channel.any():
+                if judged.has_bad_channel.sum() > _FEWEST_REPORTED:
                     troubled.append(name)
-                if judged.is_unusable.any():
+                if judged.is_unusable.sum() > _FEWEST_REPORTED:
                     unusable.append(name)
+                if judged.is_unusable.any():
                     times = _when(spikes.times[part], judged.is_unusable)
                     schedule = spans.subtract(schedule, times)
             blocks.append(sparse.vstack(parts))
