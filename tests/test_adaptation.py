@@ -151,6 +151,14 @@ def test_another_map_is_not_learned_and_the_known_one_is_as_good_afterwards():
     assert set(result.unit_changes.status) == {"stable"}
 
 
+def test_replay_in_sleep_is_not_learned():
+    train, test = sd.scenarios.track_recording(240).split()
+    awake = sd.Decoder(progress=False).fit(train)
+    with pytest.warns(MisfitWarning, match="held back from 0 to 121 s"):
+        slept = awake.adapt(sd.scenarios.track_rest(num_events=120))
+    assert slept.score(test) == awake.score(test)
+
+
 @quietly
 def test_a_stream_gives_the_numbers_of_predict_and_resumes_its_learning_exactly(tmp_path):
     recording = track(np.r_[SOME_MOVED, 50.0], 120)
@@ -210,6 +218,8 @@ def test_adapting_reads_no_behaviour_and_can_be_chained_and_saved(tmp_path):
     assert rmse(results[0]) < 1.25 * rmse(intact())
     rates = chained[0].model.initialize()[0].emissions.rates
     assert rates.shape[0] == 25
+    brief = decoder().adapt(day.between(0, 20))  # too brief to trust the new unit
+    assert rmse(brief.partial_fit(day).predict(track(second))) < 1.15 * rmse(intact())
 
 
 @quietly

@@ -35,13 +35,6 @@ def information(model: GraphModel) -> PerUnit:
     return np.maximum(weighted - model.mean_rates * np.log(model.mean_rates), 0)
 
 
-def _without_the_untrusted(model: Tunable) -> Tunable:
-    """A unit that has no map yet must not move the shared gain either."""
-    if isinstance(model, GraphModel) and not model.tempering.all():
-        return replace(model, inverse_dispersion=model.inverse_dispersion * (model.tempering > 0))
-    return model
-
-
 @dataclass(frozen=True, eq=False)
 class Anchor:
     """Every adapted map is a change from the calibrated one, to which it can always return.
@@ -160,7 +153,7 @@ class Anchor:
     def adapted_models(self, adaptation: Adaptation) -> Pieces[list[Tunable]]:
         """The monitor, and then each of the average's."""
         if adaptation.windows == 0:
-            return [_without_the_untrusted(model) for model in (self.monitor, *self.models)]
+            return [self.monitor, *self.models]
 
         def tempering(model: Tunable) -> PerUnit:
             return self.tempering(self.trust(adaptation, model), model)
@@ -176,7 +169,7 @@ class Anchor:
         for model, nearest in zip(self.models, self._nearest, strict=True):
             yield
             models.append(model.retuned(kept, change[nearest], restrained * tempering(model)))
-        return [_without_the_untrusted(model) for model in models]
+        return models
 
     def widening(self, adaptation: Adaptation) -> float:
         """On the variances. Maps learned from a posterior share its errors, which it cannot see."""

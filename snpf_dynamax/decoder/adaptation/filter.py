@@ -1,5 +1,6 @@
 """The averaged models' filter, with maps that a learner replaces as it goes."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,13 @@ from snpf_dynamax.decoder.models.continuous import LogLinearModel
 from snpf_dynamax.decoder.models.graph import GraphModel
 
 
+def _without_the_untrusted(model: GraphModel) -> GraphModel:
+    """A unit that has no map yet must not move the shared gain either."""
+    if model.tempering.all():
+        return model
+    return replace(model, inverse_dispersion=model.inverse_dispersion * (model.tempering > 0))
+
+
 class AdaptingFilter(AverageFilter):
     def __init__(self, learner: Learner) -> None:
         super().__init__(learner.rule.anchor.average, seed=0)
@@ -28,7 +36,9 @@ class AdaptingFilter(AverageFilter):
         monitor, *models = self._models = self.learner.models
         self._widening = self.learner.rule.anchor.widening(self.learner.adaptation)
         graphs = [model for model in models if isinstance(model, GraphModel)]
-        self.graphs.retune(graphs or [cast(GraphModel, monitor)])
+        self.graphs.retune(
+            [_without_the_untrusted(x) for x in graphs or [cast(GraphModel, monitor)]]
+        )
         linear = [model for model in models if isinstance(model, LogLinearModel)]
         for other, model in zip(self.filters[1:], linear, strict=True):
             cast(GaussianFilter, other).retune(model)

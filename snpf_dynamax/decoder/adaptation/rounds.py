@@ -164,7 +164,8 @@ class LearningRule:
         predicted = yield from predicted_rates(left_out, groups, rates)
         agreement = Agreement.of_rates(steps, predicted, model.inverse_dispersion)
         yield
-        support = self.gate.support(agreement, due=steps.seconds.sum(axis=0) @ nats)
+        totals = steps.counts.sum(axis=1), np.einsum("tu,tu->t", predicted, steps.seconds)
+        support = self.gate.support(agreement, steps.seconds.sum(axis=0) @ nats, *totals)
         return _Check(chain, trust, after, steps, filtered, groups, left_out, agreement, support)
 
     def _learned(
@@ -219,9 +220,8 @@ class LearningRule:
             shape, say = rates[:, group] ** trust, np.float32(self.own_say) * trust
             shares = own.counts / (probs @ shape + 1e-20)
             yield
-            counts[:, group] = (1 - say) * shape * (probs.T @ shares) + say * (
-                of_all.T @ own.counts
-            )
+            sharpened = shape * (probs.T @ shares)
+            counts[:, group] = (1 - say) * sharpened + say * (of_all.T @ own.counts)
             yield
             seconds[:, group] = (1 - say) * (probs.T @ own.seconds) + say * (of_all.T @ own.seconds)
             yield
