@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import spatial
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
 from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
 from snpf_dynamax.decoder.adaptation.anchor import information
 from snpf_dynamax.decoder.adaptation.cross_prediction import (
@@ -51,7 +51,7 @@ class MisfitCheck:
         most_units: Of more, only so many predict the rest, which is as telling and far quicker.
         changed_below, prior_nats: A unit has changed if its agreement is less, although it starts
             with so many nats of full agreement.
-        changed_share: Of the information. Every recording has a few units that change.
+        changed_share, fewest_changed: Of the information, and units. Every recording has a few.
     """
 
     window: float = 120.0
@@ -65,6 +65,7 @@ class MisfitCheck:
     changed_below: float = 0.35
     prior_nats: float = 10.0
     changed_share: float = 0.15
+    fewest_changed: int = 3
 
     def warn(self, model: GraphModel, data: BinnedData, names: NDArray) -> None:
         """Name the times at which the model fails, and the units that have changed."""
@@ -86,20 +87,25 @@ class MisfitCheck:
             )
         told = model.tempering * information(model)
         is_changed = self._is_changed(verdicts, len(names))
-        if told[is_changed].sum() <= self.changed_share * told.sum():
+        if not self.matters(is_changed, told):
             return
         # Wrong units mislead the rest, so judge again without them.
         verdicts = self._verdicts(
             replace(coarse, tempering=coarse.tempering * ~is_changed), windows
         )
         is_changed = self._is_changed(verdicts, len(names))
-        if told[is_changed].sum() > self.changed_share * told.sum():
+        if self.matters(is_changed, told):
             warn(
                 f"units {listed(names[is_changed], MOST_NAMED)} no longer fire as they did in "
                 "training, so the estimates may be worse than their intervals say; pass adapt=True "
                 "(--adapt) to learn them anew",
                 TuningChangeWarning,
             )
+
+    def matters(self, is_changed: Bool[np.ndarray, " units"], told: PerUnit) -> bool:
+        """Whether to name these units, given the information that each is trusted with."""
+        is_many = is_changed.sum() >= min(self.fewest_changed, self.changed_share * len(told))
+        return bool(is_many and told[is_changed].sum() > self.changed_share * told.sum())
 
     def _is_poor(self, verdicts: list[_Verdict]) -> Bool[np.ndarray, " windows"]:
         sums = [(x.agreement.realised.sum(), x.agreement.promised.sum(), x.due) for x in verdicts]

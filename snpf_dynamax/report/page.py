@@ -53,7 +53,7 @@ def write_report(
     Example:
         >>> import tempfile, snpf_dynamax as sd
         >>> train, test = sd.scenarios.track_recording().split()
-        >>> decoder = sd.Decoder(progress=False).average(train)
+        >>> decoder = sd.Decoder(progress=False).fit(train)
         >>> result = decoder.predict(test, keep_posterior=True)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     sd.write_report(f"{folder}/report.html", decoder, test, result)

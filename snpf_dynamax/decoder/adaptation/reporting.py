@@ -52,7 +52,7 @@ def warn_of_changes(anchor: Anchor, adaptation: Adaptation, epochs: spans.Spans)
     is_changed, is_new = (is_recent & (adaptation.status == x) for x in (CHANGED, NEW))
     told = anchor.monitor.tempering * information(anchor.monitor)
     news = []
-    if told[is_changed].sum() > MisfitCheck.changed_share * told.sum():
+    if MisfitCheck().matters(is_changed, told):
         news.append(f"units {listed(names[is_changed], MOST_NAMED)} changed their tuning")
     if is_new.any():
         news.append(f"units {listed(names[is_new])} were not in training")

@@ -26,6 +26,7 @@ _STUCK_SPIKES, _STUCK_FACTOR = 5, 4
 _MENDED, _SUSPECT, _HOPELESS = 1.3, 2.0, 6.0
 # So many spikes in a row at such a distance are judged at once, and so are the next few.
 _ALARM_SPIKES, _ALARMING, _BLOCK_AFTER_ALARM = 4, 3.0, 20
+_ODD = 6.0  # the distance at which even one spike is read without its worst feature
 _LEAST_SHARE = 0.02  # smaller ones are dropped, which keeps the counts sparse
 
 
@@ -70,8 +71,11 @@ class Electrode:
         points = self.mixture.squashed(np.where(is_bad, np.nan, rows))
         fit = self.mixture.fit_of(points)
         is_far = fit.distances > _ALARMING * np.maximum(fit.known, 1)
-        if is_far.any() and not self.is_unusable:
-            _mend(self.mixture, points, fit, np.flatnonzero(is_far & (fit.known >= 3)))
+        # A healthy spike is far now and then, but seldom two in a row.
+        follows_far = np.append(self._run > 0, is_far)[:-1] & (self._size == _BLOCK)
+        is_odd = is_far & (follows_far | (fit.distances > _ODD * fit.known)) & (fit.known >= 3)
+        if is_odd.any() and not self.is_unusable:
+            _mend(self.mixture, points, fit, np.flatnonzero(is_odd))
         # A mark unlike any in training came from no neuron that has a map, so it says nothing.
         is_told = (fit.distances <= _STRAY[fit.known]) & (not self.is_unusable)
         shares = _rounded(fit.shares * is_told[:, None])
