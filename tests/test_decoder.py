@@ -223,7 +223,10 @@ def test_the_exact_grid_gives_its_own_mass():
     times, units, time, position = track_spikes()
     train, test = sd.Recording(times, np.minimum(units, 23 - units), time, position).split()
     with pytest.warns(sd.exceptions.FitWarning):
-        decoder = sd.Decoder(backend="grid", smoothing=0.02, progress=False).fit(train)
+        # The mean is useless here, so the search has nothing to choose a tempering by.
+        decoder = sd.Decoder(backend="grid", smoothing=0.02, tempering=1.0, progress=False).fit(
+            train
+        )
     result = decoder.predict(test, smooth=True, keep_posterior=True)
     for smoothed in (False, True):
         offsets = np.abs(result.mode(smoothed) - 100) - np.abs(result.tracked - 100)

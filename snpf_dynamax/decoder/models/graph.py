@@ -23,6 +23,8 @@ _NEGLIGIBLE_MOVE = 1e-4  # a probability; dropping those keeps the moves of long
 _NOMINAL_SECONDS = 300.0  # of training, for a model that was saved without its statistics
 # A stand-in for a model with continuous states: its restarts a second, and its dispersion.
 _STAND_IN_JUMP_RATE, _STAND_IN_DISPERSION = 0.5, 2.0
+_WALKING_DRIFT, _WALKING_DRIFT_MEMORY = 0.2, 60.0  # or a silent unit would keep it out of its field
+_WALKING_JUMP_RATE, _HEADING_SECONDS = 1e-4, 0.5  # of one that walks; how long a direction lasts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,28 +79,31 @@ class GraphModel(FittedModel):
 
     @classmethod
     def standing_in_for(cls, model: FittedModel, step: float) -> Self:
-        """A few of any model's states, which stay or jump: enough to tell which units are due."""
+        """A few of any model's states, which walk or jump: enough to tell which units are due."""
         if isinstance(model, cls):
             return model
         support = model.support
         rows = spread_rows(len(support.positions))
         count = len(rows)
         occupancy = np.full(count, 1 / count)
+        moves, jump_rate = sparse.eye_array(count).tocoo(), _STAND_IN_JUMP_RATE
+        if model.has_rate_maps:  # it must pass through a silent field to find that unit lost
+            moves, jump_rate = _random_walk(model.space, support, rows, step), _WALKING_JUMP_RATE
         return cls(
             settings=Settings(backend="graph"),
             space=model.space,
             tempering=model.tempering,
             nodes=np.hstack([support.positions, support.velocities])[rows],
             scales=np.ones(2 * model.space.dim),
-            edges=np.tile(np.arange(count), (2, 1)),
-            transition_probs=np.ones(count),
+            edges=np.array(moves.coords),
+            transition_probs=moves.data,
             step=step,
             occupancy=occupancy,
-            jump_rate=_STAND_IN_JUMP_RATE,
+            jump_rate=jump_rate,
             rates=support.rates[:, rows],
             stats=nominal_stats(occupancy, support.rates[:, rows]),
-            drift=np.zeros_like(model.tempering),
-            drift_memory=1.0,
+            drift=np.full_like(model.tempering, _WALKING_DRIFT * model.has_rate_maps),
+            drift_memory=_WALKING_DRIFT_MEMORY,
             shared=0.0,
             shared_memory=1.0,
             inverse_dispersion=np.full_like(model.tempering, 1 / _STAND_IN_DISPERSION),
@@ -174,6 +179,17 @@ class GraphModel(FittedModel):
         from snpf_dynamax.decoder.models.to_dynamax import graph_ssm
 
         return graph_ssm(self, bin_width, space, self._backend())
+
+
+def _random_walk(
+    space: StateSpace, support: Support, rows: Int[np.ndarray, " few"], step: float
+) -> sparse.coo_array:
+    distances = space.distances(support.positions[rows], support.positions[rows])
+    spacing = np.median(np.sort(distances, axis=1)[:, min(1, len(rows) - 1)])
+    variance = max(support.usual_speed**2 * step * _HEADING_SECONDS, spacing**2 / 4) + 1e-12
+    weights = np.exp(-np.minimum(distances**2 / (2 * variance), 30))
+    weights *= weights > _NEGLIGIBLE_MOVE
+    return sparse.coo_array(weights / weights.sum(axis=1, keepdims=True))
 
 
 def nominal_stats(
