@@ -66,12 +66,3 @@ class Gate:
 
     def is_open(self, shortfall: float, support: float) -> bool:
         return support >= 1 and shortfall <= self.most_shortfall
-
-
-class _OpenGate(Gate):
-    def support(self, agreement: Agreement, due: float, counts: Totals, expected: Totals) -> float:
-        return max(super().support(agreement, due, counts, expected), self.most_support)
-
-
-OPEN_GATE = _OpenGate()
-"""For timing a whole round on made-up spikes."""

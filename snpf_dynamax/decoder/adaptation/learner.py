@@ -1,7 +1,6 @@
 """When each round runs. Its maps take over at a fixed bin, however the spikes were handed in."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,11 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.anchor import Tunable
-from snpf_dynamax.decoder.adaptation.gate import OPEN_GATE
 from snpf_dynamax.decoder.adaptation.pieces import Job, Pieces
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule, Window
 from snpf_dynamax.decoder.adaptation.state import Adaptation
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.filters.hmm import first_state
+from snpf_dynamax.decoder.filters.hmm import first_state, state_arrays
 from snpf_dynamax.decoder.kernel import ByBin, FilterState
 
 _FEWEST_WORKING_BINS = 400  # to spread a round over, if the window has so many
@@ -28,8 +26,10 @@ class _Learned(NamedTuple):
     models: list[Tunable]
 
 
-def _learned(rule: LearningRule, before: _Learned, window: Window) -> Pieces[_Learned]:
-    adaptation, state = yield from rule.learn(before.adaptation, before.state, window)
+def _learned(
+    rule: LearningRule, before: _Learned, window: Window, is_forced: bool = False
+) -> Pieces[_Learned]:
+    adaptation, state = yield from rule.learn(before.adaptation, before.state, window, is_forced)
     if adaptation.windows == before.adaptation.windows:
         return _Learned(adaptation, state, before.models)
     return _Learned(adaptation, state, (yield from rule.anchor.adapted_models(adaptation)))
@@ -77,13 +77,12 @@ class Learner:
 
     def warm_up(self) -> None:
         """Time a round on made-up spikes, so that no bin waits for a compiler or a whole round."""
-        rule = replace(self.rule, gate=OPEN_GATE)
-        self.rule.refit.prepare()
+        rule = self.rule
         seconds = np.full_like(self._last.seconds, rule.monitor.step)
         counts = np.random.default_rng(0).poisson(seconds * rule.monitor.mean_rates)
         window = Window(TuningStats(counts.astype(np.float32), seconds), 0.0, rule.window)
         for _ in range(2):  # the first compiles
-            job = Job(_learned(rule, self._now, window))
+            job = Job(_learned(rule, self._now, window, is_forced=True))
             job.result()
         self._keep_pace_with(job)
 
@@ -148,8 +147,7 @@ class Learner:
 
     def arrays(self) -> dict[str, NDArray]:
         """Under their keys in a file, but for the ``adaptation``. A round is saved as its input."""
-        keys = "predicted_probs", "recent_counts", "recent_expected", "silence"
-        arrays = dict(zip(keys, self._now.state, strict=True))
+        arrays = state_arrays(self._now.state)
         for name, window in (("filling", self._filling), ("last", self._last)):
             arrays |= {f"{name}.counts": window.counts, f"{name}.seconds": window.seconds}
         return {f"learner.{key}": values for key, values in arrays.items()}

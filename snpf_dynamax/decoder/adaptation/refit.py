@@ -9,6 +9,7 @@ import numpy as np
 from snpf_dynamax.core.tuning_stats import ByState, PerUnit, TuningStats
 from snpf_dynamax.decoder.adaptation.cross_prediction import Units
 from snpf_dynamax.decoder.adaptation.pieces import Pieces
+from snpf_dynamax.decoder.estimators.log_linear import LogLinearEstimator
 from snpf_dynamax.decoder.estimators.poisson_regression import (
     AtStates,
     Features,
@@ -19,7 +20,6 @@ from snpf_dynamax.decoder.estimators.rate_prior import RatePrior
 from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS, squashed
 from snpf_dynamax.decoder.models.graph import GraphModel
 
-_LINEAR_DEVIATION = 0.3  # of a log-linear weight, as in training
 _LEAST_VARIANCE = 1e-6  # of the greatest; a direction with less is rounding
 
 
@@ -64,7 +64,7 @@ class Refit:
                 model.log_rates - model.log_rates.mean(axis=0), False
             )
             is_used = deviations**2 > _LEAST_VARIANCE * deviations[0] ** 2
-            return _LINEAR_DEVIATION * np.sqrt(len(axes)) * axes[:, is_used]
+            return LogLinearEstimator.weight_deviation * np.sqrt(len(axes)) * axes[:, is_used]
         positions, velocities, _, _ = model.support
         top_speed = AUGMENTATIONS["learned"].top_speed
         motion = squashed(velocities / model.support.usual_speed, top_speed)
@@ -82,10 +82,6 @@ class Refit:
         spikes = np.array(model.stats.seconds.T * model.rates, np.float32, order="C")
         spikes *= model.inverse_dispersion[:, None]
         return spikes, [fit_unit(self._designs[2], x, x + 1e-12, 0 * x)[1] for x in spikes]
-
-    def prepare(self) -> None:
-        """Do now what every fit shares."""
-        _ = self._training
 
     def of_units(
         self, units: Units, stats: TuningStats, log_rates: ByState, kept: PerUnit

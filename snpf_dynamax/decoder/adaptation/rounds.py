@@ -108,9 +108,12 @@ class LearningRule:
         return Refit(self.anchor.monitor, is_linear)
 
     def learn(
-        self, old: Adaptation, state: FilterState, window: Window
+        self, old: Adaptation, state: FilterState, window: Window, is_forced: bool = False
     ) -> Pieces[tuple[Adaptation, FilterState]]:
-        """``state`` is the monitor's before the window, and the one returned is after it."""
+        """``state`` is the monitor's before the window, and the one returned is after it.
+
+        A forced round learns whatever the gate says.
+        """
         has_fired = old.has_fired | window.steps.counts.any(axis=0)
         since = np.where(has_fired & ~old.has_fired, window.start, old.since)
         old = replace(old, has_fired=has_fired, since=since)
@@ -125,7 +128,7 @@ class LearningRule:
             check = yield from self._check(old, rates, earlier, state, window)
         fading = np.exp(-window.observed_seconds / self.trust_memory)
         old = replace(old, shortfall=self.gate.shortfall_after(old.shortfall, check.support))
-        if not self.gate.is_open(old.shortfall, check.support):
+        if not (is_forced or self.gate.is_open(old.shortfall, check.support)):
             held_back = spans.union(old.held_back, np.array([[window.start, window.end]]))
             new = replace(old, on_trial=earlier * fading + check.agreement, held_back=held_back)
         else:

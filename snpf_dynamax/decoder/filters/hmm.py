@@ -80,6 +80,12 @@ def first_state(chains: kernel.Chains, units: int) -> kernel.FilterState:
     )
 
 
+def state_arrays(state: kernel.FilterState) -> dict[str, NDArray]:
+    """Under their keys in a file."""
+    keys = "predicted_probs", "recent_counts", "recent_expected", "silence"
+    return dict(zip(keys, state, strict=True))
+
+
 def _by_state(models: "Sequence[GraphModel]", emissions: kernel.Emissions) -> NDArray | None:
     if len(emissions.rates) <= _MANY_UNITS:
         return None
@@ -178,8 +184,7 @@ class HMMFilter(KernelFilter):
         return results
 
     def arrays(self) -> dict[str, NDArray]:
-        keys = "predicted_probs", "recent_counts", "recent_expected", "silence"
-        return dict(zip(keys, self._state, strict=True)) | {"last_known": self._last_known}
+        return state_arrays(self._state) | {"last_known": self._last_known}
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         for key, values in self.arrays().items():
