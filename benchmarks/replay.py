@@ -1,170 +1,202 @@
-"""Replay on simulated sweeps and on a real recording: ``replay.py simulated | real FOLDER``."""
+"""Replay, theta sweeps and sleep, on simulated cells and on real ones.
 
-import sys
+python benchmarks/replay.py simulated | mazes | theta [--seed N]
+python benchmarks/replay.py real | real-theta | sleep FOLDER
+"""
+
+import argparse
 import time
-from collections.abc import Callable
+import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from place_cells import ARENAS, SWEEP_SECONDS, Cells, rest_of, theta_phase
 
 import snpf_dynamax as sd
+from snpf_dynamax.core.printing import format_table
+from snpf_dynamax.decoder.place_maps import PlaceMaps
 
-EVENTS, SECONDS, SPIKES, FRAME_RATE = 500, 0.15, 25, 30
-W_MAZE = sd.Track(
-    [[0, 100], [0, 0], [40, 0], [40, 100], [80, 0], [80, 100]],
-    [[0, 1], [1, 2], [2, 3], [2, 4], [4, 5]],
-)
-
-
-class Arena(NamedTuple):
-    """In centimetres. ``route`` gives the places at rising distances along a random way."""
-
-    route: Callable[[NDArray, np.random.Generator], NDArray]
-    num_units: int
-    field_width: float
-    run_seconds: float
-    sweep_length: float
+EVENTS = 500
+# Whether the cells burst and prefer a direction, and the spikes of a sweep. Bursts hold two on
+# average, so the last has as many bursts as the first has spikes.
+KINDS = {"Poisson, 25": (False, 25), "bursting, 25": (True, 25), "bursting, 50": (True, 50)}
 
 
-def _to_and_fro(distances: NDArray, rng: np.random.Generator) -> NDArray:
-    is_sweep = distances[-1] < 200
-    along = (
-        distances + rng.uniform(0, 200 - distances[-1] if is_sweep else 200) + rng.choice([0, 200])
-    )
-    return np.abs((along[:, None] + 200) % 400 - 200)
+def fitted(run: sd.Recording, **options: bool) -> sd.Decoder:
+    return sd.Decoder(progress=False, **options).fit(run)
 
 
-def _through_the_maze(distances: NDArray, rng: np.random.Generator) -> NDArray:
-    return W_MAZE._wander(distances + rng.uniform(0, 300), rng)
+def simulated(seed: int) -> None:
+    """Sweeps, half of them reverse, and then as many events of eight random bursting cells."""
+    rows = []
+    for name, arena in ARENAS.items():
+        for kind, (are_real, spikes) in KINDS.items():
+            rng = np.random.default_rng(seed)
+            cells = Cells.scattered(arena, are_real, rng)
+            decoder, is_forward = fitted(cells.run(rng)), np.arange(EVENTS) % 2 == 0
+            sweeps = [cells.sweep(spikes, forward, rng)[1:] for forward in is_forward]
+            rest, events = rest_of(sweeps + [cells.noise(rng) for _ in range(EVENTS)])
+            decoder.replay(rest, events[:1])  # loads the compiled kernel
+            start = time.perf_counter()
+            replay = decoder.replay(rest, events)
+            seconds, is_found = time.perf_counter() - start, replay.p_value[:EVENTS] <= 0.05
+            is_right = (replay.forward[:EVENTS] > 0.5) == is_forward
+            speed = np.median(replay.speed[:EVENTS][is_found]) * SWEEP_SECONDS / arena.sweep_length
+            noise = replay.p_value[EVENTS:] <= 0.05, replay.kind[EVENTS:] == "continuous"
+            found = is_found.mean(), is_right[is_found].mean(), speed
+            rows.append((f"{name}, {kind}", *found, *np.mean(noise, axis=1), seconds))
+    header = "cells", "found", "forward right", "speed", "noise p", "noise continuous", "seconds"
+    print(format_table(header, rows))
 
 
-def _curving(distances: NDArray, rng: np.random.Generator) -> NDArray:
-    """In a box of one metre, turning by about a radian in 40 cm and glancing off the walls."""
-    steps = np.arange(distances[-1] + 2)
-    turns = ndimage.gaussian_filter1d(rng.normal(0, 0.2, len(steps)), 15)
-    free = np.cumsum(np.exp(1j * (np.cumsum(turns) + rng.uniform(0, 7))))
-    axes = [np.interp(distances, steps, x + rng.uniform(0, 100)) for x in (free.real, free.imag)]
-    return np.abs((np.column_stack(axes) + 100) % 200 - 100)
-
-
-ARENAS = {
-    "track": Arena(_to_and_fro, 40, 10.0, 600, 120),
-    "W maze": Arena(_through_the_maze, 60, 10.0, 900, 120),
-    "open field": Arena(_curving, 100, 10.0, 1200, 100),
-}
-
-
-def simulate(arena: Arena, rng: np.random.Generator) -> tuple[sd.Recording, sd.Recording, NDArray]:
-    """A run; a rest with a sweep at each odd second and its shuffle at the next; their paths."""
-    clock = np.arange(arena.run_seconds * FRAME_RATE) / FRAME_RATE
-    pace = 25 * (1 + 0.6 * np.sin(0.7 * clock) * np.sin(0.13 * clock))
-    position = arena.route(np.cumsum(pace) / FRAME_RATE, rng)
-    centres, peaks = rng.choice(position, arena.num_units), rng.uniform(5, 25, arena.num_units)
-
-    def rates(places: NDArray) -> NDArray:
-        squares = np.sum((places[:, None] - centres) ** 2, axis=2)
-        return 0.1 + peaks * np.exp(-squares / (2 * arena.field_width**2))
-
-    def spikes(expected: NDArray, seconds: float) -> tuple[NDArray, NDArray]:
-        counts = rng.poisson(expected)
-        steps, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
-        return (steps + rng.random(len(steps))) * seconds, units
-
-    times, units = spikes(rates(position) / FRAME_RATE, 1 / FRAME_RATE)
-    run = sd.Recording(times - 0.5 / FRAME_RATE, units, clock, position, position_units="cm")
-    paths, all_times, all_units = [], [], []
-    for event in range(EVENTS):
-        paths.append(arena.route(np.linspace(0, arena.sweep_length, 150), rng))
-        expected = rates(paths[-1])
-        times, units = spikes(SPIKES * expected / expected.sum(), SECONDS / 150)
-        all_times += [times + 2 * event + 1, times + 2 * event + 2]
-        all_units += [units, rng.permutation(units)]
-    rest = sd.Recording(
-        np.concatenate(all_times), np.concatenate(all_units), epochs=[[0, 2 * EVENTS + 1]]
-    )
-    return run, rest, np.array(paths)
-
-
-def weighted_correlation(replay: sd.Replay, index: int, rng: np.random.Generator) -> float:
-    """The usual test's p-value in 15 ms bins, with the same maps and shuffles of order."""
-    decoder = replay._decoder
-    spikes, rates = decoder.spikes_in(replay.start[index], replay.end[index]), decoder.places.rates
-    bins = np.eye(10)[(spikes.offsets / 0.015).astype(int)]
-    bins = bins[:, bins.any(axis=0)].T
-    times, places = bins @ spikes.offsets / bins.sum(axis=1), decoder.places.points[:, 0]
-    orders = np.vstack([spikes.units, rng.permuted(np.tile(spikes.units, (499, 1)), axis=1)])
-    logs = bins @ np.log(rates)[orders] - 0.015 * rates.sum(axis=0)
-    mass = np.exp(logs - logs.max(axis=2, keepdims=True))
-    mass /= mass.sum(axis=2, keepdims=True)
-    means, offsets = mass @ places, times - times.mean()
-    variances = (mass @ places**2).mean(axis=1) - means.mean(axis=1) ** 2
-    scores = np.abs(means @ offsets) / np.sqrt(variances)
-    return float(np.mean(scores >= scores[0]))
-
-
-def simulated(seed: int = 0) -> None:
+def mazes(seed: int) -> None:
+    """The same cells with unrelated fields in two mazes of one shape."""
     for name, arena in ARENAS.items():
         rng = np.random.default_rng(seed)
-        run, rest, paths = simulate(arena, rng)
-        decoder = sd.Decoder(progress=False).fit(run)
-        start = time.perf_counter()
-        replay = decoder.replay(
-            rest, np.arange(1, 2 * EVENTS + 1)[:, None] + np.array([0, SECONDS])
-        )
-        seconds, is_found = time.perf_counter() - start, replay.p_value <= 0.05
-        errors, agreements = [], []
-        for index in np.flatnonzero(is_found[::2]):
-            event = replay.event(2 * index)
-            truth = paths[index, np.minimum(1e3 * (event.time - 2 * index - 1), 149).astype(int)]
-            errors.append(np.linalg.norm(event.path - truth, axis=1).mean())
-            agreements.append(
-                np.sum((event.path - event.path.mean(axis=0)) * (truth - truth[::-1]))
-            )
-        print(
-            f"{name}: found {is_found[::2].mean():.1%}, false alarms {is_found[1::2].mean():.1%}, "
-            f"direction right {np.mean(np.array(agreements) > 0):.1%}, path within "
-            f"{np.median(errors):.1f} cm, speed {np.median(replay.speed[::2]):.0f} cm/s of "
-            f"{arena.sweep_length / SECONDS:.0f}; {len(replay)} events in {seconds:.0f} s"
-        )
-        for label, kinds in (("sweeps", replay.kind[::2]), ("shuffles", replay.kind[1::2])):
-            print(f"  {label}:", *(f"{np.mean(kinds == x):.1%} {x};" for x in np.unique(kinds)))
-        if name == "track":
-            usual = (
-                np.array([weighted_correlation(replay, x, rng) for x in range(len(replay))]) <= 0.05
-            )
-            print(
-                f"  weighted correlation: {usual[::2].mean():.1%},",
-                f"false alarms {usual[1::2].mean():.1%}",
-            )
+        both = [Cells.scattered(arena, True, rng) for _ in range(2)]
+        decoders, truth = [fitted(cells.run(rng)) for cells in both], np.arange(EVENTS) % 2
+        sweeps = [both[maze].sweep(25, rng.random() < 0.5, rng)[1:] for maze in truth]
+        rest, events = rest_of(sweeps)
+        replays = [decoder.replay(rest, events, num_shuffles=19) for decoder in decoders]
+        print(f"{name}: {np.mean(sd.which_maze(replays).argmax(axis=1) == truth):.1%} right")
 
 
-def real(folder: str) -> None:
-    recording = sd.load_recording(Path(folder, "reward_track.npz"))
-    theirs = np.loadtxt(Path(folder, "reward_track_bursts.csv"), delimiter=",", skiprows=1)
-    decoder, rng = sd.Decoder(progress=False).fit(recording), np.random.default_rng(0)
-    replay = decoder.replay(recording, theirs)
-    print(f"Their bursts: {replay}; p <= 0.05 in {np.mean(replay.p_value <= 0.05):.0%}")
-    print(f"The continuous move at {np.median(replay.speed[replay.kind == 'continuous']):.0f} cm/s")
-    columns, shares = np.unique(recording.spike_units, return_inverse=True)[1], []
-    for _ in range(10):
-        swapped = sd.Recording(
-            recording.spike_times, rng.permutation(recording.unit_names)[columns]
-        )
-        control = decoder.replay(swapped, theirs)
-        shares.append([np.mean(control.kind == "continuous"), np.mean(control.p_value <= 0.05)])
-    print(
-        "With the maps shuffled: {:.1%} continuous; p <= 0.05 in {:.1%}".format(*np.mean(shares, 0))
-    )
-    ours = decoder.replay(recording)
-    overlaps = (ours.start[:, None] < theirs[:, 1]) & (ours.end[:, None] > theirs[:, 0])
-    print(
-        f"Our bursts: {ours}. They overlap {overlaps.any(axis=0).sum()} of the {len(theirs)}, "
-        f"and {overlaps.any(axis=1).sum()} of ours overlap one"
-    )
+def theta(seed: int) -> None:
+    rows = []
+    for name, arena in ARENAS.items():
+        for are_real in (False, True):
+            spans = []
+            for planted in (30.0, 0.0):
+                rng, clock = np.random.default_rng(seed), np.arange(0, arena.run_seconds, 0.004)
+                run = Cells.scattered(arena, are_real, rng).run(rng, planted)
+                decoder = fitted(run)
+                given, own = decoder.sweeps(run, (clock, theta_phase(clock))), decoder.sweeps(run)
+                spans += [given.mean.span, own.mean.span]
+            rows.append((f"{name}, {'bursting' if are_real else 'Poisson'}", *spans))
+    print(format_table(("cells", "30, phase given", "30, spikes", "0, given", "0, spikes"), rows))
+
+
+def _relabelled(recording: sd.Recording, rng: np.random.Generator) -> sd.Recording:
+    """Each unit under another's name, which permutes the maps."""
+    names, columns = np.unique(recording.spike_units, return_inverse=True)
+    units = rng.permutation(names)[columns]
+    return sd.Recording(recording.spike_times, units, epochs=recording.epochs)
+
+
+def _rotated(maps: PlaceMaps, rng: np.random.Generator) -> PlaceMaps:
+    """Each map moved along its track, or turned and mirrored about the middle of its maze."""
+    points, rates = maps.points - maps.points.mean(axis=0), []
+    for own in maps.rates:
+        if points.shape[1] == 1:
+            rates.append(np.roll(own, rng.integers(len(own))))
+        else:
+            turn = np.linalg.qr(rng.normal(size=(2, 2)))[0] * rng.choice([-1, 1], 2)
+            rates.append(own[maps.space.nearest(points @ turn, points)[1]])
+    return replace(maps, rates=np.array(rates))
+
+
+def _shares(decoder: sd.Decoder, part: sd.Recording, events: NDArray | None, repeats: int) -> list:
+    """Of the testable events, those at p <= 0.05 with true, permuted and rotated maps."""
+    rng, true = np.random.default_rng(0), decoder.replay(part, events)
+    maps, permuted, rotated = PlaceMaps.from_average(decoder._average), [], []
+    for _ in range(repeats):
+        permuted.append(decoder.replay(_relabelled(part, rng), true, num_shuffles=399))
+        with mock.patch.object(PlaceMaps, "from_average", return_value=_rotated(maps, rng)):
+            rotated.append(decoder.replay(part, true, num_shuffles=399))
+    controls = [np.concatenate([x.p_value[x.testable] for x in xs]) for xs in (permuted, rotated)]
+    counts = len(true), int(true.testable.sum()), int(np.sum(true.kind == "continuous"))
+    return [*counts, true.control().true_maps, *(np.mean(p <= 0.05) for p in controls)]
+
+
+def real(folder: Path) -> None:
+    track = sd.load_recording(folder / "reward_track.npz")
+    bursts = np.loadtxt(folder / "reward_track_bursts.csv", delimiter=",", skiprows=1)
+    day, decoder = sd.load_recording(folder / "w_maze_day.npz"), fitted(track)
+    rows = [("reward_track, listed", *_shares(decoder, track, bursts, 30))]
+    rows.append(("reward_track, found", *_shares(decoder, track, None, 5)))
+    first = fitted(day.restrict("run1"))
+    for rest in ("rest1", "rest2", "rest3", "rest4"):
+        rows.append((f"w_maze_day, {rest}", *_shares(first, day.restrict(rest), None, 10)))
+    for name in ("linear_track", "w_maze_pixels", "open_field"):  # these set no constant
+        other = sd.load_recording(folder / f"{name}.npz")
+        rows.append((name, *_shares(fitted(other), other, None, 5)))
+    header = "events", "all", "testable", "continuous", "true", "permuted", "rotated"
+    print(format_table(header, rows))
+    _real_mazes(day, first)
+    _real_marks(folder / "diagonal_track_unsorted.npz")
+
+
+def _real_marks(path: Path) -> None:
+    """Each sorted neuron's spikes are moved in time, with their marks, so that none is in order."""
+    recording, rng = sd.load_recording(path), np.random.default_rng(0)
+    decoder, p_values = fitted(recording), []
+    with np.load(path) as file:
+        times, shanks, marks = file["spike_times"], file["spike_units"], file["marks"]
+        neurons = np.unique([shanks, file["sorted_units"]], axis=1, return_inverse=True)[1]
+    events = np.arange(1, np.ptp(times) - 1, 0.5)[:, None] + np.array([0, 0.2])
+    for _ in range(2):
+        moved = (times + rng.uniform(0, 1e4, neurons.max() + 1)[neurons]) % np.ptp(times)
+        control = decoder.replay(sd.Recording(moved, shanks, marks=marks), events)
+        p_values += control.p_value[control.testable].tolist()
+    print(f"Unsorted, neurons moved: {np.mean(np.array(p_values) <= 0.05):.1%} of {len(p_values)}")
+
+
+def _real_mazes(day: sd.Recording, first: sd.Decoder) -> None:
+    """Three seconds of running, squeezed into an event, are of a known maze."""
+    early, late = day.restrict("run3").split(0.6)
+    second, events, truth = fitted(early), [], []
+    for maze, run in enumerate([day.restrict("run2"), late]):
+        starts, times, units = run.bin_times(3.0)[:-1], run.spike_times, run.spike_units
+        travel = np.linalg.norm(np.diff(run.behaviour(3.0), axis=0), axis=1)
+        for start in starts[travel > 30][:60]:
+            rows = np.flatnonzero((times >= start) & (times < start + 3))[::4]
+            events.append(((times[rows] - start) * SWEEP_SECONDS / 3, units[rows]))
+            truth.append(maze)
+    rest, spans = rest_of(events)
+    chosen = sd.which_maze([x.replay(rest, spans) for x in (first, second)]).argmax(axis=1)
+    print(f"Real runs as events: the right maze in {np.mean(chosen == truth):.0%} of {len(truth)}")
+
+
+def real_theta(folder: Path) -> None:
+    for name in ("linear_track", "diagonal_track", "reward_track", "w_maze", "metre_field"):
+        run = sd.load_recording(folder / f"{name}.npz")
+        print(name, fitted(run).sweeps(run))
+
+
+def sleep(folder: Path) -> None:
+    """Waking heading is sped up, with its spikes thinned to the same rate, to give a truth."""
+    recording = sd.load_recording(folder / "A2929-200711.nwb", series="ry")
+    train, test = recording.split(0.5)
+    decoder, rng, rows = fitted(train, circular=True), np.random.default_rng(0), []
+    for factor in (1, 4, 16):
+        kept = rng.random(len(test.spike_times)) < 1 / factor
+        spikes = test.spike_times[kept] / factor, test.spike_units[kept]
+        quick = sd.Recording(*spikes, test.time / factor, test.position)
+        result, usual = decoder.predict_sleep(quick, True), decoder.score(quick, True)
+        errors = np.degrees([result.score(True).rmse, usual.rmse])
+        rows.append((factor, result.sleep.speed, *errors, result.score(True).coverage))
+    print(format_table(("times as fast", "speed", "RMSE", "predict's", "coverage"), rows))
+    print("Real sleep:", decoder.predict_sleep(recording.restrict("sleep")).sleep)
+
+
+def main() -> None:
+    modes = {"simulated": simulated, "mazes": mazes, "theta": theta}
+    real_modes = {"real": real, "real-theta": real_theta, "sleep": sleep}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mode", choices=modes | real_modes)
+    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--seed", type=int, default=1)
+    args = parser.parse_args()
+    for category in (sd.exceptions.LostUnitWarning, sd.exceptions.UnitMismatchWarning):
+        warnings.simplefilter("ignore", category)
+    if args.mode in modes:
+        modes[args.mode](args.seed)
+    else:
+        real_modes[args.mode](args.folder)
 
 
 if __name__ == "__main__":
-    simulated() if sys.argv[1] == "simulated" else real(sys.argv[2])
+    main()

@@ -1,18 +1,24 @@
 """Replay, on bursts whose content is known."""
 
 import csv
+import re
 from functools import cache
 from itertools import permutations
 
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
+from place_cells import ARENAS, W_MAZE, Cells, in_bursts, rest_of
 from support import foraging, shared, spikes_from
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
-from snpf_dynamax.decoder.replay.shuffles import OrderTest
+from snpf_dynamax.core.exposure import SharedCounts
+from snpf_dynamax.decoder.replay.classical import line_fit, weighted_correlation
+from snpf_dynamax.decoder.replay.order_test import OrderTest
+from snpf_dynamax.evaluation.simulated_recordings import _recorded
 from snpf_dynamax.recordings.readers.events import read_events
 
 QUICK = {"motion": "rehearsed", "num_states": 300, "progress": False}
@@ -75,30 +81,132 @@ def test_bursts_while_running_are_not_replay_and_distance_is_from_the_animal():
     np.testing.assert_allclose(found.distance[is_still], found.origin[is_still, 0], atol=6)
 
 
-def test_the_p_value_is_the_share_of_all_orders():
+@pytest.mark.parametrize("count", [5, 7])
+def test_the_p_value_is_the_share_of_all_permutations_of_whole_trains(count):
     events = replay()._decoder
-    logs, offsets = (
-        events.spikes_in(1, 1.15).logs[::3][:5],
-        np.array([0.0, 0.011, 0.035, 0.036, 0.09]),
+    test = OrderTest.from_maps(events.maps, None, 4.0, 20_000)
+    trains = test.trains(events.spikes_in(4, 4.15))  # places at random
+    kept = trains.train < count
+    gaps = np.diff(np.cumsum(trains.gaps)[kept], prepend=np.cumsum(trains.gaps)[kept][0])
+    trains = type(trains)(trains.maps[:count], trains.train[kept], gaps, trains.weights[kept])
+    orders = np.array(list(permutations(range(count))))
+    mass = np.ones((len(orders), trains.maps.shape[1]))
+    for train, gap, weight in zip(trains.train, trains.gaps, trains.weights, strict=True):
+        mass = mass @ test.walks[gap - 1] if gap else mass
+        mass *= np.exp(weight * trains.maps[orders[:, train]])
+    scores = np.log(mass.sum(axis=1))
+    exact = np.mean(scores >= scores[0] - 1e-3)
+    found = [test._permuting(trains, np.random.default_rng(seed)) for seed in range(60)]
+    assert np.median(found) == pytest.approx(exact, rel=0.15 if count == 7 else 1e-9)
+
+
+def bursting_noise(count, rng):
+    """Events of eight random units, each with a burst of 1 to 4 spikes."""
+    events = []
+    for _ in range(count):
+        events.append(in_bursts(rng.uniform(0, 0.13, 8), rng.choice(20, 8, replace=False), 4, rng))
+    return rest_of(events)
+
+
+def test_cells_that_burst_are_not_replay():
+    found = decoder().replay(*bursting_noise(300, np.random.default_rng(0)))
+    assert 0.01 < np.mean(found.p_value <= 0.05) < 0.07 and found.testable.all()
+    assert not (found.q_value <= 0.05).any() and np.mean(found.kind == "continuous") <= 0.02
+
+
+def test_the_control_comes_with_the_result():
+    control = replay().control()
+    assert control.true_maps == np.mean(replay().p_value[replay().testable] <= 0.05) > 0.45
+    assert control.permuted_maps < 0.09 and control.num_events == replay().testable.sum()
+    assert f"{control.permuted_maps:.1%} with permuted maps" in " ".join(replay()._tally())
+    assert len(sd.plotting.plot_replay_control(replay()).axes) == 2
+    with pytest.raises(ValueError, match="level"):
+        replay().control(0.5)
+
+
+def test_events_with_too_few_units_say_so_and_do_not_count():
+    few = [(np.array([0.01, 0.05, 0.1]), np.array([3, 5, 7]))] * 40
+    sweep = np.linspace(0, 0.14, 20), np.arange(20)
+    found = decoder().replay(*rest_of([sweep, *few]))
+    assert found.testable.tolist() == [True] + [False] * 40
+    assert found.q_value[0] == found.p_value[0] <= 0.002 and (found.p_value[1:] >= 1 / 6).all()
+    assert found.control()[::2] == (1.0, 1) and "40 have too few" in found._tally()[1]
+
+
+@cache
+def directional(seed):
+    rng = np.random.default_rng(seed)
+    cells = Cells.scattered(ARENAS["track"]._replace(run_seconds=240), True, rng)
+    return cells, sd.Decoder(**QUICK).fit(cells.run(rng))
+
+
+def test_forward_is_told_from_reverse_and_is_even_for_cells_with_no_preference():
+    (cells, fitted), rng = directional(0), np.random.default_rng(1)
+    is_forward = np.arange(100) % 2 == 0
+    found = fitted.replay(*rest_of([cells.sweep(50, x, rng)[1:] for x in is_forward]))
+    assert np.mean(found.p_value <= 0.05) > 0.9
+    assert np.mean((found.to_pandas().forward > 0.5) == is_forward) > 0.9
+    assert np.median(found.length) == pytest.approx(120, rel=0.12)
+    assert np.quantile(np.abs(replay().forward - 0.5), 0.9) < 0.25
+
+
+def test_the_replayed_maze_has_the_more_evidence_even_with_other_units():
+    mazes, rng, truth = (
+        [directional(0), directional(1)],
+        np.random.default_rng(2),
+        np.arange(60) % 2,
     )
-    test = OrderTest(events.places, 4.0, 20_000)
+    rest, events = rest_of([mazes[x][0].sweep(25, True, rng)[1:] for x in truth])
+    first = mazes[0][1].replay(rest, events, num_shuffles=19)
+    second = mazes[1][1].replay(rest, first, num_shuffles=19)
+    assert np.mean(sd.which_maze([first, second]).argmax(axis=1) == truth) > 0.9
+    with pytest.warns(UserWarning, match="20 units were not in training"):
+        third = decoder().replay(rest, first, num_shuffles=19)
+    assert np.mean(sd.which_maze([first, second, third]).argmax(axis=1) == truth) > 0.9
+    with pytest.raises(ValueError, match="different events"):
+        sd.which_maze([first, replay()])
 
-    def evidence(order):
-        mass = np.exp(logs[order[0]])
-        for spike, gap in zip(order[1:], [1, 2, 0, 6], strict=True):
-            mass = (mass @ test.walks[gap - 1] if gap else mass) * np.exp(logs[spike])
-        return np.log(mass.sum())
 
-    scores = np.array([evidence(order) for order in permutations(range(5))])
-    exact = np.mean(scores >= scores[0] - 1e-6)
-    found = [test.p_value(logs, offsets, np.random.default_rng(seed)) for seed in range(60)]
-    assert np.median(found) == pytest.approx(exact, rel=0.15)
+def test_the_classical_scores_are_the_textbook_s():
+    rng, times, places = np.random.default_rng(0), np.arange(6.0), np.linspace(0, 195, 40)
+    mass = rng.dirichlet(np.full(40, 0.2), 6)
+    pairs = np.reshape(np.meshgrid(times, places, indexing="ij"), (2, -1))
+    covariance = np.cov(pairs, aweights=mass.ravel())
+    expected = covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance)))
+    assert weighted_correlation(mass, times, places) == pytest.approx(expected)
+    line = 0.7 * np.eye(40)[[30, 26, 22, 18, 14, 10]] + 0.3 * np.eye(40)[39]
+    assert line_fit(line, times, places, 1.0) == pytest.approx((0.7, -20))
+    up, down, _, anywhere = replay().weighted_correlation.reshape(-1, 4).T
+    assert np.median(up) > 0.8 > 0.4 > np.median(np.abs(anywhere)) and np.median(down) < -0.8
+    assert np.median(replay().line_speed[::4]) == pytest.approx(130 / 0.15, rel=0.2)
+
+
+def test_an_animal_in_another_box_has_no_distance():
+    time = np.arange(0, 161, 1 / 30)
+    boxed = sd.Recording(REST.spike_times, REST.spike_units, time, 300 + np.sin(time))
+    assert np.isnan(decoder().replay(boxed, BURSTS[:8], num_shuffles=19).distance).all()
+
+
+@pytest.mark.slow
+def test_sweeps_through_a_maze_have_their_edges_and_their_speed():
+    rng = np.random.default_rng(0)
+    cells = Cells.scattered(ARENAS["W maze"], False, rng)
+    fitted = sd.Decoder(arena=W_MAZE, progress=False).fit(cells.run(rng))
+    sweeps = [cells.sweep(50, True, rng) for _ in range(60)]
+    found = fitted.replay(*rest_of([sweep[1:] for sweep in sweeps]), num_shuffles=19)
+    assert np.median(found.speed) == pytest.approx(800, rel=0.1)
+    agrees = []
+    for (path, *_), edges in zip(sweeps, found.edges, strict=True):
+        visits = np.bincount(W_MAZE._locate(path)[0])
+        agrees.append(set(np.flatnonzero(visits > 35)) <= set(edges) <= set(np.flatnonzero(visits)))
+    assert np.mean(agrees) > 0.8
+    assert found.to_pandas().edges[0] == " ".join(map(str, found.edges[0]))
 
 
 @pytest.mark.slow
 def test_the_modes_are_those_of_switching_dynamics():
     events, event = replay()._decoder, replay().event(0)
-    places, count = events.places, len(events.places.points)
+    places, count = events.maps, len(events.maps.points)
     nodes = sd.Nodes(places.points)
     moves = {
         "still": np.eye(count),
@@ -118,8 +226,11 @@ def test_the_modes_are_those_of_switching_dynamics():
     )
     counts = np.zeros((len(event.time), 20))
     np.add.at(
-        counts, (((event.spike_times - 1) / 0.004).astype(int), event.spike_units.astype(int)), 1
+        counts,
+        (((event.spike_times - 1) / 0.004).astype(int), event.spike_units.astype(int)),
+        events.spikes_in(1, 1.15).burst_weights,
     )
+    counts = SharedCounts(counts)
     exact = model.smoother(model.initialize()[0], counts, backend=sd.GraphFilter(), keep_mass=True)
     np.testing.assert_allclose(
         event.mode_probabilities, exact.smoothed_mode_probabilities, atol=1e-3
@@ -158,6 +269,11 @@ def test_unsorted_spikes_replay_too():
     found = fitted.replay(sd.scenarios.track_rest(80, num_tetrodes=4), BURSTS[:80], num_shuffles=99)
     up, down, still, _ = found.kind.reshape(-1, 4).T
     assert np.mean(np.r_[up, down] == "continuous") > 0.75 and np.mean(still == "continuous") < 0.15
+    rng = np.random.default_rng(0)
+    noise, events = bursting_noise(300, rng)
+    tetrodes, marks = _recorded(noise.spike_units.astype(int), 20, 4, rng)
+    unsorted = sd.Recording(noise.spike_times, tetrodes, marks=marks, epochs=noise.epochs)
+    assert np.mean(fitted.replay(unsorted, events).p_value <= 0.05) < 0.07
 
 
 @pytest.mark.slow
@@ -194,6 +310,7 @@ def test_a_sweep_crosses_the_end_of_a_belt():
     found = sd.Decoder(period=200, progress=False).fit(run).replay(rest, [[0, 0.15]])
     assert found.kind[0] == "continuous" and found.speed[0] == pytest.approx(667, rel=0.3)
     assert [found.origin[0, 0], found.destination[0, 0]] == pytest.approx([155, 45], abs=15)
+    assert found.forward[0] > 0.9 and found.weighted_correlation[0] > 0.8  # the way that it ran
 
 
 def test_the_command(tmp_path, monkeypatch, capsys):
@@ -213,6 +330,33 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main(["replay", "day.npz", "--decoder", "d.npz", "--decode", "120.5:"]) == 0
     assert "12 events: 3 stationary, 6 continuous" in capsys.readouterr().out
     assert main(["replay", "day.npz", "--events", "events.csv", "--out", "events.csv"]) == 1
+
+
+def test_the_command_s_other_analyses(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run, rest = sd.scenarios.track_recording(theta_sweep=30.0), sd.scenarios.track_rest()
+    times = np.r_[run.spike_times, 120 + rest.spike_times]
+    units = np.r_[run.spike_units, rest.spike_units]
+    np.savez("day.npz", spike_times=times, spike_units=units, time=run.time, position=run.position)
+    clock = np.arange(0, 120, 0.002)
+    np.savez("lfp.npz", time=clock, lfp=np.cos(16 * np.pi * clock))
+    phases = np.c_[clock, 8 * 360 * clock % 360]
+    np.savetxt("phase.csv", phases, delimiter=",", header="time,phase", comments="")
+    (tmp_path / "places.csv").write_text("position\n10\n100\n")
+    directional(0)[1].save("other.npz")
+    command = "replay day.npz --train :120 --decode 120.5: --set motion=rehearsed "
+    flags = "--other-maze other.npz --out out.csv --plot-control control.png --sleep sleep.npz "
+    flags += "--likelihood bins.nc --places places.csv --sweeps sweeps.png --lfp lfp.npz"
+    assert main((command + flags).split()) == 0
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert float(rows[0]["maze_0_probability"]) > 0.9 and rows[0]["testable"] == "True"
+    assert sd.Decoded.load("sleep.npz").sleep.speed > 0
+    assert xarray.open_dataset("bins.nc").places.values.tolist() == [[10], [100]]
+    assert main((command + "--sweeps sweeps.csv --phase phase.csv").split()) == 0
+    spans = re.findall(r"theta sweep spans ([\d.]+)", capsys.readouterr().out)
+    assert float(spans[0]) == pytest.approx(float(spans[1]), abs=1) and float(spans[0]) > 15
+    for flags in ("--lfp lfp.npz", "--sweeps s.npz", "--sweeps s.csv --phase lfp.npz"):
+        assert main((command + flags).split()) == 1
 
 
 @pytest.mark.parametrize(
@@ -240,7 +384,18 @@ def test_real_bursts_are_continuous_more_often_than_with_shuffled_maps():
     swapped = sd.Recording(
         recording.spike_times, np.random.default_rng(0).permutation(recording.unit_names)[columns]
     )
-    real, control = (
-        np.mean(fitted.replay(x, bursts).kind == "continuous") for x in (recording, swapped)
-    )
-    assert real > max(0.2, 2 * control)
+    real, control = (fitted.replay(x, bursts) for x in (recording, swapped))
+    assert np.mean(real.kind == "continuous") > max(0.2, 2 * np.mean(control.kind == "continuous"))
+    assert np.mean(real.p_value <= 0.05) >= 0.3 > 0.1 > np.mean(control.p_value <= 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:units .* were active")
+def test_a_real_rest_with_permuted_maps_has_no_replay():
+    day = sd.load_recording(shared("recordings/w_maze_day.npz"))
+    fitted, rest = sd.Decoder(progress=False).fit(day.restrict("run1")), day.restrict("rest4")
+    names, columns = np.unique(rest.spike_units, return_inverse=True)
+    units = np.random.default_rng(0).permutation(names)[columns]
+    found = fitted.replay(sd.Recording(rest.spike_times, units, rest.time, rest.position))
+    assert np.mean(found.p_value <= 0.05) <= 0.06 and not (found.q_value <= 0.05).any()
+    assert len(found) > 200 and np.isnan(found.distance).all()

@@ -1,11 +1,14 @@
-"""What a command is, and the check that every command makes of where it will write."""
+"""What a command is, and how every command checks and writes its files."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import snpf_dynamax as sd
 from snpf_dynamax.core.files import check_writable
+
+PICTURES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 @dataclass(frozen=True)
@@ -24,5 +27,15 @@ def check_outputs(inputs: list[Path | None], outputs: list[Path | None], plot: P
         if check_writable(path).resolve() in taken:
             raise ValueError(f"{path} is already an input or an output; choose another name")
         taken.add(path.resolve())
-    if plot and plot.suffix.lower() not in ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ValueError(f"--plot is {plot}; give a name that ends in .png, .pdf, .svg or .jpg")
+    check_suffix("--plot", plot, PICTURES)
+
+
+def check_suffix(flag: str, path: Path | None, suffixes: tuple[str, ...]) -> None:
+    if path and path.suffix.lower() not in suffixes:
+        named = " or ".join(filter(None, suffixes))
+        raise ValueError(f"{flag} is {path}; give a name that ends in {named}")
+
+
+def write_result(result: "sd.Decoded", path: Path) -> None:
+    writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
+    writers.get(path.suffix.lower(), result.save)(path)

@@ -8,7 +8,7 @@ import numpy as np
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import fitting, reading, reporting
-from snpf_dynamax.cli.command import Command, check_outputs
+from snpf_dynamax.cli.command import Command, check_outputs, write_result
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.core.warnings import InputWarning, warn
@@ -88,8 +88,7 @@ def _decode(args: Namespace, noted: list[str]) -> None:
             test, args.smooth, keep_posterior=args.keep_posterior, adapt=args.adapt
         )
     if args.out:
-        writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
-        writers.get(args.out.suffix.lower(), result.save)(args.out)
+        write_result(result, args.out)
     _print_scores(decoder, result)
     if args.plot:
         sd.plotting.save(sd.plotting.plot_decoded(result, args.smooth), args.plot)

@@ -4,10 +4,17 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+import numpy as np
+
 import snpf_dynamax as sd
 from snpf_dynamax.cli import fitting, reading, reporting
-from snpf_dynamax.cli.command import Command, check_outputs
-from snpf_dynamax.recordings.readers.events import read_events
+from snpf_dynamax.cli.command import PICTURES, Command, check_outputs, check_suffix, write_result
+from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.tables import write_csv
+from snpf_dynamax.recordings.readers.events import read_events, read_places
+from snpf_dynamax.recordings.signals import read_signal
+
+_SURE_OF_THE_MAZE = 0.9
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
@@ -19,12 +26,29 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--max-speed", type=float, help="find bursts only where the animal is slower than this")
     add("--sweep-speed", type=float, help="how far a sweep goes in a second (default 4 extents)")
     add("--shuffles", type=int, default=999, help="the most for each event (default 999)")
+    add(
+        "--other-maze",
+        action="append",
+        default=[],
+        metavar="START:END",
+        help="another maze's intervals or epochs, or its saved decoder, to say which is replayed",
+    )
     fitting.add_decoder_arguments(parser)
     add = parser.add_argument_group("what to write").add_argument
     add("--out", type=Path, help="a .csv with a row for each event")
     add("--plot", type=Path, help="a picture of one event")
     add("--event", type=int, help="its row, from 0 (default: the clearest)")
+    add("--plot-control", type=Path, help="a picture of all the p-values, beside the control's")
     add("--report", type=Path, help=reporting.HELP)
+    add("--sleep", type=Path, help="every bin of --decode, decoded, as .npz, .csv or .nc")
+    add("--likelihood", type=Path, help="each event's bins with no dynamics, as .nc (netCDF)")
+    add("--likelihood-bin", type=float, default=0.02, help="their seconds (default 0.02)")
+    add("--places", type=Path, help="their places: a table with the behaviour's columns")
+    add = parser.add_argument_group("theta sweeps, in the part that is fitted on").add_argument
+    add("--sweeps", type=Path, help="a .csv of the distance ahead, or a picture of the mean sweep")
+    add("--lfp", type=Path, help="a file with times and one channel (default: use the spikes)")
+    add("--phase", type=Path, help="a file with times and the theta phase")
+    add("--theta-series", help="its column, array or NWB series (default: lfp, or phase)")
 
 
 def _run(args: Namespace) -> None:
@@ -32,13 +56,31 @@ def _run(args: Namespace) -> None:
         _replay(args, noted)
 
 
-def _replay(args: Namespace, noted: list[str]) -> None:
+def _check(args: Namespace) -> None:
     reporting.check(args)
-    inputs = [*fitting.input_files(args), args.events]
-    check_outputs(inputs, [args.out, args.save_decoder, args.report], args.plot)
-    if args.out and args.out.suffix.lower() not in (".csv", ".txt", ""):
-        raise ValueError(f"--out is {args.out}; give a name that ends in .csv")
+    inputs = [*fitting.input_files(args), args.events, args.lfp, args.phase, args.places]
+    outputs = [args.out, args.save_decoder, args.report, args.sleep, args.likelihood, args.sweeps]
+    check_outputs([*inputs, *map(Path, args.other_maze)], [*outputs, args.plot_control], args.plot)
+    check_suffix("--out", args.out, (".csv", ".txt", ""))
+    check_suffix("--plot-control", args.plot_control, PICTURES)
+    check_suffix("--sweeps", args.sweeps, (".csv", *PICTURES))
+    check_suffix("--sleep", args.sleep, (".npz", ".csv", ".nc"))
+    check_suffix("--likelihood", args.likelihood, (".nc",))
+    if args.likelihood:
+        require("xarray")
+    if (args.lfp or args.phase) and not args.sweeps:
+        raise ValueError("--lfp and --phase are for theta sweeps; give --sweeps FILE too")
+    if args.places and not args.likelihood:
+        raise ValueError("--places is for the likelihood; give --likelihood FILE too")
+    if args.sleep and args.decode is None:
+        raise ValueError("--sleep needs to know when the animal slept; give --decode")
+
+
+def _replay(args: Namespace, noted: list[str]) -> None:
+    _check(args)
     decoder, events = fitting.unfitted(args), args.events and read_events(args.events)
+    phase = args.phase and read_signal(args.phase, args.theta_series or "phase")
+    lfp = args.lfp and read_signal(args.lfp, args.theta_series or "lfp")
     recording = reading.load(args)
     print(recording._summary_for(decoder._period))
     searched = (
@@ -49,11 +91,22 @@ def _replay(args: Namespace, noted: list[str]) -> None:
     if args.save_decoder:
         decoder.save(args.save_decoder)
     fitting.print_fit(decoder)
+    places = args.places and read_places(args.places, decoder._average.space.labels)
     speeds = {"sweep_speed": args.sweep_speed, "max_speed": args.max_speed}
     replay = decoder.replay(searched, events, num_shuffles=args.shuffles, **speeds)
-    if args.out:
-        replay.to_csv(args.out)
     print(*replay._tally(), sep="\n")
+    mazes = _which_maze(args, recording, searched, replay) if args.other_maze else {}
+    if args.out:
+        write_csv(args.out, replay._columns() | mazes)
+    if args.plot_control:
+        sd.plotting.save(sd.plotting.plot_replay_control(replay), args.plot_control)
+    if args.likelihood:
+        likelihood = decoder.likelihood(searched, args.likelihood_bin, places, replay)  # type: ignore[arg-type]
+        likelihood.to_netcdf(args.likelihood)
+    if args.sleep:
+        _decode_sleep(decoder, searched, args.sleep)
+    if args.sweeps:
+        _write_sweeps(decoder.sweeps(train, phase, lfp=lfp), args.sweeps)
     if args.report:
         result = None
         if not args.decoder:
@@ -66,6 +119,43 @@ def _replay(args: Namespace, noted: list[str]) -> None:
         sd.plotting.save(sd.plotting.plot_replay(replay, _shown(replay, args.event)), args.plot)
 
 
+def _which_maze(
+    args: Namespace, recording: "sd.Recording", searched: "sd.Recording", replay: "sd.Replay"
+) -> dict[str, np.ndarray]:
+    """More columns. The decoder's own maze is number 0."""
+    replays = [replay]
+    for maze in args.other_maze:
+        if maze.endswith(".npz"):
+            other = sd.Decoder.load(maze)
+        else:
+            other = fitting.unfitted(args).fit(fitting.chosen(recording, "--other-maze", maze))
+        options = {"num_shuffles": args.shuffles, "sweep_speed": args.sweep_speed}
+        replays.append(other.replay(searched, replay, **options))  # type: ignore[arg-type]
+    columns = {}
+    for number, probability in enumerate(sd.which_maze(replays).T):
+        own, name = replays[number], ["the fitted maze", *args.other_maze][number]
+        count = np.sum((own.kind == "continuous") & (probability >= _SURE_OF_THE_MAZE))
+        print(f"Maze {number}, {name}: {count} continuous events are {_SURE_OF_THE_MAZE:.0%} sure.")
+        columns[f"maze_{number}_probability"] = probability
+        columns[f"maze_{number}_p_value"] = own.p_value
+    return columns
+
+
+def _decode_sleep(decoder: "sd.Decoder", sleep: "sd.Recording", path: Path) -> None:
+    result = decoder.predict_sleep(sleep, smooth=True)
+    write_result(result, path)
+    assert result.sleep is not None
+    print(f"In sleep the state moves at about {result.sleep.speed:.3g} a second.")
+
+
+def _write_sweeps(sweeps: "sd.ThetaSweeps", path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        sweeps.to_csv(path)
+    else:
+        sd.plotting.save(sd.plotting.plot_sweeps(sweeps), path)
+    print(sweeps._sentence())
+
+
 def _shown(replay: "sd.Replay", asked: int | None) -> int:
     if not 0 <= (asked or 0) < len(replay):
         raise ValueError(
@@ -74,4 +164,4 @@ def _shown(replay: "sd.Replay", asked: int | None) -> int:
     return int(replay._clearest_first()[0]) if asked is None else asked
 
 
-REPLAY = Command("replay", "find and classify replay in rest or in pauses", _add_arguments, _run)
+REPLAY = Command("replay", "find replay and theta sweeps, and decode sleep", _add_arguments, _run)

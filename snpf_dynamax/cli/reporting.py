@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import cache
+from snpf_dynamax.cli.command import check_suffix
 from snpf_dynamax.core.optional import require
 
 HELP = "an .html file to explore, which opens offline"
@@ -15,11 +16,9 @@ HELP = "an .html file to explore, which opens offline"
 
 def check(args: Namespace) -> None:
     """Refuse now what would fail after the work."""
-    if args.report is None:
-        return
-    if args.report.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"--report is {args.report}; give a name that ends in .html")
-    require("plotly")
+    check_suffix("--report", args.report, (".html", ".htm"))
+    if args.report:
+        require("plotly")
 
 
 @contextmanager

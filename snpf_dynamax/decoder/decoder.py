@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
-from snpf_dynamax.decoder import storage
+from snpf_dynamax.decoder import sleep, storage
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.labelled import with_labelled
+from snpf_dynamax.decoder.likelihood import Likelihood, bin_likelihoods
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.prediction import Options as PredictOptions
@@ -31,6 +32,8 @@ from snpf_dynamax.decoder.search.selection import Search
 from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.stream import SAVED_START, DecoderStream
+from snpf_dynamax.decoder.theta import finding as theta
+from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.recordings.recording import Recording
@@ -343,7 +346,8 @@ class Decoder:
         Args:
             recording: Spikes of the decoder's units, with or without behaviour.
             events: Rows of ``[start, end]`` in seconds, a table with those columns, or a pynapple
-                ``IntervalSet``. By default, the population's bursts while the animal is still.
+                ``IntervalSet``, or another ``Replay``. By default, the population's bursts while
+                the animal is still.
             bin_width: Seconds.
             sweep_speed: Roughly how far a sweep goes in a second. By default four times the
                 arena's extent.
@@ -352,7 +356,7 @@ class Decoder:
             num_shuffles: The most for one event. The least ``p_value`` is one over one more.
 
         Returns:
-            Each event's kind, path and ``p_value``, in the order given.
+            Each event's kind, path, direction and ``p_value``, in the order given.
 
         Example:
             >>> import snpf_dynamax as sd
@@ -367,6 +371,82 @@ class Decoder:
         options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
         with threadpool_limits(1, "blas"):
             return find_replay(self._average, recording, events, options)
+
+    def sweeps(
+        self,
+        recording: Recording,
+        phase: ArrayLike | None = None,
+        *,
+        lfp: ArrayLike | None = None,
+        min_speed: float | None = None,
+        reach: float | None = None,
+    ) -> ThetaSweeps:
+        """Measure how far ahead of the running animal the coded place lies, by theta phase.
+
+        Args:
+            recording: Spikes and behaviour. It may be the one that was fitted on.
+            phase: Radians or degrees on the spikes' clock: ``(times, values)``, two columns of
+                those, a pandas ``Series`` or a pynapple ``Tsd``. By default it comes from ``lfp``
+                or, with none, from the population's spikes.
+            lfp: One channel, in the same forms.
+            min_speed: The animal runs above this speed. By default 0.4 of its usual one.
+            reach: The deviation of the prior around the animal. By default 0.15 of the arena's
+                extent. Sweeps that span more than twice this are cut short.
+
+        Returns:
+            The distance ahead at every 5 ms, the mean sweep, and a control.
+        """
+        options = theta.Options(phase, lfp, min_speed, reach, int(self.seed), self.progress)
+        with threadpool_limits(1, "blas"):
+            return theta.find_sweeps(self._average, recording, options)
+
+    def predict_sleep(
+        self,
+        recording: Recording,
+        smooth: bool = False,
+        *,
+        keep_posterior: bool = False,
+        speed: float | None = None,
+        bin_width: float | None = None,
+    ) -> Decoded:
+        """Decode every bin of sleep or rest, with a random walk in place of the learned motion.
+
+        Args:
+            recording: Spikes of the decoder's units.
+            smooth, keep_posterior: As for ``predict``.
+            speed: The walk's, as ``SleepSpeed`` defines it. By default, that under which the
+                spikes of the whole recording are likeliest.
+            bin_width: Seconds. By default the decoder's.
+
+        Returns:
+            The estimates, with the speed as ``sleep``. Their intervals rest on those of running.
+        """
+        seed = int(self.seed)
+        options = sleep.Options(smooth, keep_posterior, speed, bin_width, seed, self.progress)
+        with threadpool_limits(1, "blas"):
+            return sleep.predict_sleep(self._average, recording, options)
+
+    def likelihood(
+        self,
+        recording: Recording,
+        bin_width: float | None = None,
+        places: ArrayLike | None = None,
+        events: ArrayLike | None = None,
+    ) -> Likelihood:
+        """Give each bin's Poisson likelihood at each place, with no dynamics and no tempering.
+
+        Args:
+            recording: Spikes of the decoder's units.
+            bin_width: Seconds. By default the decoder's.
+            places: Rows in the behaviour's units. By default those of ``keep_posterior``.
+            events: As for ``replay``. Bins start anew with each, and a last part of one is left
+                out. By default the recording's epochs.
+
+        Returns:
+            The log likelihoods, up to 1 GiB, and the rates that they come from.
+        """
+        width = self.bin_width if bin_width is None else float(bin_width)
+        return bin_likelihoods(self._average, recording, width, places, events)
 
     def stream(
         self, start: float = SAVED_START, *, adapt: bool = False, units: ArrayLike | None = None

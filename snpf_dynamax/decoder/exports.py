@@ -1,13 +1,12 @@
 """A decoded path in other programs' forms."""
 
-import csv
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-import numpy as np
 from numpy.typing import NDArray
 
-from snpf_dynamax.core.files import PathLike, atomic_path
+from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.tables import write_csv
 
 if TYPE_CHECKING:
     import pandas
@@ -60,12 +59,7 @@ def to_csv(result: Exportable, path: PathLike) -> None:
     for kind, values in result._along_the_track():
         headings.append(kind)
         columns.append(values)
-    # Excel takes a file for UTF-8 only if it has the mark, which other programs may not expect.
-    encoding = "ascii" if "".join(headings).isascii() else "utf-8-sig"
-    with atomic_path(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
-        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(headings)
-        rows = np.column_stack(columns).tolist()
-        csv.writer(file).writerows([x if x == x else "" for x in row] for row in rows)
+    write_csv(path, dict(zip(headings, columns, strict=True)), quote_headings=True)
 
 
 def to_xarray(result: Exportable) -> "xarray.Dataset":

@@ -33,6 +33,7 @@ _NEGLIGIBLE = 1e-9  # a state with less probability adds nothing to a mean rate
 _HOPELESS = 30.0  # nats behind the best state; no estimate can show one so far behind
 _PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
 _GREAT_CHANGE = 0.01
+_TERMS_IN_A_PRODUCT = 12  # each is over FLOOR, so float64 holds their product
 _MAX_NEWTON_STEPS, _MAX_STRIDE, _SETTLED, _MAX_LOG_RATE = 32, 2.0, 0.05, 40.0  # as in the ADF
 
 _OPTIONS = {
@@ -313,15 +314,17 @@ def _remember(
             state.silence[0, units] += weight * expected
 
 
-@_allocating
-def forward_from_likelihoods(chains: Chains, log_likelihoods: Probs) -> Probs:
-    """The forward algorithm for one chain, from equal probabilities."""
-    filtered = log_likelihoods.copy()
-    predicted = np.ones(log_likelihoods.shape[1], np.float32)
-    for t in range(len(filtered)):
-        _condition_on(predicted, filtered[t])
-        predict(chains, filtered[t], predicted)
-    return filtered
+@_compiled
+def forward_from_likelihoods(chains: Chains, predicted: Vector, values: Probs) -> float:
+    """The forward algorithm for one chain. It returns the log evidence, and advances ``predicted``.
+
+    ``values`` turn from log likelihoods into posteriors.
+    """
+    log_evidence = 0.0
+    for t in range(len(values)):
+        log_evidence += _condition_on(predicted, values[t])
+        predict(chains, values[t], predicted)
+    return log_evidence
 
 
 def backward(chains: Chains, filtered: Probs, following: Probs) -> Probs:
@@ -363,33 +366,44 @@ def _backward(chains: Chains, filtered: Probs, smoothed: Probs, ratios: Vector) 
 @_allocating
 def log_evidences(
     transitions: Float32[np.ndarray, "gaps states states"],
-    gaps: Int[np.ndarray, " spikes"],
-    log_likelihoods: Float32[np.ndarray, "rows states"],
-    orders: Int[np.ndarray, "orders spikes"],
-) -> Float[np.ndarray, " orders"]:
-    """The forward algorithm's normaliser for many orders of spikes, which move in one product.
+    gaps: Int[np.ndarray, " terms"],
+    likelihoods: Float32[np.ndarray, "terms choices"],
+    trains: Int[np.ndarray, " terms"],
+    offsets: Int[np.ndarray, "shuffles trains"],
+) -> Float[np.ndarray, " shuffles"]:
+    """The forward algorithm's normaliser for many shuffles of maps, which move in one product.
 
-    Spike ``k`` has the likelihood of row ``orders[:, k]``. Before it the state makes a move of
-    ``transitions[gaps[k] - 1]``, unless that gap is 0.
+    Term ``k`` has the likelihood that starts at ``offsets[:, trains[k]]`` in its row. Before it the
+    state makes a move of ``transitions[gaps[k] - 1]``, unless that gap is 0.
     """
-    count, spikes = orders.shape
-    probs = np.ones((count, log_likelihoods.shape[1]), np.float32)
-    totals = np.zeros(count)
-    first = 0
-    for last in range(1, spikes + 1):
-        if last < spikes and gaps[last] == 0:
-            continue
-        predicted = np.dot(probs, transitions[gaps[first] - 1]) if first else probs.copy()
-        for order in range(count):
-            terms = probs[order]
-            terms[:] = 0
-            for spike in range(first, last):
-                row = orders[order, spike]
-                for state in range(len(terms)):
-                    terms[state] += log_likelihoods[row, state]
-            totals[order] += _condition_on(predicted[order], terms)
-        first = last
-    return totals
+    count, states = len(offsets), transitions.shape[1]
+    probs = np.full((count, states), 1 / states, np.float32)
+    moved = np.empty_like(probs)
+    totals, products, logs = np.ones(count, np.float32), np.ones(count), np.zeros(count)
+    for term in range(len(gaps)):
+        if gaps[term] > 0:
+            np.dot(probs, transitions[gaps[term] - 1], moved)
+            probs, moved = moved, probs
+        _weigh(likelihoods[term], offsets[:, trains[term]], probs, totals)
+        products *= totals
+        if term % _TERMS_IN_A_PRODUCT == 0:
+            logs += np.log(products)
+            products[:] = 1
+    return logs + np.log(products)
+
+
+@_inner
+def _weigh(likelihoods: Vector, offsets: Vector, probs: Matrix, totals: Vector) -> None:
+    """Divide each row by its total, multiply it by its likelihood, and total it again."""
+    states = np.uint64(probs.shape[1])
+    for row in range(len(probs)):
+        first = np.uint64(offsets[row])  # unsigned indices need no check, so the loop vectorises
+        scale, total = np.float32(1) / totals[row], np.float32(0)
+        for state in range(states):
+            prob = probs[row, state] * scale * likelihoods[first + state] + np.float32(FLOOR)
+            probs[row, state] = prob
+            total += prob
+        totals[row] = total
 
 
 @_inner

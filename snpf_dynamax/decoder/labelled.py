@@ -76,7 +76,8 @@ def _labelled_stats(model: GraphModel, data: BinnedData) -> TuningStats:
     for first in range(0, len(points), _BINS_AT_ONCE):
         rows = slice(first, first + _BINS_AT_ONCE)
         squares = cdist(points[rows], nodes, "sqeuclidean") * data.is_tracked[rows, None]
-        filtered = kernel.forward_from_likelihoods(chains, (-squares / variance).astype(np.float32))
+        filtered = (-squares / variance).astype(np.float32)
+        kernel.forward_from_likelihoods(chains, np.ones(len(nodes), np.float32), filtered)
         probs = kernel.backward(chains, filtered, filtered[:0])
         probs *= (probs > 1e-6) & data.is_labelled[rows, None]
         bins = data.dense(rows)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 from numpy.typing import NDArray
-from scipy import spatial
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
@@ -22,12 +21,12 @@ from snpf_dynamax.decoder.binned import BinnedData, stretches_of
 from snpf_dynamax.decoder.filters.hmm import chains_of, emissions_of, first_state
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.graph import GraphModel
+from snpf_dynamax.decoder.place_maps import is_off_the_ground
 from snpf_dynamax.decoder.state_space import Points
 from snpf_dynamax.recordings.notes import listed
 
 MOST_NAMED = 60  # changed units in a warning
-# Behaviour is on new ground if this share of it lies so far, in extents, from every state.
-_NEW_SHARE, _FAR = 0.05, 0.12
+_NEW_SHARE = 0.05  # of the behaviour, which may lie far from every state without a warning
 
 
 class _Verdict(NamedTuple):
@@ -82,7 +81,8 @@ class MisfitCheck:
             warn(
                 f"the spikes do not fit the model from {listed_spans(poor)}, so the estimates "
                 "there may be wrong however sure they look. The cells may have remapped, or the "
-                "animal may be asleep or elsewhere; fit on data like those, or try adapt=True",
+                "animal may be elsewhere; fit on data like those, or try adapt=True. If it is "
+                "asleep, use predict_sleep (snpf replay --sleep)",
                 MisfitWarning,
             )
         told = model.tempering * information(model)
@@ -161,8 +161,8 @@ def warn_of_new_ground(average: ModelAverage, tracked: Points) -> None:
     if len(known) == 0 or not all(model.has_rate_maps for model in average.models):
         return
     states = np.vstack([model.positions for model in average.models])
-    gaps = spatial.KDTree(space.embed(states)).query(space.embed(space.standardize(known)))[0]
-    if (share := np.mean(gaps > _FAR)) > _NEW_SHARE:
+    share = is_off_the_ground(space, space.standardize(known), states).mean()
+    if share > _NEW_SHARE:
         warn(
             f"{share:.0%} of the tracked behaviour lies outside all that training covered, where "
             "no estimate can go; fit on data that cover it, and check the behaviour's units",

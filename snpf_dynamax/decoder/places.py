@@ -88,7 +88,7 @@ class Places:
         return (probs * (probs > np.exp(2 * _LEAST_LOG))) @ self._projections[key]
 
     def nearest(self, positions: Points) -> Int[np.ndarray, " count"]:
-        return spatial.KDTree(self.space.embed(self.points)).query(self.space.embed(positions))[1]
+        return self.space.nearest(positions, self.points)[1]
 
 
 def _chunks(count: int) -> list[slice]:

@@ -19,7 +19,7 @@ from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
 from snpf_dynamax.decoder.misfit import MisfitCheck, warn_of_new_ground
 from snpf_dynamax.decoder.models.average import ModelAverage, readout
-from snpf_dynamax.decoder.places import NoWholePosteriorError
+from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.recordings.recording import Recording
@@ -46,7 +46,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     is_observed = recording._exposure(width).of_any_unit() > 0
     stretches = observed_stretches(is_observed, width)
     bins = sum(stretch.stop - stretch.start for stretch in stretches)
-    request = _request(average, bins, options.smooth, options.keep_posterior)
+    request = request_for(average, bins, options.smooth, options.keep_posterior)
     marks = average.mark_reader(follows_drift=options.adapt)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
 
@@ -74,18 +74,31 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
         changes = unit_changes(learner.rule.anchor, adaptation)
 
+    result = as_decoded(average, data.time, is_observed, by_stretch, online.weights, request.places)
+    tracked = None if tracked is None else tracked[is_observed]
+    return replace(result, tracked=tracked, unit_changes=changes)
+
+
+def as_decoded(
+    average: ModelAverage,
+    time: NDArray,
+    is_observed: NDArray,
+    by_stretch: list[list[Posteriors]],
+    weights: NDArray,
+    places: Places | None,
+) -> Decoded:
+    """From each stretch's causal and any smoothed posteriors, for its observed bins."""
+    space, width = average.space, average.bin_width
     causal, *later = (Posteriors.in_turn(parts) for parts in zip(*by_stretch, strict=True))
     calibration = average.calibration
-    causal_readout = readout(online.weights, calibration.causal, space, causal.state_dim)
+    causal_readout = readout(weights, calibration.causal, space, causal.state_dim)
     result = replace(
-        average.decoded(data.time[is_observed], *kernel.combine(causal_readout, *causal[:2])),
-        epochs=data.time[spans.runs(is_observed) - [0, 1]] - [width, 0],
-        tracked=None if tracked is None else tracked[is_observed],
+        average.decoded(time[is_observed], *kernel.combine(causal_readout, *causal[:2])),
+        epochs=time[spans.runs(is_observed) - [0, 1]] - [width, 0],
         filtered_mass=causal.mass,
-        unit_changes=changes,
     )
     for smoothed in later:
-        later_readout = readout(online.weights, calibration.smoothed, space, causal.state_dim)
+        later_readout = readout(weights, calibration.smoothed, space, causal.state_dim)
         means, covariances = kernel.combine(later_readout, *smoothed[:2])
         result = replace(
             result,
@@ -93,18 +106,18 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
             smoothed_covariances=covariances,
             smoothed_mass=smoothed.mass,
         )
-    if request.places is None:
+    if places is None:
         return result
     shares = [calibration.causal.shares, calibration.smoothed.shares]
     return replace(
         result,
-        nodes=space.restore(request.places.points),
-        node_size=request.places.size,
+        nodes=space.restore(places.points),
+        node_size=places.size,
         region_shares=None if shares[0] is None else np.array(shares),
     )
 
 
-def _request(average: ModelAverage, bins: int, smooth: bool, keep_posterior: bool) -> Request:
+def request_for(average: ModelAverage, bins: int, smooth: bool, keep_posterior: bool) -> Request:
     places = average.places if keep_posterior else None
     size = 0 if places is None else 4 * bins * len(places.points) * (1 + smooth)
     if size > MAX_MASS_BYTES:

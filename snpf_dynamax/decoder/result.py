@@ -18,6 +18,7 @@ from snpf_dynamax.decoder import exports
 from snpf_dynamax.decoder.adaptation.unit_changes import UNIT_CHANGES_KEYS, UnitChanges
 from snpf_dynamax.decoder.exports import Series
 from snpf_dynamax.decoder.places import LEVELS, densest
+from snpf_dynamax.decoder.sleep_speed import SLEEP_SPEED_KEYS, SleepSpeed
 from snpf_dynamax.decoder.track import TRACK_KEYS, Track
 
 if TYPE_CHECKING:
@@ -91,6 +92,7 @@ class Decoded:
         region_shares: The calibration that ``highest_density`` uses.
         track: The decoder's ``Track``, if it has one.
         unit_changes: With ``adapt``, what became of each unit by the end.
+        sleep: From ``predict_sleep``, how fast the state moved.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -130,6 +132,7 @@ class Decoded:
     region_shares: NDArray | None = None
     track: Track | None = None
     unit_changes: UnitChanges | None = None
+    sleep: SleepSpeed | None = None
 
     def __repr__(self) -> str:
         shown = {
@@ -380,7 +383,11 @@ class Decoded:
 _REQUIRED = same_keys("time filtered_means filtered_covariances training_mean period unit_names")
 _OPTIONAL = same_keys(
     "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
-    "node_size filtered_mass smoothed_mass region_shares track unit_changes"
+    "node_size filtered_mass smoothed_mass region_shares track unit_changes sleep"
 )
-_NESTED: dict[str, KeyTable] = {"track": TRACK_KEYS, "unit_changes": UNIT_CHANGES_KEYS}
+_NESTED: dict[str, KeyTable] = {
+    "track": TRACK_KEYS,
+    "unit_changes": UNIT_CHANGES_KEYS,
+    "sleep": SLEEP_SPEED_KEYS,
+}
 _KEYS = KeyTable(Decoded, _REQUIRED | _OPTIONAL, _NESTED, tuple(_OPTIONAL))

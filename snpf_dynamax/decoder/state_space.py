@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike, NDArray
+from scipy import spatial
 
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.printing import axis_labels
@@ -126,7 +127,16 @@ class StateSpace:
         return np.where(self.is_angle, short_way(plain), plain) if self.is_angle.any() else plain
 
     def distances(self, first: Points, second: Points) -> Float[np.ndarray, "first second"]:
+        if not self.is_angle.any():
+            return spatial.distance.cdist(first, second)
         return np.linalg.norm(self.difference(first[:, None], second), axis=-1)
+
+    def nearest(
+        self, positions: Points, points: Points
+    ) -> tuple[Float[np.ndarray, " count"], Int[np.ndarray, " count"]]:
+        """How far each position lies from the nearest of ``points``, and which that is."""
+        rows = spatial.KDTree(self.embed(points)).query(self.embed(positions))[1]
+        return np.linalg.norm(self.difference(positions, points[rows]), axis=1), rows
 
     def embed(self, positions: Points) -> Points:
         """Coordinates in which plain means and distances hold: an angle becomes a circle."""
@@ -136,6 +146,8 @@ class StateSpace:
 
     def unembed(self, points: Points) -> Points:
         lines = np.count_nonzero(~self.is_angle)
+        if lines == self.dim:
+            return np.array(points, float)
         cosines, sines = np.split(points[..., lines:], 2, axis=-1)
         positions = np.empty((*points.shape[:-1], self.dim))
         positions[..., ~self.is_angle] = points[..., :lines]

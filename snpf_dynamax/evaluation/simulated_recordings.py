@@ -10,11 +10,20 @@ _LENGTH, _LAP, _FRAME_RATE = 200.0, 12.0, 30
 _FIELD_WIDTH, _PEAK_RATE, _BASELINE = 12.0, 20.0, 0.2
 _WIRES, _HEIGHT, _NOISE = 4, 120.0, 20.0  # of a tetrode, and in microvolts
 _SWEEP_SECONDS, _SWEEP_LENGTH, _SWEEP_SPIKES = 0.15, 130.0, 25
+_THETA, _THETA_DEPTH, _THETA_STEP = 8.0, 0.6, 0.005
 
 
 def _rates(position: NDArray, num_units: int) -> NDArray:
     offsets = position[:, None] - np.linspace(0, _LENGTH, num_units)
     return _BASELINE + _PEAK_RATE * np.exp(-((offsets / _FIELD_WIDTH) ** 2) / 2)
+
+
+def _sweeping_rates(time: NDArray, position: NDArray, num_units: int, sweep: float) -> NDArray:
+    steps = np.arange(_THETA_STEP / 2, time[-1], _THETA_STEP)
+    turn = (_THETA * steps + 0.5) % 1 - 0.5
+    direction = np.sign(np.interp(steps, time, np.gradient(position)))
+    coded = np.interp(steps, time, position) + sweep * turn * direction
+    return (1 + _THETA_DEPTH * np.cos(2 * np.pi * turn))[:, None] * _rates(coded, num_units)
 
 
 def _recorded(
@@ -30,7 +39,12 @@ def _recorded(
 
 
 def track_recording(
-    seconds: float = 120.0, num_units: int = 20, seed: int = 0, num_tetrodes: int | None = None
+    seconds: float = 120.0,
+    num_units: int = 20,
+    seed: int = 0,
+    num_tetrodes: int | None = None,
+    *,
+    theta_sweep: float | None = None,
 ) -> Recording:
     """Place cells of an animal that runs to and fro on a 200 cm track.
 
@@ -40,6 +54,8 @@ def track_recording(
         seed: Of the pace and the spikes.
         num_tetrodes: If given, the cells are recorded unsorted on so many, and each spike's marks
             are its heights on four wires. The cells' marks overlap.
+        theta_sweep: If given, the rates follow a rhythm of 8 Hz that peaks at 0 s, and in each
+            cycle the coded place sweeps so many centimetres, from behind the animal to ahead.
 
     Returns:
         The spikes, and the position ``x`` in centimetres at 30 frames a second.
@@ -58,9 +74,13 @@ def track_recording(
     )
     uneven_pace = 0.3 * np.sin(np.outer(time, [0.37, 0.91]) + rng.uniform(0, 2 * np.pi, 2)).sum(1)
     position = _LENGTH / 2 * (1 - np.cos(2 * np.pi * time / _LAP + uneven_pace))
-    counts = rng.poisson(_rates(position[1:], num_units) / _FRAME_RATE)
-    frames, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
-    spike_times = (frames + rng.random(len(frames))) / _FRAME_RATE
+    if theta_sweep is None:
+        pace, rates = float(_FRAME_RATE), _rates(position[1:], num_units)
+    else:
+        pace, rates = 1 / _THETA_STEP, _sweeping_rates(time, position, num_units, theta_sweep)
+    counts = rng.poisson(rates / pace)
+    steps, units = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
+    spike_times = (steps + rng.random(len(steps))) / pace
     units, marks = _recorded(units, num_units, num_tetrodes, rng)
     return Recording(
         spike_times, units, time, position, marks=marks, position_names=["x"], position_units="cm"

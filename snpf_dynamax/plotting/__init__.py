@@ -6,7 +6,8 @@ pyplot's state, so it is safe without a screen.
 
 from snpf_dynamax.plotting.canvas import save
 from snpf_dynamax.plotting.places import animate_particles, plot_arena, plot_rate_maps
-from snpf_dynamax.plotting.replay import plot_replay
+from snpf_dynamax.plotting.replay import plot_replay, plot_replay_control
+from snpf_dynamax.plotting.theta import plot_sweeps
 from snpf_dynamax.plotting.timelines import (
     plot_calibration,
     plot_decoded,
@@ -35,6 +36,8 @@ __all__ = [
     "plot_raster",
     "plot_rate_maps",
     "plot_replay",
+    "plot_replay_control",
+    "plot_sweeps",
     "plot_time_rescaling",
     "plot_unit_changes",
     "save",

@@ -1,14 +1,14 @@
-"""A picture of one replay event."""
+"""Pictures of one replay event, and of all beside their control."""
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from snpf_dynamax.decoder.replay.event_decoder import ReplayEvent
 from snpf_dynamax.decoder.replay.modes import MODES
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.replay.route import Route
 from snpf_dynamax.plotting.canvas import literal
 
 
@@ -30,7 +30,7 @@ def plot_replay(replay: Replay, index: int) -> Figure:
         >>> len(sd.plotting.plot_replay(decoder.replay(sd.scenarios.track_rest()), 0).axes)
         3
     """
-    event, route = replay.event(index), Route.from_event(replay, index)
+    event, route = replay.event(index), replay._route(index)
     is_planar = event.places.shape[1] > 1
     figure = Figure(figsize=(10 if is_planar else 6, 6), layout="constrained")
     grid = figure.add_gridspec(3, 1 + is_planar, height_ratios=[2, 2, 1])
@@ -63,9 +63,9 @@ def plot_replay(replay: Replay, index: int) -> Figure:
     figure.legend(loc="outside lower center", ncols=3)
     if is_planar:
         _draw_plane(
-            figure.add_subplot(grid[:, 1]), event, milliseconds, replay._decoder.places.space.labels
+            figure.add_subplot(grid[:, 1]), event, milliseconds, replay._decoder.maps.space.labels
         )
-    figure.suptitle(f"Event {index}: {replay.kind[index]}, p = {replay.p_value[index]:.2g}")
+    figure.suptitle(f"Event {index}: {replay._title(index)}")
     return figure
 
 
@@ -76,3 +76,38 @@ def _draw_plane(
     dots = axes.scatter(event.path[:, 0], event.path[:, 1], c=milliseconds, s=25)
     axes.set(aspect="equal", title="Path", xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     axes.figure.colorbar(dots, ax=axes, label="ms", shrink=0.6)
+
+
+def plot_replay_control(replay: Replay) -> Figure:
+    """The share of events that pass each level, with true and permuted maps, and their directions.
+
+    Args:
+        replay: From ``Decoder.replay``.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
+        >>> len(sd.plotting.plot_replay_control(decoder.replay(sd.scenarios.track_rest())).axes)
+        2
+    """
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    passing, directions = figure.subplots(1, 2)
+    levels, count = np.geomspace(0.005, 1, 200), int(replay.testable.sum())
+    curves = {"true maps": replay.p_value, "permuted maps": replay.control_p_value}
+    for name, p_values in curves.items():
+        passed = np.searchsorted(np.sort(p_values[replay.testable]), levels, "right")
+        passing.plot(levels, passed / max(count, 1), label=name)
+    passing.plot(levels, levels, ":", color="0.4", label="chance")
+    passing.set(xscale="log", xlabel="level of p", ylabel="share that passes", ylim=(0, 1.02))
+    passing.set_xticks([0.01, 0.05, 0.2, 1], ["0.01", "0.05", "0.2", "1"])
+    passing.set_title(f"{count} testable events of {len(replay)}")
+    passing.legend(loc="upper left")
+    forward = replay.forward[replay.kind == "continuous"]
+    directions.hist(forward, np.linspace(0, 1, 11).tolist(), edgecolor="white")
+    directions.set(xlabel="probability of forward (0 is reverse)", ylabel="events", xlim=(0, 1))
+    directions.yaxis.set_major_locator(MaxNLocator(integer=True))
+    directions.set_title(f"{len(forward)} continuous events")
+    return figure

@@ -6,7 +6,6 @@ from typing import TypedDict
 import numpy as np
 
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.replay.route import Route
 from snpf_dynamax.report.packing import Packed, pack, shades
 
 MOST_EVENTS = 100
@@ -29,11 +28,11 @@ def clearest_events(replay: Replay) -> list[Event]:
 
 
 def _event(replay: Replay, index: int) -> Event:
-    event, route, start = replay.event(index), Route.from_event(replay, index), replay.start[index]
+    event, route, start = replay.event(index), replay._route(index), replay.start[index]
     bins = np.s_[:: -(-len(event.time) // _MOST_BINS)]
     spikes = 1e3 * (event.spike_times - start), route.along[event.spike_places], event.spike_weights
-    title = f"Row {index}, at {start:.3f} s: {replay.kind[index]}, p = {replay.p_value[index]:.2g}"
-    unit = replay._decoder.places.space.unit
+    title = f"Row {index}, at {start:.3f} s: {replay._title(index)}"
+    unit = replay._decoder.maps.space.unit
     if replay.kind[index] == "continuous":
         title += f", at a speed of {replay.speed[index]:.3g}" + (f" {unit}/s" if unit else "")
     return Event(

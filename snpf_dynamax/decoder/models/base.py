@@ -65,6 +65,11 @@ class FittedModel(ABC):
     def support(self) -> Support:
         """For replay, pictures and the checks of the units."""
 
+    @property
+    def visited_support(self) -> Support:
+        """The same with the velocities that the animal took, and the time that it spent at each."""
+        return self.support
+
     @abstractmethod
     def to_ssm(self, bin_width: float, space: StateSpace) -> "PointProcessSSM":
         """The same model for dynamax, in the units of ``space``."""

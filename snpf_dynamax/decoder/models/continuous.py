@@ -67,6 +67,14 @@ class RateMapModel(FittedModel):
         usual = np.broadcast_to(np.sqrt(np.mean(velocities**2, axis=0)), positions.shape)
         return Support(positions, usual, np.full(len(positions), 1 / len(positions)), rates)
 
+    @property
+    def visited_support(self) -> Support:
+        from snpf_dynamax.decoder.models.to_dynamax import rates_at
+
+        positions, velocities = np.split(self.destinations, 2, axis=1)
+        occupancy = np.full(len(positions), 1 / len(positions))
+        return Support(positions, velocities, occupancy, rates_at(self, self.destinations))
+
 
 @dataclass(frozen=True)
 class LinearMotion:

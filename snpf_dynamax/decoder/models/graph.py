@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE_MOVE = 1e-4  # a probability; dropping those keeps the moves of long steps sparse
 _NOMINAL_SECONDS = 300.0  # of training, for a model that was saved without its statistics
+_UNVISITED_SHARE = 0.02  # of the time, given to states that training did not visit
 # A stand-in for a model with continuous states: its restarts a second, and its dispersion.
 _STAND_IN_JUMP_RATE, _STAND_IN_DISPERSION = 0.5, 2.0
 _WALKING_DRIFT, _WALKING_DRIFT_MEMORY = 0.2, 60.0  # or a silent unit would keep it out of its field
@@ -89,19 +90,34 @@ class GraphModel(FittedModel):
         moves, jump_rate = sparse.eye_array(count).tocoo(), _STAND_IN_JUMP_RATE
         if model.has_rate_maps:  # it must pass through a silent field to find that unit lost
             moves, jump_rate = _random_walk(model.space, support, rows, step), _WALKING_JUMP_RATE
+        few = Support(
+            support.positions[rows], support.velocities[rows], occupancy, support.rates[:, rows]
+        )
+        return cls.from_support(model, few, moves, step, jump_rate)
+
+    @classmethod
+    def from_support(
+        cls,
+        model: FittedModel,
+        support: Support,
+        moves: sparse.coo_array,
+        step: float,
+        jump_rate: float,
+    ) -> Self:
+        """The units of ``model`` at other states, with other moves."""
         return cls(
             settings=Settings(backend="graph"),
             space=model.space,
             tempering=model.tempering,
-            nodes=np.hstack([support.positions, support.velocities])[rows],
+            nodes=np.hstack([support.positions, support.velocities]),
             scales=np.ones(2 * model.space.dim),
             edges=np.array(moves.coords),
             transition_probs=moves.data,
             step=step,
-            occupancy=occupancy,
+            occupancy=support.occupancy,
             jump_rate=jump_rate,
-            rates=support.rates[:, rows],
-            stats=nominal_stats(occupancy, support.rates[:, rows]),
+            rates=support.rates,
+            stats=nominal_stats(support.occupancy, support.rates),
             drift=np.full_like(model.tempering, _WALKING_DRIFT * model.has_rate_maps),
             drift_memory=_WALKING_DRIFT_MEMORY,
             shared=0.0,
@@ -169,6 +185,13 @@ class GraphModel(FittedModel):
     def support(self) -> Support:
         positions, velocities = np.split(self.nodes, 2, axis=1)
         return Support(positions, velocities, self.occupancy, self.rates)
+
+    @property
+    def visited_support(self) -> Support:
+        # The model's own occupancy is that of augmented trajectories, which also run backward.
+        seconds = self.stats.seconds.max(axis=1).astype(float)
+        visited = (1 - _UNVISITED_SHARE) * seconds / seconds.sum()
+        return self.support._replace(occupancy=visited + _UNVISITED_SHARE * self.occupancy)
 
     def online_filter(self, bin_width: float, seed: int) -> OnlineFilter:
         if self.settings.backend == "graph":

@@ -1,6 +1,7 @@
 """A recording's spikes beside a decoder's maps, from which any event can be decoded."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,18 @@ from scipy import sparse
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.spans import Times
+from snpf_dynamax.core.tuning_stats import PerUnit
+from snpf_dynamax.decoder.fitted_spikes import FittedSpikes
+from snpf_dynamax.decoder.place_maps import PlaceMaps, Square
 from snpf_dynamax.decoder.replay.modes import Modes
-from snpf_dynamax.decoder.replay.shuffles import BySpike
-from snpf_dynamax.decoder.replay.state_space import ReplayStateSpace
 from snpf_dynamax.decoder.state_space import Points
-from snpf_dynamax.recordings.observed import Observed
+
+BySpike = Float[np.ndarray, "spikes places"]
 
 _PEAK_RADIUS = 0.15  # of the extent: a path is the posterior's mean within this of its densest part
+_SELDOM_JUMPS = 0.2  # a probability; less never moves the highest peak
+_TINY = 1e-15  # products of smaller probabilities would be subnormal, and slow
+_SMALL_PRODUCT = 20_000  # entries; a sparse matrix of fewer takes longer to build than to use
 
 
 class ReplayEvent(NamedTuple):
@@ -56,13 +62,25 @@ class ReplayEvent(NamedTuple):
 
 
 class EventSpikes(NamedTuple):
-    """An event's spikes."""
+    """An event's spikes.
+
+    Attributes:
+        offsets: Seconds from its start.
+        fired, shares: Some units, and each spike's share in each. A sorted spike is all of one.
+        units: Each spike's likeliest.
+        burst_weights: Less than 1 for a spike that continues its unit's burst.
+        logs: The log probability at each place that it was this unit which fired, given that one
+            did, over the same for a unit that is drawn with no regard to place.
+        is_observed: Which units could have fired.
+    """
 
     offsets: Times
-    """Seconds from its start."""
+    fired: Int[np.ndarray, " fired"]
+    shares: Float[np.ndarray, "spikes fired"]
     units: Int[np.ndarray, " spikes"]
+    burst_weights: Float[np.ndarray, " spikes"]
     logs: BySpike
-    """The log probability at each place that it was this unit which fired, given that one did."""
+    is_observed: Bool[np.ndarray, " units"]
 
     @property
     def weights(self) -> Float[np.ndarray, " spikes"]:
@@ -70,64 +88,94 @@ class EventSpikes(NamedTuple):
         return self.logs.std(axis=1) + 1e-9
 
 
+class DecodedEvent(NamedTuple):
+    """An event in standard units. ``bins`` has each spike's bin, and ``path`` each bin's place.
+
+    ``unbroken_path`` is the same given that the place does not jump, as it does to a stray spike.
+    """
+
+    spikes: EventSpikes
+    bins: Int[np.ndarray, " spikes"]
+    mass: Float[np.ndarray, "bins places"]
+    mode_probabilities: Float[np.ndarray, "bins modes"]
+    path: Points
+    unbroken_path: Points
+    log_evidence: float
+
+
 @dataclass(frozen=True)
 class EventDecoder:
-    places: ReplayStateSpace
+    maps: PlaceMaps
     modes: Modes
     bin_width: float
-    unit_names: NDArray
-    times: Times
-    """In order."""
-    shares: sparse.csr_array
-    observed: Observed
+    spikes: FittedSpikes
 
-    def _observed_units(self, start: float, end: float) -> Bool[np.ndarray, " units"]:
-        """The units that were observed for any of this time."""
-        limits = np.array([start, end])
-        is_observed = [np.ptp(spans.elapsed(own, limits)) > 0 for own in self.observed.schedules]
-        return np.array(is_observed)[self.observed.schedule_of]
+    @cached_property
+    def _usual_rates(self) -> PerUnit:
+        """In this recording, whatever the animal did."""
+        observed = self.spikes.observed
+        seconds = np.array([spans.duration(own) for own in observed.schedules])
+        return (self.spikes.shares.sum(axis=0) + 0.5) / (seconds[observed.schedule_of] + 1)
 
     def spikes_in(self, start: float, end: float) -> EventSpikes:
-        """The overall rate of a burst says nothing of the place, so only who fired is used."""
-        rows, places = slice(*np.searchsorted(self.times, [start, end])), self.places
-        shares, weights = (
-            self.shares[rows].toarray(),
-            self._observed_units(start, end) * places.tempering,
+        spikes, tempering = self.spikes, self.maps.tempering
+        rows = slice(*np.searchsorted(spikes.times, [start, end]))
+        fired, shares = spikes.dense_shares(rows)
+        is_observed = spikes.observed_units(start, end)
+        usual_total = (is_observed * tempering) @ self._usual_rates + 1e-30
+        usual = shares @ (tempering[fired] * np.log(self._usual_rates[fired] / usual_total))
+        return EventSpikes(
+            offsets=spikes.times[rows] - start,
+            fired=fired,
+            shares=shares,
+            units=spikes.units[rows],
+            burst_weights=spikes.burst_weights[rows],
+            logs=self.maps.who_fired(shares, is_observed, fired) - usual[:, None],
+            is_observed=is_observed,
         )
-        fired = np.flatnonzero(shares.any(axis=0))
-        rates = places.rates[fired] * places.tempering[fired, None]
-        probs = rates / np.maximum(weights @ places.rates, rates)
-        logs = (shares[:, fired] * places.tempering[fired]) @ np.log(probs)
-        return EventSpikes(self.times[rows] - start, shares.argmax(axis=1), logs)
 
-    def bins_of(self, spikes: EventSpikes) -> Int[np.ndarray, " spikes"]:
-        return (spikes.offsets / self.bin_width).astype(int)
+    def decode(self, spikes: EventSpikes, seconds: float) -> DecodedEvent:
+        bins = (spikes.offsets / self.bin_width).astype(int)
+        count = max(int(np.ceil(seconds / self.bin_width - 1e-6)), bins.max(initial=0) + 1)
+        logs = sum_rows(spikes.burst_weights[:, None] * spikes.logs, bins, count)
+        joint, log_evidence = self.modes.smoothed(logs)
+        mass = joint.sum(axis=1) + _TINY
+        modes = joint.sum(axis=2, dtype=float)
+        path = unbroken = self._path(mass)
+        if modes[:, -1].max() > _SELDOM_JUMPS:
+            kept = joint[:, :-1].sum(axis=1)
+            unbroken = self._path(kept / (kept.sum(axis=1, keepdims=True) + 1e-30) + _TINY)
+        return DecodedEvent(spikes, bins, mass, modes, path, unbroken, log_evidence)
 
-    def decode(self, start: float, end: float, spikes: EventSpikes) -> ReplayEvent:
-        bins, places = self.bins_of(spikes), self.places
-        count = max(int(np.ceil((end - start) / self.bin_width - 1e-6)), bins.max(initial=0) + 1)
-        log_likelihoods = np.zeros((count, len(places.points)))
-        np.add.at(log_likelihoods, bins, spikes.logs)
-        joint = self.modes.smoothed(log_likelihoods)
-        mass = joint.sum(axis=1)
+    def in_full(self, start: float, end: float) -> ReplayEvent:
+        spikes, space = self.spikes_in(start, end), self.maps.space
+        event = self.decode(spikes, end - start)
         return ReplayEvent(
-            time=start + (np.arange(count) + 0.5) * self.bin_width,
-            places=places.space.restore(places.points),
-            mass=mass,
-            mode_probabilities=joint.sum(axis=2),
-            path=places.space.restore(self._path(mass)),
+            time=start + (np.arange(len(event.mass)) + 0.5) * self.bin_width,
+            places=space.restore(self.maps.points),
+            mass=event.mass.astype(float),
+            mode_probabilities=event.mode_probabilities,
+            path=space.restore(event.path),
             spike_times=start + spikes.offsets,
-            spike_units=self.unit_names[spikes.units],
-            spike_places=places.peaks[spikes.units],
+            spike_units=self.spikes.names[spikes.units],
+            spike_places=self.maps.peaks[spikes.units],
             spike_weights=spikes.weights,
         )
 
+    @cached_property
+    def _nearness(self) -> Square:
+        radius = _PEAK_RADIUS * self.maps.space.extent
+        return np.maximum(1 - (self.maps.distances / radius) ** 2, 0, dtype=np.float32)
+
     def _path(self, mass: Float[np.ndarray, "bins places"]) -> Points:
         """A plain mean could lie between two arms of a maze."""
-        places = self.places
-        nearness = np.maximum(1 - (places.distances / (_PEAK_RADIUS * places.space.extent)) ** 2, 0)
-        peaks = (mass @ nearness).argmax(axis=1)
-        weights = mass * (nearness[peaks] > 0)
-        offsets = places.space.difference(places.points, places.points[peaks, None])
-        shifts = np.einsum("bp,bpd->bd", weights, offsets) / weights.sum(axis=1, keepdims=True)
-        return places.points[peaks] + shifts
+        peaks = (mass @ self._nearness).argmax(axis=1)
+        return self.maps.mean_around(peaks, mass * (self._nearness[peaks] > 0))
+
+
+def sum_rows(rows: BySpike, groups: Int[np.ndarray, " spikes"], count: int) -> BySpike:
+    """The sum of each group's rows."""
+    if count * len(rows) < _SMALL_PRODUCT:
+        return (groups == np.arange(count)[:, None]).astype(float) @ rows
+    entries = np.ones(len(rows)), (groups, np.arange(len(rows)))
+    return sparse.csr_array(entries, (count, len(rows))) @ rows

@@ -2,26 +2,27 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.spans import Times
 from snpf_dynamax.core.warnings import InputWarning, warn
-from snpf_dynamax.decoder.lost_units import without_long_silences
+from snpf_dynamax.decoder.fitted_spikes import FittedSpikes, check_finely_timed
 from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.place_maps import PlaceMaps, is_off_the_ground
 from snpf_dynamax.decoder.prediction import matching_columns
 from snpf_dynamax.decoder.replay import bursts
-from snpf_dynamax.decoder.replay.event_decoder import EventDecoder, ReplayEvent
-from snpf_dynamax.decoder.replay.modes import MODES, Modes
+from snpf_dynamax.decoder.replay.event_decoder import EventDecoder
+from snpf_dynamax.decoder.replay.modes import Modes
+from snpf_dynamax.decoder.replay.order_test import OrderTest
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.replay.shuffles import OrderTest
-from snpf_dynamax.decoder.replay.state_space import ReplayStateSpace
-from snpf_dynamax.decoder.state_space import Points, StateSpace
-from snpf_dynamax.decoder.unit_matching import in_fitted_units
+from snpf_dynamax.decoder.replay.scoring import EventScorer, Row
+from snpf_dynamax.decoder.state_space import Points
 from snpf_dynamax.recordings.recording import Recording
 
 Events = Float[np.ndarray, "events 2"]
@@ -30,10 +31,8 @@ MAX_EVENT_SECONDS, MAX_EVENTS, MAX_SHUFFLES = 10.0, 10**6, 10**6
 _BIN_WIDTHS = 0.0005, 0.05  # seconds
 _USUAL_SPEED = 4.0  # extents a second: 8 m/s on a track of 2 m
 _STILL = 0.2  # of the animal's usual speed: about 4 cm/s for a rat
-_FEWEST_UNITS = 3  # in a burst that is positions here; fewer make no sequence
-_SURE, _SIGNIFICANT = 2 / 3, 0.05
-_STRIDE_SECONDS = 0.04  # over which speed is measured; a shorter stride would count jitter
-_ENDS = 0.15  # of the spikes; there a smoother lags behind a sweep
+_FEWEST_UNITS = 3  # in a burst that is found here; fewer make no sequence
+_STAY = 61  # seconds; the animal is in another box if it is off the maze for most of so many
 
 
 @dataclass(frozen=True)
@@ -62,45 +61,32 @@ class Options:
             raise ValueError(f"num_shuffles is {self.num_shuffles}; give 19 to {MAX_SHUFFLES:,}")
 
 
-class _Row(NamedTuple):
-    kind: str
-    p_value: float
-    num_spikes: int
-    num_units: int
-    mode_shares: Float[np.ndarray, " modes"]
-    ends: Float[np.ndarray, "2 columns"]
-    speed: float
-    distance: float
-
-
 def find_replay(
     average: ModelAverage, recording: Recording, events: ArrayLike | None, options: Options
 ) -> Replay:
     given = None if events is None else _checked_events(events)
-    if (counted := recording._spikes.counted) is not None and counted.width > _BIN_WIDTHS[1] / 2:
-        raise ValueError(
-            f"the spikes came counted in bins of {counted.width:.3g} s, too long to show their "
-            "order within an event; give spike times"
-        )
+    check_finely_timed(recording, "an event")
     recording = recording.restrict(spans.EVERYTHING)  # rest often outlasts the tracking
-    places, scale = ReplayStateSpace.from_average(average), average.space.length_scale
+    maps, scale = PlaceMaps.from_average(average), average.space.length_scale
     speed = (
-        _USUAL_SPEED * places.space.extent
+        _USUAL_SPEED * maps.space.extent
         if options.sweep_speed is None
         else options.sweep_speed / scale
     )
-    modes = Modes.from_speed(places, speed, options.bin_width)
-    decoder = _event_decoder(average, recording, places, modes, options.bin_width)
+    modes = Modes.from_speed(maps, speed, options.bin_width)
+    spikes = FittedSpikes.from_recording(average, recording)
+    decoder = EventDecoder(maps, modes, options.bin_width, spikes)
     if given is None:
-        max_speed = options.max_speed or _STILL * places.usual_speed * scale
-        given = _bursts(decoder, recording, max_speed)
+        given = _bursts(decoder, recording, options.max_speed or _STILL * maps.usual_speed * scale)
     else:
         _check_observed(given, recording)
-    test, rows = OrderTest(places, speed, options.num_shuffles), []
-    animal = _animal(recording, given.mean(axis=1), average.space)
+    electrode_of = None if average.cells is None else average.cells.electrode_of
+    test = OrderTest.from_maps(maps, electrode_of, speed, options.num_shuffles)
+    scorer, rows = EventScorer(decoder, test, options.seed), []
+    animal = _animal(recording, given.mean(axis=1), maps)
     with progress_bar(len(given), "Replay", options.progress, "event") as bar:
         for (start, end), place in zip(given, animal, strict=True):
-            rows.append(_row(decoder, test, start, end, place, options.seed))
+            rows.append(scorer.row(start, end, place))
             bar.update()
     return _table(decoder, given, rows)
 
@@ -136,27 +122,8 @@ def _check_observed(events: Events, recording: Recording) -> None:
         )
 
 
-def _event_decoder(
-    average: ModelAverage,
-    recording: Recording,
-    places: ReplayStateSpace,
-    modes: Modes,
-    width: float,
-) -> EventDecoder:
-    spikes, names = recording._own_spikes(), average.unit_names
-    shares, observed = in_fitted_units(names, average.mark_reader(), spikes, recording._observed())
-    order = np.argsort(spikes.times, kind="stable")
-    order = order[np.diff(shares.indptr)[order] > 0]
-    times, shares = spikes.times[order], shares[order]
-    usual_rates = average.monitor.mean_rates
-    observed = without_long_silences(
-        times, shares, observed.within(recording.epochs), usual_rates, names
-    )
-    return EventDecoder(places, modes, width, names, times, shares, observed)
-
-
 def _bursts(decoder: EventDecoder, recording: Recording, max_speed: float) -> Events:
-    still = bursts.still_times(recording, float(decoder.places.space.period[0]), max_speed)
+    still = bursts.still_times(recording, float(decoder.maps.space.period[0]), max_speed)
     if len(still) == 0:
         warn(
             f"the animal is never slower than {max_speed:.3g} a second; raise max_speed "
@@ -165,92 +132,65 @@ def _bursts(decoder: EventDecoder, recording: Recording, max_speed: float) -> Ev
         )
         return still
     # A unit counts by how far it is tuned, so that a fast interneuron does not make the bursts.
-    rates = decoder.places.rates
+    rates, spikes = decoder.maps.rates, decoder.spikes
     selectivity = 1 - rates.mean(axis=1) ** 2 / np.mean(rates**2, axis=1)
-    events = bursts.find_bursts(decoder.times, decoder.shares @ selectivity, still)
-    units = [len(np.unique(decoder.spikes_in(*burst).units)) for burst in events]
+    events = bursts.find_bursts(spikes.times, spikes.shares @ selectivity, still)
+    rows = np.searchsorted(spikes.times, events)
+    units = [len(np.unique(spikes.units[first:end])) for first, end in rows]
     return events[np.array(units, int) >= _FEWEST_UNITS]
 
 
-def _animal(recording: Recording, times: np.ndarray, space: StateSpace) -> Points:
-    """The nearest tracked place within a second, or NaN."""
-    positions = np.full((len(times), space.dim), np.nan)
+def _animal(recording: Recording, times: Times, maps: PlaceMaps) -> Points:
+    """The nearest tracked place within a second, or NaN if there is none on the decoder's maze."""
+    space = maps.space
+    unknown = np.full((len(times), space.dim), np.nan)
     columns = matching_columns(space, recording)
     if recording.position is None or recording.time is None or columns is None:
-        return positions
+        return unknown
     is_tracked = np.isfinite(recording.position).all(axis=1)
-    stamps, position = recording.time[is_tracked], recording.position[is_tracked][:, columns]
-    if len(stamps):
-        nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
-        is_recent = np.abs(stamps[nearest] - times) <= 1
-        positions[is_recent] = position[nearest[is_recent]]
-    return positions
+    if not is_tracked.any():
+        return unknown
+    stamps = recording.time[is_tracked]
+    positions = space.standardize(recording.position[is_tracked][:, columns])
+    is_away = is_off_the_ground(space, positions, maps.points)
+    _, firsts, second_of = np.unique(np.floor(stamps), return_index=True, return_inverse=True)
+    is_away |= ndimage.median_filter(is_away[firsts].astype(np.uint8), _STAY)[second_of] > 0
+    nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
+    is_known = (np.abs(stamps[nearest] - times) <= 1) & ~is_away[nearest]
+    return np.where(is_known[:, None], positions[nearest], unknown)
 
 
-def _row(
-    decoder: EventDecoder, test: OrderTest, start: float, end: float, animal: np.ndarray, seed: int
-) -> _Row:
-    spikes = decoder.spikes_in(start, end)
-    if len(spikes.units) == 0:
-        nowhere = np.full((2, len(animal)), np.nan)
-        return _Row("unclear", 1.0, 0, 0, np.full(len(MODES), np.nan), nowhere, np.nan, np.nan)
-    # An event's shuffles do not depend on which other events there are.
-    rng = np.random.default_rng([seed % 2**32, int(np.float64(start).view(np.uint64))])
-    p_value, event = (
-        test.p_value(spikes.logs, spikes.offsets, rng),
-        decoder.decode(start, end, spikes),
-    )
-    bins = decoder.bins_of(spikes)
-    shares = np.average(event.mode_probabilities[bins], axis=0, weights=event.spike_weights)
-    distance = np.average(
-        decoder.places.distance_between(event.path[bins], animal[None]), weights=event.spike_weights
-    )
-    sizes = len(bins), len(np.unique(spikes.units))
-    kind = _kind(shares, p_value) if sizes[1] > 1 else "unclear"
-    # A stray spike at either end is fitted by a jump, which is no part of the path.
-    is_leading = event.mode_probabilities[bins, shares.argmax()] >= shares.max() / 2
-    ends = event.path[bins[is_leading][[0, -1]]]
-    return _Row(kind, p_value, *sizes, shares, ends, _speed(decoder, event, bins), distance)
-
-
-def _kind(shares: Float[np.ndarray, " modes"], p_value: float) -> str:
-    """A walk can thread neighbouring fields in any order, so the order must matter too."""
-    kind = MODES[shares.argmax()]
-    is_sure = shares.max() >= _SURE and (kind != "continuous" or p_value <= _SIGNIFICANT)
-    return kind if is_sure else "unclear"
-
-
-def _speed(decoder: EventDecoder, event: ReplayEvent, bins: np.ndarray) -> float:
-    first, last = np.quantile(
-        bins, [_ENDS, 1 - _ENDS], method="inverted_cdf", weights=event.spike_weights
-    )
-    if first == last:
-        return 0.0
-    seconds = (last - first) * decoder.bin_width
-    corners = np.linspace(first, last, 2 + int(seconds / _STRIDE_SECONDS)).round().astype(int)
-    return float(
-        decoder.places.distance_between(event.path[corners[:-1]], event.path[corners[1:]]).sum()
-        / seconds
-    )
-
-
-def _table(decoder: EventDecoder, events: Events, rows: list[_Row]) -> Replay:
+def _table(decoder: EventDecoder, events: Events, rows: list[Row]) -> Replay:
     from scipy import stats  # slow to import
 
-    p_values = np.array([row.p_value for row in rows], float)
-    ends = np.reshape([row.ends for row in rows], (len(rows), 2, decoder.places.space.dim))
+    space, count = decoder.maps.space, len(rows)
+    testable, p_value, control = np.reshape([row.order for row in rows], (count, 3)).T
+    testable, q_value = testable > 0, np.ones(count)
+    if testable.any():
+        q_value[testable] = stats.false_discovery_control(p_value[testable])
+    ends = space.restore(np.reshape([row.ends for row in rows], (count, 2, space.dim)))
+    correlation, line_fit, line_speed = np.reshape([row.classical for row in rows], (count, 3)).T
     return Replay(
         start=events[:, 0],
         end=events[:, 1],
         kind=np.array([row.kind for row in rows], str),
-        p_value=p_values,
-        q_value=stats.false_discovery_control(p_values) if rows else p_values,
+        p_value=p_value,
+        q_value=q_value,
+        testable=testable,
+        control_p_value=control,
         num_spikes=np.array([row.num_spikes for row in rows], int),
         num_units=np.array([row.num_units for row in rows], int),
-        mode_shares=np.reshape([row.mode_shares for row in rows], (len(rows), len(MODES))),
+        mode_shares=np.reshape([row.mode_shares for row in rows], (count, 3)),
         origin=ends[:, 0],
         destination=ends[:, 1],
-        speed=np.array([row.speed for row in rows], float),
-        distance=np.array([row.distance for row in rows], float),
+        speed=space.length_scale * np.array([row.speed for row in rows]),
+        length=space.length_scale * np.array([row.length for row in rows]),
+        distance=space.length_scale * np.array([row.distance for row in rows]),
+        forward=np.array([row.forward for row in rows]),
+        log_evidence=np.array([row.log_evidence for row in rows]),
+        edges=None if decoder.maps.track is None else [row.edges for row in rows],
+        weighted_correlation=correlation,
+        line_fit=line_fit,
+        line_speed=line_speed,
         _decoder=decoder,
     )

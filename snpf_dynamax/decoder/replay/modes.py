@@ -5,7 +5,7 @@ It is ``GraphFilter`` on ``Switching`` walks, and a test holds the two equal.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -13,19 +13,17 @@ from scipy import sparse
 
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.filters.hmm import make_chains
-from snpf_dynamax.decoder.replay.state_space import ReplayStateSpace, Square
+from snpf_dynamax.decoder.place_maps import PlaceMaps, Square, random_walk
 
 MODES = ("stationary", "continuous", "fragmented")
 
 _DWELL = 1.0  # seconds in one mode, on average: most events keep to one
 _NEGLIGIBLE_MOVE = 1e-6  # a probability; a jump is likelier
-# A walk that starts anywhere covers a usual sweep's length in this long.
-_SWEEP_SECONDS = 0.04
 
 
-def step_variance(speed: float, seconds: float) -> float:
-    """Of the random walk that stands for sweeps of about this speed."""
-    return speed**2 * _SWEEP_SECONDS * seconds
+class ModePosterior(NamedTuple):
+    joint: Float[np.ndarray, "bins modes places"]
+    log_evidence: float
 
 
 @dataclass(frozen=True)
@@ -34,27 +32,28 @@ class Modes:
     transitions: Float[np.ndarray, "modes modes"]
 
     @classmethod
-    def from_speed(cls, places: ReplayStateSpace, speed: float, bin_width: float) -> Self:
+    def from_speed(cls, maps: PlaceMaps, speed: float, bin_width: float) -> Self:
         stay, same = np.exp(-bin_width / _DWELL), np.eye(len(MODES))
         transitions = stay * same + (1 - stay) * (1 - same) / (len(MODES) - 1)
-        return cls(places.walk(step_variance(speed, bin_width)), transitions)
+        return cls(random_walk(maps.distances, speed, bin_width), transitions)
 
     @cached_property
     def _chain(self) -> kernel.Chains:
         """The places once for each mode. Entering the last mode is the chain's restart."""
         count = len(self.walk)
-        walk = sparse.csr_array(self.walk * (self.walk > _NEGLIGIBLE_MOVE))
-        moves = [sparse.eye_array(count), walk, sparse.csr_array((count, count))]
+        moves = [np.eye(count), self.walk, np.zeros((count, count))]
         rows = [[x * move for x, move in zip(row, moves, strict=True)] for row in self.transitions]
+        matrix = np.block(rows)
         restart_probs = np.repeat(self.transitions[:, -1], count)
         return make_chains(
-            [sparse.block_array(rows)], restart_probs, np.repeat([0, 0, 1 / count], count)
+            [sparse.csr_array(matrix * (matrix > _NEGLIGIBLE_MOVE))],
+            restart_probs,
+            np.repeat([0, 0, 1 / count], count),
         )
 
-    def smoothed(
-        self, log_likelihoods: Float[np.ndarray, "bins places"]
-    ) -> Float[np.ndarray, "bins modes places"]:
-        by_state = np.tile(log_likelihoods.astype(np.float32), len(MODES))
-        filtered = kernel.forward_from_likelihoods(self._chain, by_state)
+    def smoothed(self, log_likelihoods: Float[np.ndarray, "bins places"]) -> ModePosterior:
+        filtered = np.tile(log_likelihoods.astype(np.float32), len(MODES))
+        start = np.full(filtered.shape[1], 1 / filtered.shape[1], np.float32)
+        log_evidence = kernel.forward_from_likelihoods(self._chain, start, filtered)
         smoothed = kernel.backward(self._chain, filtered, filtered[:0])
-        return smoothed.reshape(len(smoothed), len(MODES), -1).astype(float)
+        return ModePosterior(smoothed.reshape(len(smoothed), len(MODES), -1), log_evidence)

@@ -1,11 +1,11 @@
-"""Laying an arena's places on one axis, so that an event can be drawn against time."""
+"""Laying an arena's places on one axis, so that an event can be drawn or fitted against time."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from snpf_dynamax.decoder.replay.result import Replay
+from snpf_dynamax.decoder.place_maps import PlaceMaps
 
 _ROWS = 64
 _BLUR = 1.0  # rows; places are not evenly spaced along a route
@@ -13,20 +13,19 @@ _BLUR = 1.0  # rows; places are not evenly spaced along a route
 
 class Route(NamedTuple):
     along: Float[np.ndarray, " places"]
+    """In the behaviour's units."""
     label: str
 
     @classmethod
-    def from_event(cls, replay: Replay, index: int) -> Self:
+    def from_ends(cls, maps: PlaceMaps, ends: Float[np.ndarray, "2 dim"]) -> Self:
         """A line's own coordinate, or else the distance from a place behind the event's start."""
-        places = replay._decoder.places
-        space = places.space
+        space = maps.space
         if space.dim == 1:
-            return cls(space.restore(places.points)[:, 0], space.labels[0])
-        ends = np.nan_to_num(space.standardize([replay.origin[index], replay.destination[index]]))
-        from_origin, from_destination = places.distances[places.nearest(ends)]
+            return cls(space.restore(maps.points)[:, 0], space.labels[0])
+        from_origin, from_destination = maps.distances[maps.nearest(np.nan_to_num(ends))]
         behind = np.argmax(from_destination - from_origin / 2)
         unit = f" ({space.unit})" if space.unit else ""
-        return cls(space.length_scale * places.distances[behind], f"along the route{unit}")
+        return cls(space.length_scale * maps.distances[behind], f"along the route{unit}")
 
     @property
     def edges(self) -> Float[np.ndarray, " rows+1"]:

@@ -76,6 +76,14 @@ def find_header(lines: list[str], anchors: Collection[str]) -> tuple[int, str, l
     return None
 
 
+def _lone_header(lines: list[str], anchors: Collection[str]) -> tuple[int, str, list[str]] | None:
+    """The same for a table of one column."""
+    for number, line in enumerate(lines[:_HEADER_LINES]):
+        if key_of(heading := line[:_MAX_HEADER_LENGTH].strip(' ",;\t')) in anchors:
+            return number, "\t", [heading]
+    return None
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"), [])
 
@@ -101,9 +109,12 @@ class TextTable:
         anchors: Collection[str],
         lines: list[str] | None = None,
         may_end_short: bool = False,
+        may_be_one_column: bool = False,
     ) -> None:
         self.path, lines = path, read_lines(path) if lines is None else lines
         header = find_header(lines, anchors)
+        if header is None and may_be_one_column:
+            header = _lone_header(lines, anchors)
         if header is None:
             raise NoColumnError(
                 f"{path} has no header row; add one that names a column {next(iter(anchors))!r}"

@@ -1,0 +1,175 @@
+"""A sweep's path as a smooth curve, from which its length, speed and edges are read.
+
+The posterior's own path cuts corners, as a random walk prefers short steps. This curve is a
+smoothing spline through each spike's place. It keeps its speed, and bends rarely but sharply.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from snpf_dynamax.decoder.place_maps import PlaceMaps, Square
+from snpf_dynamax.decoder.replay.event_decoder import DecodedEvent, sum_rows
+from snpf_dynamax.decoder.state_space import Points
+
+_WINDOW = 0.16  # of the extent; a spike's place is looked for this near the curve
+# The penalties on the squares of acceleration and of its part along the path, in extents and
+# seconds. Past _SHARP_TURN, the first grows only in proportion.
+_BENDING, _SPEEDING, _SHARP_TURN = 1e-4, 1e-3, 12.0
+_FIRST_BENDING = 0.1  # of that, before the turns are known
+_ANCHOR = 0.25  # spikes' worth for each second, which hold the curve to the posterior's path
+_ROUNDS, _REWEIGHTINGS = 2, 2
+_LEAST_ON_AN_EDGE = 0.06  # of the extent; less is the curve's slack at a junction
+
+
+class _Targets(NamedTuple):
+    """Gaussians that stand for the spikes' likelihoods near the curve."""
+
+    places: Points
+    precisions: Float[np.ndarray, " spikes"]
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The curve at each bin from ``first`` on, in standard units and with angles unwrapped."""
+
+    maps: PlaceMaps
+    points: Points
+    first: int
+    bin_width: float
+
+    @cached_property
+    def _steps(self) -> Float[np.ndarray, " steps"]:
+        return np.linalg.norm(np.diff(self.points, axis=0), axis=1)
+
+    @property
+    def length(self) -> float:
+        return float(self._steps.sum())
+
+    @property
+    def speed(self) -> float:
+        return self.length / (max(len(self._steps), 1) * self.bin_width)
+
+    def velocities_at(self, bins: np.ndarray) -> Points:
+        """A bin beyond the curve has that of its nearer end."""
+        if len(self.points) < 2:
+            return np.zeros((len(bins), self.maps.space.dim))
+        velocities = np.gradient(self.points, self.bin_width, axis=0)
+        return velocities[np.clip(bins - self.first, 0, len(velocities) - 1)]
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """Of the user's track, in order. A path that stays in one place has one."""
+        track, space = self.maps.track, self.maps.space
+        if track is None:
+            return ()
+        edge, along = track._locate(space.unstandardize(self.points))
+        visits = np.split(np.arange(len(edge)), np.flatnonzero(np.diff(edge)) + 1)
+        needed = np.minimum(_LEAST_ON_AN_EDGE * space.length_scale, track._lengths / 2)
+        run = [edge[rows[0]] for rows in visits if np.ptp(along[rows]) >= needed[edge[rows[0]]]]
+        return tuple(int(number) for number, _ in groupby(run or [np.bincount(edge).argmax()]))
+
+
+@dataclass(frozen=True)
+class TrajectoryFitter:
+    maps: PlaceMaps
+    bin_width: float
+
+    def fit(self, event: DecodedEvent, first: int, last: int) -> Trajectory:
+        """To the spikes from bin ``first`` to bin ``last``."""
+        space, width = self.maps.space, self.bin_width
+        path = event.unbroken_path[first : last + 1]
+        if space.is_angle.any():
+            path = np.where(space.is_angle, np.unwrap(path, axis=0), path)
+        if len(path) < 3:
+            return Trajectory(self.maps, path, first, width)
+        is_inside = (event.bins >= first) & (event.bins <= last)
+        bins, logs = event.bins[is_inside] - first, event.spikes.logs[is_inside]
+        likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
+        curve, is_first = path, True
+        for _ in range(_ROUNDS):
+            targets = self._targets(likelihoods, curve[bins])
+            precisions = targets.precisions * event.spikes.burst_weights[is_inside]
+            weights = np.bincount(bins, precisions, len(path)) + _ANCHOR * width
+            pulls = sum_rows(precisions[:, None] * targets.places, bins, len(path))
+            pulls += _ANCHOR * width * path
+            for _ in range(_REWEIGHTINGS):
+                penalties = _penalties(curve / space.extent, width, is_first)
+                curve, is_first = _solve(weights, pulls, penalties), False
+        return Trajectory(self.maps, curve, first, width)
+
+    @cached_property
+    def _windows(self) -> Square:
+        widths = self.maps.distances / (_WINDOW * self.maps.space.extent)
+        return np.exp(np.maximum(-(widths**2) / 2, -30))
+
+    @cached_property
+    def _powers(self) -> Float[np.ndarray, "places powers"]:
+        """Each place's 1, its squared length, and its coordinates."""
+        points = self.maps.space.embed(self.maps.points)
+        return np.c_[np.ones(len(points)), np.sum(points**2, axis=1), points]
+
+    def _moments(self, weights: np.ndarray) -> tuple[Points, Float[np.ndarray, " rows"]]:
+        sums = weights @ self._powers
+        means = sums[:, 2:] / sums[:, :1]
+        return self.maps.space.unembed(means), sums[:, 1] / sums[:, 0] - np.sum(means**2, axis=1)
+
+    @cached_property
+    def _window_moments(self) -> tuple[Points, Float[np.ndarray, " places"]]:
+        return self._moments(self._windows)
+
+    def _targets(self, likelihoods: Float[np.ndarray, "spikes places"], curve: Points) -> _Targets:
+        """By matching moments under a window around the curve, and then dividing the window out."""
+        space, nearest = self.maps.space, self.maps.nearest(curve)
+        prior_mean, prior_variance = (values[nearest] for values in self._window_moments)
+        mean, variance = self._moments(self._windows[nearest] * likelihoods)
+        gain = np.clip(1 - variance / np.maximum(prior_variance, 1e-12), 0.02, 0.95)
+        # The window's pull is undone, but at most doubled, as a vague spike has no one place.
+        undone = space.difference(mean, prior_mean) * ((1 - gain) / np.maximum(gain, 0.5))[:, None]
+        return _Targets(curve + space.difference(mean, curve) + undone, gain / (1 - gain))
+
+
+@cache
+def _bending(dim: int) -> Float[np.ndarray, "3*dim 3*dim"]:
+    second_difference = np.hstack([np.eye(dim), -2 * np.eye(dim), np.eye(dim)])
+    return _BENDING * second_difference.T @ second_difference
+
+
+@cache
+def _lower_triangle(size: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(size)
+
+
+def _penalties(
+    curve: Points, bin_width: float, is_first: bool
+) -> Float[np.ndarray, "triples 3*dim 3*dim"]:
+    """The quadratic form on each three neighbouring points, by Gauss and Newton's method."""
+    steps, bending = curve[1:] - curve[:-1], _bending(curve.shape[1]) / bin_width**3
+    if is_first:
+        return np.broadcast_to(_FIRST_BENDING * bending, (len(curve) - 2, *bending.shape))
+    turns = np.sum((steps[1:] - steps[:-1]) ** 2, axis=1) / (_SHARP_TURN * bin_width**2) ** 2
+    tangents = steps / (np.sqrt(np.sum(steps**2, axis=1, keepdims=True)) + 1e-12)
+    rows = np.hstack([tangents[:-1], -tangents[:-1] - tangents[1:], tangents[1:]])
+    speeding = _SPEEDING / bin_width**3 * rows[:, :, None] * rows[:, None]
+    return bending / np.sqrt(1 + turns)[:, None, None] + speeding
+
+
+def _solve(
+    weights: Float[np.ndarray, " bins"],
+    pulls: Points,
+    penalties: Float[np.ndarray, "triples 3*dim 3*dim"],
+) -> Points:
+    """``(diag(weights) + Σ penalties) curve = pulls``, whose matrix is banded."""
+    count, dim = pulls.shape
+    rows, columns = _lower_triangle(3 * dim)
+    entries = (rows - columns) * count * dim + columns + dim * np.arange(count - 2)[:, None]
+    bands = np.bincount(entries.ravel(), penalties[:, rows, columns].ravel(), 3 * count * dim**2)
+    bands = bands.reshape(3 * dim, -1)
+    bands[0] += np.repeat(weights, dim)
+    solution = linalg.solveh_banded(bands, pulls.ravel(), lower=True, check_finite=False)
+    return solution.reshape(count, dim)
