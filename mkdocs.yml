@@ -39,6 +39,7 @@ nav:
       - adapting.md
       - unsorted.md
       - replay.md
+      - theta-and-sleep.md
       - command.md
       - troubleshooting.md
       - switching-over.md

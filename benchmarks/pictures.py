@@ -1,4 +1,4 @@
-"""The README's picture and that of replay: ``pictures.py FOLDER``."""
+"""The README's picture, and those of replay and theta sweeps: ``pictures.py FOLDER``."""
 
 import sys
 from pathlib import Path
@@ -36,6 +36,13 @@ def replay() -> None:
     sd.plotting.save(sd.plotting.plot_replay(found, 0), PICTURES / "replay.png")
 
 
+def sweeps() -> None:
+    run = sd.scenarios.track_recording(theta_sweep=30.0)
+    found = sd.Decoder().fit(run).sweeps(run)
+    sd.plotting.save(sd.plotting.plot_sweeps(found), PICTURES / "sweeps.png")
+
+
 if __name__ == "__main__":
     linear_track(Path(sys.argv[1]))
     replay()
+    sweeps()

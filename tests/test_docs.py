@@ -48,7 +48,11 @@ CLAIMS = {
         "sd.metrics.mse(states, posterior.filtered_means) < np.mean(states**2)",
         "0 <= running.min() < 0.5 < running.max() <= 1.001",
     ],
-    "replay.md": ["len(table) == 12 and table.kind[0] == 'continuous'"],
+    "replay.md": [
+        "len(table) == 12 and table.kind[0] == 'continuous'",
+        "control.true_maps > 0.4 > control.permuted_maps and posterior.shape[1] == 3",
+    ],
+    "theta-and-sleep.md": ["by_chance < 3 < low < span < high and speed > 0 and len(path) > 3000"],
     "switching-over.md": [
         "np.abs(decoded.values[:, 0] - position.interpolate(decoded).values)[:-1].mean() < 6"
     ],

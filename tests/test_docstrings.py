@@ -17,7 +17,10 @@ import snpf_dynamax as sd
 NAMES = list(public_names())
 MODULES = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dynamax.")]
 # Only the driver calls these methods, or each would need a fit, so their classes have the examples.
-HOOKS = ("Backend.", "System.", "Decoder.", "Decoded.", "DecoderStream.", "Replay.", "UnitChanges.")
+HOOKS = (
+    *("Backend.", "System.", "Decoder.", "Decoded.", "DecoderStream.", "Replay.", "UnitChanges."),
+    *("ThetaSweeps.", "Likelihood."),
+)
 
 
 def section(docstring, title):

@@ -3,7 +3,7 @@
 import csv
 import re
 from functools import cache
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ import snpf_dynamax as sd
 from snpf_dynamax.cli import main
 from snpf_dynamax.core.exposure import SharedCounts
 from snpf_dynamax.decoder.replay.classical import line_fit, weighted_correlation
-from snpf_dynamax.decoder.replay.order_test import OrderTest
+from snpf_dynamax.decoder.replay.order_test import OrderTest, Trains
 from snpf_dynamax.evaluation.simulated_recordings import _recorded
 from snpf_dynamax.recordings.readers.events import read_events
 
@@ -98,6 +98,22 @@ def test_the_p_value_is_the_share_of_all_permutations_of_whole_trains(count):
     exact = np.mean(scores >= scores[0] - 1e-3)
     found = [test._permuting(trains, np.random.default_rng(seed)) for seed in range(60)]
     assert np.median(found) == pytest.approx(exact, rel=0.15 if count == 7 else 1e-9)
+
+
+def test_the_other_p_value_is_the_share_of_all_shifts_of_whole_trains():
+    test = OrderTest.from_maps(replay()._decoder.maps, None, 4.0, 20_000)
+    train, steps, gaps = np.array([0, 0, 1, 2, 1, 3]), np.array([0, 1, 1, 2, 3, 4]), [0, 2, 1, 3, 1]
+    weights = np.array([0.7, 0.7, 0.5, 1.0, 0.9, 1.0])
+    trains = Trains(test.unit_logs[[3, 9, 6, 12]], train, np.array([0, 2, 0, 1, 3, 1]), weights)
+    scores = []
+    for shifts in product(range(5), repeat=4):
+        moved, mass = (steps + np.take(shifts, train)) % 5, np.ones(trains.maps.shape[1])
+        for step, gap in enumerate(gaps):
+            mass = mass @ test.walks[gap - 1] if gap else mass
+            mass *= np.exp((weights * (moved == step)) @ trains.maps[train])
+        scores.append(np.log(mass.sum()))
+    found = [test._shifting(trains, np.random.default_rng(seed)) for seed in range(60)]
+    assert np.median(found) == pytest.approx(np.mean(scores >= scores[0] - 1e-3), rel=0.15)
 
 
 def bursting_noise(count, rng):

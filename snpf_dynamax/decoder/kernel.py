@@ -384,8 +384,9 @@ def log_evidences(
         if gaps[term] > 0:
             np.dot(probs, transitions[gaps[term] - 1], moved)
             probs, moved = moved, probs
-        _weigh(likelihoods[term], offsets[:, trains[term]], probs, totals)
-        products *= totals
+        table, train = likelihoods[term], trains[term]
+        for row in range(count):
+            products[row] *= _weigh(table, offsets[row, train], probs, totals, row)
         if term % _TERMS_IN_A_PRODUCT == 0:
             logs += np.log(products)
             products[:] = 1
@@ -393,17 +394,49 @@ def log_evidences(
 
 
 @_inner
-def _weigh(likelihoods: Vector, offsets: Vector, probs: Matrix, totals: Vector) -> None:
-    """Divide each row by its total, multiply it by its likelihood, and total it again."""
-    states = np.uint64(probs.shape[1])
-    for row in range(len(probs)):
-        first = np.uint64(offsets[row])  # unsigned indices need no check, so the loop vectorises
-        scale, total = np.float32(1) / totals[row], np.float32(0)
-        for state in range(states):
-            prob = probs[row, state] * scale * likelihoods[first + state] + np.float32(FLOOR)
-            probs[row, state] = prob
-            total += prob
-        totals[row] = total
+def _weigh(likelihoods: Vector, offset: int, probs: Matrix, totals: Vector, row: int) -> float:
+    """Divide a row by its total, multiply it by its likelihood, and total it again."""
+    first = np.uint64(offset)  # unsigned indices need no check, so the loop vectorises
+    scale, total = np.float32(1) / totals[row], np.float32(0)
+    for state in range(np.uint64(probs.shape[1])):
+        prob = probs[row, state] * scale * likelihoods[first + state] + np.float32(FLOOR)
+        probs[row, state] = prob
+        total += prob
+    totals[row] = total
+    return float(total)
+
+
+@_allocating
+def shifted_log_evidences(
+    transitions: Float32[np.ndarray, "gaps states states"],
+    gaps: Int[np.ndarray, " steps"],
+    likelihoods: Float32[np.ndarray, "terms states"],
+    steps: Int[np.ndarray, "shuffles terms"],
+) -> Float[np.ndarray, " shuffles"]:
+    """The same for shuffles of time: in each, term ``k`` falls in step ``steps[:, k]``."""
+    count, states = len(steps), transitions.shape[1]
+    # Each step's terms in each shuffle, as linked lists.
+    firsts, nexts = np.full((len(gaps), count), -1, np.int32), np.empty(steps.shape, np.int32)
+    for row in range(count):
+        for term in range(steps.shape[1]):
+            nexts[row, term] = firsts[steps[row, term], row]
+            firsts[steps[row, term], row] = term
+    probs = np.full((count, states), 1 / states, np.float32)
+    moved, flat = np.empty_like(probs), likelihoods.ravel()
+    totals, products, logs = np.ones(count, np.float32), np.ones(count), np.zeros(count)
+    for step in range(len(gaps)):
+        if gaps[step] > 0:
+            np.dot(probs, transitions[gaps[step] - 1], moved)
+            probs, moved = moved, probs
+        for row in range(count):
+            term = firsts[step, row]
+            while term >= 0:
+                products[row] *= _weigh(flat, term * states, probs, totals, row)
+                term = nexts[row, term]
+                if not 1e-200 < products[row] < 1e200:
+                    logs[row] += math.log(products[row])
+                    products[row] = 1
+    return logs + np.log(products)
 
 
 @_inner

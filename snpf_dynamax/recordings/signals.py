@@ -16,7 +16,7 @@ def read_signal(path: Path, series: str) -> tuple[Times, Float[np.ndarray, " tim
     try:
         signal = source_at(path, Request(series=(series,))).behaviour()
     except ValueError as error:
-        raise ValueError(f"{error} (for this file, the flag is --theta-series)") from error
+        raise ValueError(str(error).replace("--series", "--theta-series")) from error
     if signal is None:
         raise ValueError(f"{path} holds no series called {series}; name one with --theta-series")
     if len(signal.names) > 1:

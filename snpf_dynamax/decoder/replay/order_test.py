@@ -1,10 +1,12 @@
-"""Whether the order in which an event's units fire says anything: a permutation test.
+"""Whether the order in which an event's units fire says anything: two permutation tests.
 
-Real cells fire in bursts, so each unit's train is kept whole, and the maps are permuted among the
-units that fired.
+Real cells fire in bursts, so each unit's train is kept whole. One test permutes the maps among the
+units that fired. That alone would pass an event that stays in one place, where the units with the
+most spikes are those whose fields are nearest. So the other keeps the maps, and shifts each train
+round the steps in which any unit fires. An event must pass both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -14,13 +16,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.cluster import hierarchy
-from scipy.sparse import csgraph
 
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.place_maps import PlaceMaps, random_walk
 from snpf_dynamax.decoder.replay.event_decoder import BySpike, EventSpikes, sum_rows
 
 Maps = Float[np.ndarray, "trains places"]
+Evidences = Float[np.ndarray, " shuffles"]
 
 LEVEL = 0.05
 _STEP = 0.01  # seconds; a sweep crosses about half a field, and shorter steps found no more
@@ -28,9 +30,6 @@ _LONGEST_GAP = 25  # steps, by when the walk has all but forgotten where it was
 _JUMP = 0.003  # the chance of one in a step, so that a stray spike or two do not end a sweep
 _MOST_PLACES = 48  # five times as many found hardly more, in an open field either
 _LATITUDE = 1.4  # times the sweeps' speed; a looser walk finds more of those with few spikes
-# Broad maps go with long trains, which a permutation undoes. So an event that passes must also beat
-# all but this share of so many rotations of each map along the arena.
-_ROTATED_LEVEL, _ROTATIONS = 0.3, 99
 # The nats that a spike must tell. A flat map cannot stand in for a sharp one, so with untuned units
 # among the rest, 17% of real events passed with rotated maps.
 _LEAST_INFORMATION = 0.1
@@ -73,7 +72,7 @@ class OrderTest:
     """Its statistic is the evidence for a random walk.
 
     Attributes:
-        pooling: From the maps' places to fewer, in the order of a tour of the arena.
+        pooling: From the maps' places to fewer.
         walks: The transition matrices among those of one step, of two, and so on.
         unit_logs: The log likelihood of one spike of each unit.
         neuron_of: For each unit, the number of the train that its spikes join.
@@ -94,13 +93,13 @@ class OrderTest:
         speed: float,
         num_shuffles: int,
     ) -> Self:
-        tour = _tour(maps)
-        pooling = np.eye(len(tour))[maps.distances[:, tour].argmin(axis=1)]
+        kept = _spread_places(maps)
+        pooling = np.eye(len(kept))[maps.distances[:, kept].argmin(axis=1)]
         pooling /= pooling.sum(axis=0)
-        distances = maps.distances[np.ix_(tour, tour)]
+        distances = maps.distances[np.ix_(kept, kept)]
         gaps = _STEP * np.arange(1, _LONGEST_GAP + 1)
         walks = np.array([random_walk(distances, _LATITUDE * speed, gap) for gap in gaps])
-        walks = ((1 - _JUMP) * walks + _JUMP / len(tour)).astype(np.float32)
+        walks = ((1 - _JUMP) * walks + _JUMP / len(kept)).astype(np.float32)
         units = len(maps.rates)
         logs = _normalised(maps.who_fired(np.eye(units), np.ones(units, bool)) @ pooling)
         neuron_of = np.arange(units) if electrode_of is None else _neurons(logs, electrode_of)
@@ -144,43 +143,55 @@ class OrderTest:
         return trains._replace(maps=self.unit_logs[rng.choice(others, count, count > len(others))])
 
     def p_value(self, trains: Trains, rng: np.random.Generator) -> float:
-        """The permutations', or the rotations' if those plainly overrule it."""
+        """The larger of the two tests' p-values."""
         if len(trains.maps) < 2 or not trains.gaps.any():
             return 1.0
-        permuted = self._permuting(trains, rng)
-        if permuted > LEVEL:
-            return permuted
-        rotated = self._rotating(trains, rng)
-        return rotated if rotated > _ROTATED_LEVEL else permuted
+        return max(self._permuting(trains, rng), self._shifting(trains, rng))
 
     def _permuting(self, trains: Trains, rng: np.random.Generator) -> float:
         count, places = trains.maps.shape
         table = _likelihoods(trains.weights[:, None], trains.maps.ravel())
+
+        def evidences(orders: Int[np.ndarray, "shuffles trains"]) -> Evidences:
+            offsets = places * orders
+            return kernel.log_evidences(self.walks, trains.gaps, table, trains.train, offsets)
+
+        def shuffled(size: int) -> Evidences:
+            orders = np.tile(np.arange(count), (1 + size, 1))
+            rng.permuted(orders[1:], axis=1, out=orders[1:])
+            return evidences(orders)
+
         if lgamma(count + 1) <= log(min(self.num_shuffles + 1, _LARGEST_BATCH)):
-            every = np.array(list(permutations(range(count))))
-            return float(self._as_good(trains, table, places * every).mean())
+            return float(_as_good(evidences(np.array(list(permutations(range(count)))))).mean())
+        return self._monte_carlo(shuffled)
+
+    def _shifting(self, trains: Trains, rng: np.random.Generator) -> float:
+        table = _likelihoods(trains.weights[:, None], trains.maps[trains.train])
+        step_of = np.cumsum(trains.gaps > 0, dtype=np.int32)
+        gaps = np.append(0, trains.gaps[trains.gaps > 0])
+
+        def shuffled(size: int) -> Evidences:
+            shifts = rng.integers(len(gaps), size=(1 + size, len(trains.maps)), dtype=np.int32)
+            shifts[0] = 0
+            steps = np.take(shifts, trains.train, axis=1) + step_of
+            steps -= np.int32(len(gaps)) * (steps >= len(gaps))
+            return kernel.shifted_log_evidences(self.walks, gaps, table, steps)
+
+        return self._monte_carlo(shuffled)
+
+    def _monte_carlo(self, shuffled: Callable[[int], Evidences]) -> float:
+        """``shuffled`` gives the truth's evidence, and then that of so many shuffles."""
         as_good = np.zeros(0, bool)
         for size in _batches(self.num_shuffles):
-            orders = np.tile(places * np.arange(count), (1 + size, 1))
-            rng.permuted(orders[1:], axis=1, out=orders[1:])
-            as_good = np.append(as_good, self._as_good(trains, table, orders)[1:])
+            as_good = np.append(as_good, _as_good(shuffled(size))[1:])
             if np.count_nonzero(as_good) >= _ENOUGH:
                 return _ENOUGH / float(np.flatnonzero(as_good)[_ENOUGH - 1] + 1)
         return float(as_good.sum() + 1) / (self.num_shuffles + 1)
 
-    def _rotating(self, trains: Trains, rng: np.random.Generator) -> float:
-        count, places = trains.maps.shape
-        table = np.tile(_likelihoods(trains.weights[:, None], trains.maps[trains.train]), 2)
-        shifts = rng.integers(places, size=(1 + _ROTATIONS, count))
-        shifts[0] = 0
-        return float(self._as_good(trains, table, shifts).mean())
 
-    def _as_good(
-        self, trains: Trains, table: np.ndarray, offsets: Int[np.ndarray, "shuffles trains"]
-    ) -> Bool[np.ndarray, " shuffles"]:
-        """Whether each shuffle fits as well as the first, which is the truth."""
-        evidences = kernel.log_evidences(self.walks, trains.gaps, table, trains.train, offsets)
-        return evidences >= evidences[0] - _TIE
+def _as_good(evidences: Evidences) -> Bool[np.ndarray, " shuffles"]:
+    """Whether each shuffle fits as well as the first, which is the truth."""
+    return evidences >= evidences[0] - _TIE
 
 
 def _batches(total: int) -> Iterator[int]:
@@ -206,13 +217,11 @@ def _information(normalised: BySpike) -> Float[np.ndarray, " spikes"]:
     return np.mean(np.exp(normalised) * normalised, axis=1)
 
 
-def _tour(maps: PlaceMaps) -> Int[np.ndarray, " fewer"]:
-    """Evenly spread places, in an order in which most follow a neighbour."""
+def _spread_places(maps: PlaceMaps) -> list[int]:
     chosen = [int(maps.distances[0].argmax())]
     while len(chosen) < min(_MOST_PLACES, len(maps.points)):
         chosen.append(int(maps.distances[chosen].min(axis=0).argmax()))
-    tree = csgraph.minimum_spanning_tree(maps.distances[np.ix_(chosen, chosen)] + 1e-9)
-    return np.array(chosen)[csgraph.depth_first_order(tree, 0, directed=False)[0]]
+    return chosen
 
 
 def _neurons(logs: Maps, electrode_of: Int[np.ndarray, " units"]) -> Int[np.ndarray, " units"]:

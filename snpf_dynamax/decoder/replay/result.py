@@ -55,7 +55,7 @@ class Replay:
         start, end: Seconds.
         kind: ``"stationary"``, ``"continuous"``, ``"fragmented"`` or ``"unclear"``.
         p_value: How often the same trains fit a moving place as well, when the units' maps are
-            permuted among them or rotated, whichever is the more often.
+            permuted among them or the trains are shifted in time, whichever is the more often.
         q_value: The same, corrected for the number of testable events by Benjamini and Hochberg's
             rule. Of the events under 0.05, about 5% are expected to be false.
         testable: False if too few tuned units fire for any order of them to reach 0.05.
@@ -156,8 +156,8 @@ class Replay:
         if not self.testable[index]:
             return f"{self.kind[index]}, too few units to test"
         title = f"{self.kind[index]}, p = {self.p_value[index]:.2g}"
-        if self.kind[index] == "continuous":
-            forward = self.forward[index]
+        forward = self.forward[index]
+        if self.kind[index] == "continuous" and max(forward, 1 - forward) >= _SURE_OF_DIRECTION:
             way = "forward" if forward >= 0.5 else "reverse"
             title += f", {way} with probability {max(forward, 1 - forward):.2f}"
         return title
