@@ -4,7 +4,7 @@ from . import metrics as metrics
 from . import peers as peers
 from . import plotting as plotting
 from . import scenarios as scenarios
-from .backends.adf import ADF as ADF
+from .backends.adf.filter import ADF as ADF
 from .backends.bpf import BPF as BPF
 from .backends.calibrated.npf import CalibratedNPF as CalibratedNPF
 from .backends.graph import GraphFilter as GraphFilter

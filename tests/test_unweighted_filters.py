@@ -16,7 +16,7 @@ import snpf_dynamax as sd
 from snpf_dynamax.backends.calibrated.transport import match_quantiles
 from snpf_dynamax.backends.particles.base import paired_noise
 from snpf_dynamax.backends.particles.curve import Curve
-from snpf_dynamax.core.linalg import solve_lower
+from snpf_dynamax.core.cholesky import solve_lower
 
 
 def distance(model, cases, backend, keys=4):

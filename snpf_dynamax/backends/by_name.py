@@ -1,6 +1,6 @@
 """Backends by the names that the command and the decoder's settings use."""
 
-from snpf_dynamax.backends.adf import ADF
+from snpf_dynamax.backends.adf.filter import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.backends.graph import GraphFilter

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 from jaxtyping import Float
+from scipy import stats
 
 from snpf_dynamax.bayes.chains import Chains
 from snpf_dynamax.bayes.importance import MAX_PARETO_K
@@ -26,6 +27,7 @@ MIN_EFFECTIVE_SAMPLES = 100  # a mean is then known to a tenth of a deviation
 MAX_DIVERGENCES = 0.01  # of the transitions; more hint at a region that the chains cannot enter
 _FEWEST_DRAWS = 4  # R-hat halves each chain
 _MOST_NAMED = 4
+_DRAWS_FOR_A_DEGREE = 15  # of freedom; so many fix a far quantile as well as that fixes a deviation
 
 
 class _CheckOptions(SamplingOptions, total=False):
@@ -78,11 +80,21 @@ class ParameterCheck:
 
     @property
     def verdict(self) -> str:
-        """``"agrees"``, ``"disagrees"``, or ``"inconclusive"`` if the chains did not converge."""
-        verdicts = {row.verdict for row in self.rows}
+        """``"agrees"``, ``"disagrees"``, or ``"inconclusive"`` if the chains did not converge.
+
+        Of many true values, some lie outside their intervals by chance. So the whole disagrees only
+        if one lies too far outside for their number, or if far too many do.
+        """
+        verdicts = [row.verdict for row in self.rows]
         if "inconclusive" in verdicts:
             return "inconclusive"
-        return "disagrees" if "disagrees" in verdicts else "agrees"
+        outside = [row for row in self.rows if row.verdict == "disagrees"]
+        if not outside:
+            return "agrees"
+        chance, count = 1 - self.level, len(self.rows)
+        is_too_far = count * min(_tail(row, chance) for row in outside) <= chance
+        are_too_many = stats.binom.sf(len(outside) - 1, count, 2 * chance) < chance / 10
+        return "disagrees" if is_too_far or are_too_many else "agrees"
 
     def to_arviz(self) -> "arviz.InferenceData":
         """Hand the chains to arviz.
@@ -107,19 +119,30 @@ class ParameterCheck:
     def __str__(self) -> str:
         table = format_table(ParameterRow._fields, self.rows)
         lines = [table, f"{self.level:.0%} credible intervals. Verdict: {self.verdict}"]
-        if self.verdict == "disagrees":
-            outside = sum(row.verdict == "disagrees" for row in self.rows)
+        if outside := sum(row.verdict == "disagrees" for row in self.rows):
             by_chance = (1 - self.level) * len(self.rows)
             lines.append(f"Outside: {outside} of {len(self.rows)}; of true values, {by_chance:.2g}")
         return "\n".join([*lines, *self.reasons])
 
 
+def _tail(row: ParameterRow, chance: float) -> float:
+    """The two-sided probability of an estimate beyond an interval that leaves out ``chance``.
+
+    No draw may lie that far. Student's t carries the tail on, and allows for the edge's own noise.
+    """
+    edge = row.high if row.estimate > row.high else row.low
+    beyond = abs(row.estimate - row.mean) / max(abs(edge - row.mean), 1e-300)
+    student = stats.t(max(row.ess / _DRAWS_FOR_A_DEGREE, 1))
+    return min(2 * float(student.sf(beyond * student.isf(chance / 2))), chance)
+
+
 def judge(params: Params, chains: Chains, level: float = 0.99) -> ParameterCheck:
     """Set ``params`` beside chains that were already run.
 
-    An estimate agrees if it lies in the central ``level`` interval. Every verdict is inconclusive
-    if any R-hat reaches 1.05, any effective sample size is under 100, more than 1% of transitions
-    diverged, the Pareto diagnostic reaches 0.7, or there is one chain.
+    An estimate agrees if it lies in the central ``level`` interval, and the overall verdict allows
+    for their number. Every verdict is inconclusive if any R-hat reaches 1.05, any effective sample
+    size is under 100, more than 1% of transitions diverged, the Pareto diagnostic reaches 0.7, or
+    there is one chain.
 
     Args:
         params: The estimates.

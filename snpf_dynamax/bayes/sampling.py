@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from snpf_dynamax.backends.adf import ADF
+from snpf_dynamax.backends.adf.filter import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.grid.grid_filter import GridFilter
 from snpf_dynamax.backends.particles.base import ParticleBackend

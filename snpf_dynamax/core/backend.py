@@ -6,13 +6,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from snpf_dynamax.core.linalg import safe_cholesky
+from snpf_dynamax.core.linalg import safe_cholesky, semidefinite_root
+from snpf_dynamax.core.modes import mode_probabilities
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.pytrees import Module
 from snpf_dynamax.core.quadrature import nodes_for, place
-from snpf_dynamax.core.system import System
+from snpf_dynamax.core.system import Geometry, System
 from snpf_dynamax.core.types import (
     Covariance,
     Inputs,
@@ -28,6 +29,10 @@ from snpf_dynamax.core.types import (
 class Gaussian(NamedTuple):
     mean: State
     covariance: Covariance
+
+    def sample(self, key: Key, count: int) -> Particles:
+        noise = jr.normal(key, (len(self.mean), count), self.mean.dtype)
+        return self.mean[:, None] + safe_cholesky(self.covariance) @ noise
 
 
 class Cloud(NamedTuple):
@@ -71,6 +76,17 @@ class Link(NamedTuple):
     predicted: State
     residual: Covariance
 
+    def _back(self, system: Geometry, later: Gaussian) -> tuple[Gaussian, Covariance]:
+        """Rauch, Tung and Striebel's step: the earlier state, and its covariance with the later."""
+        mean = self.before + self.gain @ system.wrap(later.mean - self.predicted)
+        cross = self.gain @ later.covariance
+        return Gaussian(mean, self.residual + cross @ self.gain.T), cross
+
+    def _sample(self, system: Geometry, later: Particles, key: Key) -> Particles:
+        pull = self.gain @ system.wrap(later - self.predicted[:, None])
+        noise = jr.normal(key, later.shape, later.dtype)
+        return self.before[:, None] + pull + semidefinite_root(self.residual) @ noise
+
 
 class Estimate(NamedTuple):
     """A backend's report on one bin. Fields that the caller does not keep are never computed.
@@ -88,7 +104,8 @@ class Estimate(NamedTuple):
             ``smooth`` must carry the smoothed mass.
         prior: The mean and covariance before this bin's counts, if not those of ``predicted``.
         origins: Where each point of ``predicted`` was in the bin before. They give the backend
-            the particle smoother and posterior paths.
+            the particle smoother.
+        modes: Each mode's probability, if ``particles`` do not show it.
 
     Example:
         >>> import numpy as np, snpf_dynamax as sd
@@ -106,6 +123,7 @@ class Estimate(NamedTuple):
     mass: PerParticle | None = None
     prior: Gaussian | None = None
     origins: Particles | None = None
+    modes: Float[Array, " modes"] | None = None
 
 
 Smoothed = tuple[State, Covariance, Covariance]
@@ -147,7 +165,7 @@ class Backend(Module, ABC):
 
     @property
     def takes_modes(self) -> bool:
-        """Whether it follows ``Switching`` dynamics, and reports them in ``Estimate.particles``."""
+        """Whether it follows ``Switching`` dynamics, and reports the modes in its ``Estimate``."""
         return False
 
     @abstractmethod
@@ -244,8 +262,7 @@ class Backend(Module, ABC):
         Returns:
             ``(dim, count)`` states.
         """
-        noise = jr.normal(key, (system.state_dim, count), system.dtype)
-        return system.confine(last.mean[:, None] + safe_cholesky(last.covariance) @ noise)
+        return system.confine(Gaussian(last.mean, last.covariance).sample(key, count))
 
     def smooth(
         self, system: System, link: PyTree, following: PyTree, filtered: Estimate
@@ -267,11 +284,18 @@ class Backend(Module, ABC):
         if link is None:
             last = Gaussian(filtered.mean, filtered.covariance)
             return last, (last.mean, last.covariance, last.covariance)
-        next_mean, next_covariance = following
-        mean = link.before + link.gain @ system.wrap(next_mean - link.predicted)
-        cross = link.gain @ next_covariance
-        covariance = link.residual + cross @ link.gain.T
-        return Gaussian(mean, covariance), (mean, covariance, cross)
+        smoothed, cross = link._back(system, Gaussian(*following))
+        return smoothed, (*smoothed, cross)
+
+    def _sample_back(
+        self, system: System, link: PyTree, later: PyTree, filtered: Estimate, key: Key, count: int
+    ) -> tuple[PyTree, Particles]:
+        """Like ``smooth``, for ``count`` paths: what to carry, and their states in this bin."""
+        if link is None:
+            states = Gaussian(filtered.mean, filtered.covariance).sample(key, count)
+        else:
+            states = link._sample(system, later, key)
+        return states, system.confine(states)
 
     def _mean_rates(self, system: System, cloud: Cloud, inputs: Inputs) -> PerNeuron:
         """Each neuron's rate, averaged over one of this backend's own clouds."""
@@ -283,6 +307,11 @@ class Backend(Module, ABC):
         nodes, weights = nodes_for(system)
         points = place(moments.mean, safe_cholesky(moments.covariance), nodes)
         return Cloud(system.confine(points), weights)
+
+    def _smoothed_modes(
+        self, system: System, carried: PyTree, moments: Gaussian
+    ) -> Float[Array, " modes"] | None:
+        return mode_probabilities(system.num_modes, *self._smoothed_cloud(system, carried, moments))
 
     def _follows_any_shape(self, system: System) -> bool:
         """Whether its particles show enough for the particle smoother to be the better one."""

@@ -1,6 +1,6 @@
 """A Markov chain on nodes, with few moves from each, in a form that XLA runs quickly."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,19 @@ Mass = Float[Array, " nodes"]
 MOVES_PER_NODE = 24
 """Rows are padded to a multiple of this, so that most graphs of one size share a compilation."""
 _MAX_ENTRIES = 2**26  # with their indices, half a gigabyte
+
+
+class Chain(Protocol):
+    """Nodes, and the moves among them in one bin."""
+
+    @property
+    def nodes(self) -> Particles: ...
+
+    def push(self, mass: Mass) -> Mass:
+        """A distribution, one bin later."""
+
+    def pull(self, values: Mass) -> Mass:
+        """At each node, the mean of ``values`` at the next state."""
 
 
 class Rows(NamedTuple):
@@ -58,12 +71,10 @@ class Graph(NamedTuple):
     """Otherwise, the chance of a move."""
 
     def push(self, mass: Mass) -> Mass:
-        """A distribution, one bin later."""
         moved = self.pace * self.incoming.times(mass) + (1 - self.pace) * mass
         return (1 - self.restart) * moved + self.restart * mass.sum() * self.occupancy
 
     def pull(self, values: Mass) -> Mass:
-        """At each node, the mean of ``values`` at the next state."""
         moved = self.pace * self.outgoing.times(values) + (1 - self.pace) * values
         return (1 - self.restart) * moved + self.restart * (self.occupancy @ values)
 
@@ -71,18 +82,12 @@ class Graph(NamedTuple):
 class SwitchingGraph(NamedTuple):
     """The same nodes once for each mode. The mode changes first, and then its walk moves."""
 
-    walks: tuple[Graph, ...]
+    walks: tuple[Chain, ...]
     transitions: Float[Array, "modes modes"]
 
     @property
     def nodes(self) -> Particles:
-        """With the mode as their last coordinate."""
-        return jnp.hstack(
-            [
-                jnp.pad(walk.nodes, ((0, 1), (0, 0)), constant_values=mode)
-                for mode, walk in enumerate(self.walks)
-            ]
-        )
+        return in_each_mode(self.walks[0].nodes, len(self.walks))
 
     def push(self, mass: Mass) -> Mass:
         switched = self.transitions.T @ mass.reshape(len(self.walks), -1)
@@ -94,4 +99,7 @@ class SwitchingGraph(NamedTuple):
         return (self.transitions @ pulled).ravel()
 
 
-Chain = Graph | SwitchingGraph
+def in_each_mode(nodes: Particles, num_modes: int) -> Particles:
+    """The nodes once for each mode, which is their last coordinate."""
+    modes = np.repeat(np.arange(num_modes), nodes.shape[1]).astype(nodes.dtype)
+    return jnp.vstack([jnp.tile(nodes, num_modes), modes])

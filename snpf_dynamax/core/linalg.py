@@ -5,13 +5,13 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax import lax
 from jaxtyping import Array, Float
 
+from snpf_dynamax.core.cholesky import cholesky, factor_by_columns, solve_lower
 from snpf_dynamax.core.types import Covariance
 
 _THIN = 6  # rows; past this many, one matrix product is quicker than a product for each row
-_SOLVED_AT_ONCE = 1023  # numbers; for more, OpenBLAS starts its threads
 
 
 def variance_floor(dtype: jnp.dtype) -> float:
@@ -43,7 +43,17 @@ def safe_cholesky(covariance: Covariance, ridge: float = 0.0) -> Covariance:
     share = ridge + 8 * dim * float(jnp.finfo(covariance.dtype).eps)
     identity = jnp.eye(dim, dtype=covariance.dtype)
     padded = covariance * (1 + share * identity) + variance_floor(covariance.dtype) * identity
-    return jnp.sqrt(padded) if dim == 1 else jnp.linalg.cholesky(padded, symmetrize_input=False)
+    return cholesky(padded)
+
+
+def semidefinite_root(covariance: Covariance) -> Covariance:
+    """A lower factor of a singular covariance, which rounding may have made slightly indefinite."""
+    share = 8 * len(covariance) * float(jnp.finfo(covariance.dtype).eps)
+    variances = jnp.maximum(jnp.diag(covariance), 0)
+    root = factor_by_columns(covariance, share * variances + variance_floor(covariance.dtype))
+    # A pivot that is mostly rounding must not give a coordinate more than its own variance.
+    limits = jnp.sqrt(variances + variance_floor(covariance.dtype))[:, None]
+    return jnp.clip(root, -limits, limits)
 
 
 def solve_covariance(
@@ -56,25 +66,6 @@ def solve_covariance(
 def solve_factored(factor: Covariance, right: Float[Array, "dim columns"]) -> Array:
     """``(factor factorᵀ)⁻¹ right``."""
     return solve_lower(factor, solve_lower(factor, right), transposed=True)
-
-
-def solve_lower(
-    factor: Covariance, right: Float[Array, "dim columns"], transposed: bool = False
-) -> Float[Array, "dim columns"]:
-    """``factor⁻¹ right`` for a lower triangular factor, or its transpose.
-
-    OpenBLAS spreads even a small solve over threads that spin while they wait. Beside another busy
-    process that takes up to thirty times as long, so it gets a few columns at a time.
-    """
-
-    dim, count = right.shape
-    width = min(max(_SOLVED_AT_ONCE // dim, 1), count)
-    if width == count:
-        return solve_triangular(factor, right, lower=True, trans=int(transposed))
-    groups = jnp.pad(right, ((0, 0), (0, -count % width))).reshape(dim, -1, width).swapaxes(0, 1)
-    factors = jnp.broadcast_to(factor, (len(groups), dim, dim))
-    solved = solve_triangular(factors, groups, lower=True, trans=int(transposed))
-    return solved.swapaxes(0, 1).reshape(dim, -1)[:, :count]
 
 
 def inner_products(
@@ -99,6 +90,11 @@ def mix_rows(
     if len(matrix) <= _THIN:
         return jnp.stack([row @ right for row in matrix])
     return matrix @ right
+
+
+def transposed(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
+    """``matrix.T``, for the left of a product, where XLA would fold it in and run far slower."""
+    return lax.optimization_barrier(matrix.T)
 
 
 def add_up(rows: Iterable[Array]) -> Array:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Carried = TypeVar("Carried")
@@ -18,6 +19,17 @@ def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
     then reach its CPU library fusion (YNN), which for thousands of elements sums them to garbage.
     """
     return jax.checkpoint(function, prevent_cse=False)
+
+
+@custom_vmap
+def _in_any_trial(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under ``vmap``, one answer for the batch, so that a branch that none needs is skipped."""
+    return flag
+
+
+@_in_any_trial.def_vmap
+def _in_any_of(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_trial(flags.any()), False
 
 
 def repeat_while(
@@ -47,14 +59,18 @@ def repeat_while(
 
         return lax.while_loop(may_go_on, counted_body, (0, start))[1]
 
-    def if_unfinished(action: Callable[[Carried], Carried], carried: Carried) -> Carried:
+    def if_any_unfinished(action: Callable[[Carried], Carried], carried: Carried) -> Carried:
         # Recomputing spares the many bins that skip the action from storing its residuals.
-        return lax.cond(unfinished(carried), recomputed(action), lambda same: same, carried)
+        is_needed = _in_any_trial(unfinished(carried))
+        return lax.cond(is_needed, recomputed(action), lambda same: same, carried)
+
+    def body_if_unfinished(carried: Carried) -> Carried:
+        return lax.cond(unfinished(carried), body, lambda same: same, carried)
 
     def one_step(carried: Carried, _: None) -> tuple[Carried, None]:
-        return if_unfinished(body, carried), None
+        return if_any_unfinished(body_if_unfinished, carried), None
 
     def all_steps(carried: Carried) -> Carried:
         return lax.scan(one_step, carried, length=max_steps)[0]
 
-    return if_unfinished(all_steps, start)
+    return if_any_unfinished(all_steps, start)

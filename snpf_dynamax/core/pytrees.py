@@ -1,7 +1,7 @@
 """The pytree base class of components and backends, and helpers for pytrees."""
 
 import inspect
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -108,9 +108,11 @@ def row_of(tree: Tree, index: ArrayLike) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def leaves_by_name(tree: PyTree) -> dict[str, PyTree]:
+def leaves_by_name(
+    tree: PyTree, is_leaf: Callable[[object], bool] | None = None
+) -> dict[str, PyTree]:
     """The leaves under names such as ``"emissions.centers"``, in the tree's own order."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
     }

@@ -235,8 +235,8 @@ class GaussianView(Sizes, Protocol):
         """The intensity's closed form for the expected log likelihood.
 
         Args:
-            mean: Of the whole state.
-            covariance: Of the whole state.
+            mean: Of the state, or of its first ``rate_dim`` coordinates.
+            covariance: Likewise.
             observation: The bin.
 
         Returns:
@@ -277,6 +277,27 @@ class GraphView(Protocol):
         """
 
 
+class ModeView(Protocol):
+    """``Switching`` dynamics, taken apart."""
+
+    def _mode_chain(self) -> tuple[Float[Array, " modes"], Float[Array, "modes modes"]]:
+        """The modes' Markov chain.
+
+        Returns:
+            Their probabilities in bin 0, and the transition matrix.
+        """
+
+    def _in_mode(self, mode: int) -> "System":
+        """One mode's prior.
+
+        Args:
+            mode: Its number.
+
+        Returns:
+            A model whose state lacks the last coordinate. Its rates are not to be used.
+        """
+
+
 class Localizable(Sizes, Geometry, Protocol):
     """Which parts of the state and of the population belong together."""
 
@@ -291,7 +312,7 @@ class Localizable(Sizes, Geometry, Protocol):
         """
 
 
-class System(Sampler, Emitter, GridView, GraphView, Localizable, Protocol):
+class System(Sampler, Emitter, GridView, GraphView, ModeView, Localizable, Protocol):
     """A model at fixed params, as every method of a ``Backend`` receives it.
 
     Ensembles are ``(dim, particles)``.

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from snpf_dynamax.core.backend import Backend
 from snpf_dynamax.core.posterior import Posterior, total_evidence
 from snpf_dynamax.core.pytrees import is_traced
-from snpf_dynamax.core.types import Key, Scalar
+from snpf_dynamax.core.types import Key, Scalar, States
 from snpf_dynamax.inference import filtering, sharding
 from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.outputs import Keep, Outputs, check_finite
@@ -39,15 +39,33 @@ def posteriors(
     return by_trial[0]
 
 
+def sampled_paths(
+    system: BoundModel, backend: Backend, keep: Keep, data: Data, key: Key, progress: bool
+) -> States | list[States]:
+    """The first of each trial's paths. The trials are independent."""
+    keys = _split_among(key, len(data.trials(system)))
+    found = posteriors(system, backend, keep, data, keys, None, progress)
+    if isinstance(found, list):
+        return [_first_path(posterior) for posterior in found]
+    return _first_path(found)
+
+
+def _first_path(posterior: Posterior) -> States:
+    assert posterior.paths is not None
+    return posterior.paths[..., 0, :, :]
+
+
+def _split_among(key: Key, count: int) -> Key:
+    return jr.split(key, count) if key.shape == () and count > 1 else one_for_each(key, count)
+
+
 def log_probability(
     system: BoundModel, backend: Backend, data: Data, key: Key, mesh: Mesh | None, progress: bool
 ) -> Scalar:
     """The log probability of all the trials' counts."""
     trials = data.trials(system)
-    if key.shape == () and len(trials) > 1:
-        # With shared noise the trials' errors would be alike, and bias their product upward.
-        key = jr.split(key, len(trials))
-    keys, keep = one_for_each(key, len(trials)), Keep(diagnostics=True)
+    # With shared noise the trials' errors would be alike, and bias their product upward.
+    keys, keep = _split_among(key, len(trials)), Keep(diagnostics=True)
     results = run(system, backend, keep, trials, keys, mesh, data.is_batch, progress)
     return jnp.stack([total_evidence(outputs.log_evidences) for outputs in results]).sum()
 

@@ -1,52 +1,89 @@
 """How the driver is compiled: with which paths, and on how many threads."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, wraps
 from typing import TypeVar
 
 import jax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from snpf_dynamax.core.pytrees import is_traced
 
 Result = TypeVar("Result")
 
 _SMALL_STATE = 8192  # numbers; up to here a bin's kernels take microseconds
+_TINY_STATE = 1200  # a few Gaussians, or a few hundred particles
+
+
+@jax.custom_jvp
+def _is_differentiated(arguments: PyTree) -> Bool[Array, ""]:
+    """Inside ``jit`` that is not known until later, so the answer is an array."""
+    return jnp.array(False)
+
+
+@partial(_is_differentiated.defjvp, symbolic_zeros=True)
+def _when_it_is(primals: PyTree, tangents: PyTree) -> PyTree:
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)
 
 
 def with_fast_paths(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Give ``function(system, ...)`` the model's fast paths, unless it is being differentiated."""
-    fast = jax.custom_jvp(lambda system, *rest: function(system.accelerated(), *rest))
+    """Give ``function(system, ...)`` the model's fast paths, unless it is being differentiated.
 
-    def plain_derivative(primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
-        values, layout = jax.tree.flatten(primals)
-        dots = jax.tree.leaves(tangents)
-        varied = [place for place, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+    The compiler drops the branch that is not taken. A custom derivative of the whole function would
+    be simpler, but JAX cannot reverse one that has been through ``vmap``.
+    """
 
-        def of_varied(*changed: Array) -> Result:
-            leaves = list(values)
-            for place, value in zip(varied, changed, strict=True):
-                leaves[place] = value
-            return function(*jax.tree.unflatten(layout, leaves))
+    def fast(*arguments: PyTree) -> Result:
+        system, *rest = lax.stop_gradient(arguments)
+        return function(system.accelerated(), *rest)
 
-        return jax.jvp(of_varied, [values[i] for i in varied], [dots[i] for i in varied])
+    def either(*arguments: PyTree) -> Result:
+        return lax.cond(_is_differentiated(arguments), function, fast, *arguments)
 
-    fast.defjvp(plain_derivative, symbolic_zeros=True)
-    return fast
+    return either
+
+
+@cache
+def _older_emitters() -> dict[str, object]:
+    """They compile in half the time, and give the same numbers. Later versions of XLA lack them."""
+    options: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 @cache
 def _compiled(
-    function: Callable[..., Result], static: tuple[str, ...], is_small: bool
+    function: Callable[..., Result], static: tuple[str, ...], is_small: bool, is_tiny: bool
 ) -> Callable[..., Result]:
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if is_small else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    options = dict(_older_emitters()) if is_tiny else {}
+    if is_small:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return jax.jit(function, static_argnames=static, compiler_options=options or None)
 
 
 def jit_for(state: PyTree, function: Callable[..., Result], *static: str) -> Callable[..., Result]:
     """``jax.jit(function)``, for calls from outside any transformation.
 
     On a CPU, XLA splits even a kernel of a few microseconds over threads, which then wait for each
-    other longer than they work. So for a small carried ``state``, that is turned off.
+    other longer than they work. So for a small carried ``state``, that is turned off. A tiny one
+    gains nothing from the newer emitters either.
     """
     size = sum(leaf.size for leaf in jax.tree.leaves(state))
-    return _compiled(function, static, size <= _SMALL_STATE)
+    return _compiled(function, static, size <= _SMALL_STATE, size <= _TINY_STATE)
+
+
+def jit_briefly(function: Callable[..., Result], static: tuple[str, ...] = ()) -> Callable[..., Result]:
+    """``jax.jit(function)``, for a program that takes longer to compile than it ever runs."""
+    plain = jax.jit(function, static_argnames=static)
+
+    def call(*arguments: PyTree, **options: PyTree) -> Result:
+        chosen = plain if is_traced(arguments) else _compiled(function, static, True, True)
+        return chosen(*arguments, **options)
+
+    return wraps(function)(call)

@@ -24,8 +24,8 @@ def configured(backend: Backend, system: BoundModel, known: Callable[[], BoundMo
         )
     if system.num_modes and not backend.takes_modes:
         raise ValueError(
-            f"this {name} cannot follow Switching dynamics; use CalibratedNPF() or BPF() or, if "
-            "every mode is a GraphWalk, GraphFilter()"
+            f"this {name} cannot follow Switching dynamics; use CalibratedNPF(), BPF(), ADF() or "
+            "GridFilter() or, if every mode is a GraphWalk, GraphFilter()"
         )
     if type(backend).configure is not Backend.configure:
         with jax.ensure_compile_time_eval():

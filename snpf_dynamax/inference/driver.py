@@ -24,6 +24,7 @@ from snpf_dynamax.core.modes import mode_probabilities
 from snpf_dynamax.core.observation import Bin
 from snpf_dynamax.core.pytrees import row_of, strongly_typed
 from snpf_dynamax.core.types import Covariance, History, Index, Key, State
+from snpf_dynamax.inference.compiling import jit_briefly
 from snpf_dynamax.inference.outputs import Keep, Outputs, RateContext
 from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.models.bound import BoundModel
@@ -99,8 +100,11 @@ def _kept(system: BoundModel, backend: Backend, keep: Keep, estimate: Estimate) 
     if keep.moments:
         outputs = outputs._replace(filtered=_wrapped(system, estimate.mean, estimate.covariance))
     if keep.moments and system.num_modes:
-        cloud = _offered(backend, estimate.particles, "modes")
-        outputs = outputs._replace(modes=mode_probabilities(system.num_modes, *cloud))
+        modes = estimate.modes
+        if modes is None:
+            cloud = _offered(backend, estimate.particles, "modes")
+            modes = mode_probabilities(system.num_modes, *cloud)
+        outputs = outputs._replace(modes=modes)
     if keep.predicted:
         prior = estimate.prior
         if prior is None:
@@ -202,7 +206,7 @@ def run_window(
     return scan_bins(system, backend, keep, start(system, backend, key), window)[1]
 
 
-@partial(jax.jit, static_argnames="has_inputs")
+@partial(jit_briefly, static=("has_inputs",))
 def begin(
     system: BoundModel, backend: Backend, key: Key, has_inputs: bool
 ) -> tuple[BoundModel, Backend, Carry]:

@@ -51,8 +51,8 @@ def run_in_chunks(
             system, backend, keep, trial, outputs, key, chunk, progress and is_long
         )
     elif keep.smoothed:
-        outputs = smooth(system, backend, keep, outputs, total)
-    check_finite((outputs.smoothed, outputs.smoothed_rates))
+        outputs = smooth(system, backend, keep, outputs, total, key)
+    check_finite((outputs.smoothed, outputs.smoothed_rates, outputs.paths))
     return outputs
 
 
@@ -84,7 +84,7 @@ def run_traced(
         if not keep.smoothed:
             return outputs
         prepared = backend.prepare(system, window.inputs is not None)
-        return smooth(system, prepared, keep, outputs, length)
+        return smooth(system, prepared, keep, outputs, length, key)
 
     return with_fast_paths(run)(system, backend, window, length, key)
 
@@ -95,9 +95,9 @@ def check_output_size(
     """Refuse to store more than ``MAX_OUTPUT_BYTES``, before any of it is computed."""
     shapes = _output_shapes(system, backend, keep.first_pass(), trial.window(0, 1), key)
     bytes_per_bin = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    if keep.by_particles:  # the paths, and a carry for each chunk
-        states = keep.paths + getattr(backend, "num_particles", 0) // _CHUNK
-        bytes_per_bin += states * (system.state_dim + 1) * system.dtype.itemsize
+    # The paths, and the particle smoother's carry for each chunk.
+    states = keep.paths + keep.by_particles * getattr(backend, "num_particles", 0) // _CHUNK
+    bytes_per_bin += states * (system.state_dim + 1) * system.dtype.itemsize
     size = trials * len(trial) * bytes_per_bin
     if size > MAX_OUTPUT_BYTES:
         raise ValueError(

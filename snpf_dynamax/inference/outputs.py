@@ -27,7 +27,7 @@ class Keep:
     by_particles: bool = False
     """Whether the smoother samples paths, in place of ``Backend.smooth``."""
     paths: int = 0
-    """How many of those to return."""
+    """How many draws of the whole path to return."""
 
     @classmethod
     def posterior(

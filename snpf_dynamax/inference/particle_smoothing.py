@@ -23,6 +23,7 @@ from snpf_dynamax.core.backend import Backend, Cloud
 from snpf_dynamax.core.linalg import symmetrize
 from snpf_dynamax.core.loops import recomputed
 from snpf_dynamax.core.modes import mode_probabilities
+from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Index, Key, Particles
 from snpf_dynamax.inference import driver
@@ -59,16 +60,26 @@ def chosen(
     """``keep``, with the smoother that the user asked for or that suits the backend."""
     if not isinstance(num_paths, Integral) or not 0 <= num_paths <= MAX_PATHS:
         raise ValueError(f"num_paths is {num_paths!r}; give a whole number up to {MAX_PATHS:,}")
-    if num_paths and by_particles is False:
-        raise ValueError("num_paths needs the particle smoother; leave out by_particles=False")
     needs_paths = system.num_modes > 0 and isinstance(backend, ParticleBackend)
     if needs_paths and by_particles is False:
         raise ValueError("modes need the particle smoother; leave out by_particles=False")
     if by_particles is None:
-        by_particles = num_paths > 0 or needs_paths or backend._follows_any_shape(system)
+        by_particles = needs_paths or backend._follows_any_shape(system)
+        by_particles = by_particles or (num_paths > 0 and _gives_origins(system, backend))
     if by_particles and keep.mass:
         raise ValueError("the particle smoother gives no mass on nodes; leave out keep_mass")
     return replace(keep, by_particles=bool(by_particles), paths=int(num_paths))
+
+
+def _gives_origins(system: BoundModel, backend: Backend) -> bool:
+    def origins(system: BoundModel, backend: Backend, key: Key) -> Particles | None:
+        nothing, inputs = jnp.zeros(system.num_neurons, system.dtype), system.blank_inputs()
+        blank = Observation(nothing, nothing, nothing[0], inputs, jnp.zeros((), jnp.int32))
+        backend = backend.prepare(system, inputs is not None)
+        state, noise = backend.init(system, key), backend.draw(system, key)
+        return backend.step(system, state, blank, noise)[1].origins
+
+    return jax.eval_shape(origins, system, backend, jr.key(0)) is not None
 
 
 def _leader(system: BoundModel, backend: Backend) -> Backend:
@@ -103,6 +114,7 @@ def _back_through(
     outputs = driver.scan_bins(system, backend, again, carry, window)[1]
     count = points.shape[1]
     own_key = jr.fold_in(jr.wrap_key_data(carry.key), np.uint32(_OWN_STREAM))
+    first_path = jr.randint(jr.fold_in(own_key, np.uint32(_OWN_STREAM)), (), 0, count)
 
     def step_back(
         points: Particles, item: tuple[Steps, RateContext | None, Index, Key]
@@ -121,7 +133,8 @@ def _back_through(
             equal = jnp.full(count, 1 / count, system.dtype)
             rates = smoothed_rates(system, Cloud(points, equal), context)
         if keep.paths:  # evenly from among all, as neighbours start alike
-            paths = points[:, (2 * np.arange(keep.paths) + 1) * count // (2 * keep.paths)].T
+            evenly = np.arange(keep.paths) * count // keep.paths
+            paths = points[:, (first_path + evenly) % count].T
         by_bin = SmoothedMoments(mean, covariance, outer_average(early, late, None))
         return earlier, _Smoothed(
             by_bin, rates, paths, mode_probabilities(system.num_modes, points)

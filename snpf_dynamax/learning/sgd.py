@@ -25,7 +25,7 @@ from snpf_dynamax.inference.trials import Trial, Window, stack_trials
 from snpf_dynamax.learning.optimizers import Optimizer, as_optimizer, decaying_adam, scaled_update
 from snpf_dynamax.learning.scales import scales_of
 from snpf_dynamax.learning.space import Space, Values, check_has_gradient, check_learned
-from snpf_dynamax.learning.supervised import Penalty
+from snpf_dynamax.learning.supervised import LogPrior
 from snpf_dynamax.models.bound import BoundModel
 
 
@@ -109,7 +109,7 @@ def fit_sgd(
     props: Props,
     backend: Backend,
     trials: list[Trial],
-    log_prior: Penalty,
+    log_prior: LogPrior,
     *,
     optimizer: Optimizer | None,
     batch_size: int,
@@ -153,7 +153,7 @@ def fit_sgd(
         at: _Descent, evaluated: tuple[Scalar, Values], rows: Array
     ) -> tuple[_Descent, Scalar]:
         def prior(values: Values) -> Scalar:
-            return 1.0 * log_prior(space.params(values, system.params))
+            return log_prior(space.params(values, system.params))
 
         def to_loss(of_batch: Array, of_prior: Array) -> Array:
             return -(of_batch * len(trials) / (rows < len(trials)).sum() + of_prior) / num_counts

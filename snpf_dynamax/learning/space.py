@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from snpf_dynamax.core.backend import Backend
-from snpf_dynamax.core.pytrees import is_concrete
+from snpf_dynamax.core.pytrees import is_concrete, leaves_by_name
 from snpf_dynamax.core.tfp import tfb
 from snpf_dynamax.core.types import Params, Props
 from snpf_dynamax.models.bound import BoundModel
+from snpf_dynamax.models.component import ParameterProperties
 
 Values = dict[str, Array]
 """Unconstrained values by name, such as ``"emissions.centers"`` or ``"backend.gain"``."""
@@ -21,20 +22,12 @@ _OF_BACKEND = "backend."
 
 def named_leaves(tree: Params | Props) -> dict[str, PyTree]:
     """The leaves of params or props, by names such as ``"emissions.centers"``."""
-    return {
-        f"{group}.{name}": leaf
-        for group, leaves in tree._asdict().items()
-        for name, leaf in leaves._asdict().items()
-    }
+    return leaves_by_name(tree, is_leaf=lambda node: isinstance(node, ParameterProperties))
 
 
 def with_leaves(params: Params, leaves: dict[str, Array]) -> Params:
     """``params`` with the named leaves replaced."""
-    for path, value in leaves.items():
-        group, name = path.split(".")
-        changed = getattr(params, group)._replace(**{name: value})
-        params = params._replace(**{group: changed})
-    return params
+    return jax.tree.unflatten(jax.tree.structure(params), (named_leaves(params) | leaves).values())
 
 
 def _backend_leaves(backend: Backend | None) -> Values:

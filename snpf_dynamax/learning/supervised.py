@@ -1,6 +1,7 @@
 """Maximum likelihood when the states are known, or drawn from a smoother."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,28 @@ from snpf_dynamax.models.bound import BoundModel
 
 Penalty = Callable[[Params], Scalar]
 _STEPS_AT_ONCE = 10  # between updates of the progress bar
+
+
+@dataclass(frozen=True)
+class LogPrior:
+    """What a fit adds to the log probability: a model's own ``log_prior``, less any penalty."""
+
+    of_model: Penalty | None
+    penalty: Penalty | None
+
+    def __post_init__(self) -> None:
+        if not (self.penalty is None or callable(self.penalty)):
+            raise TypeError(f"penalty is {self.penalty!r}; give a function of the params")
+
+    @property
+    def is_flat(self) -> bool:
+        return self.of_model is None and self.penalty is None
+
+    def __call__(self, params: Params) -> Scalar:
+        cost = 0.0 if self.penalty is None else self.penalty(params)
+        if jnp.shape(cost) != ():
+            raise ValueError(f"penalty gave shape {jnp.shape(cost)}; make it give one number")
+        return jnp.subtract(0.0 if self.of_model is None else self.of_model(params), cost)
 
 
 class Paths(NamedTuple):
@@ -96,14 +119,13 @@ def complete_log_prob(system: BoundModel, groups: Groups, paths: Paths) -> Scala
     return jax.vmap(of_trial)(paths).sum()
 
 
-@partial(jax.jit, static_argnames=("space", "log_prior", "penalty"))
+@partial(jax.jit, static_argnames=("space", "log_prior"))
 def search(
     system: BoundModel,
     space: Space,
     scales: Scales,
     paths: Paths,
-    log_prior: Penalty,
-    penalty: Penalty | None,
+    log_prior: LogPrior,
     resumed: Search,
     max_steps: int,
 ) -> tuple[Search, Scalar]:
@@ -115,8 +137,7 @@ def search(
 
     def loss(moves: Values) -> Scalar:
         at = space.system(scales.moved(origin, moves), system)
-        total = complete_log_prob(at, space.groups, paths) + log_prior(at.params)
-        return -(total - (penalty(at.params) if penalty else 0)) / size
+        return -(complete_log_prob(at, space.groups, paths) + log_prior(at.params)) / size
 
     reached = minimize(loss, resumed, max_steps)
     return reached, -reached.loss * size
@@ -126,14 +147,11 @@ def fit_supervised(
     system: BoundModel,
     space: Space,
     paths: Paths,
-    log_prior: Penalty,
-    penalty: Penalty | None,
+    log_prior: LogPrior,
     max_steps: int,
     progress: bool,
 ) -> tuple[Params, Scalar]:
     """Search a few steps at a time, so that progress can be shown."""
-    if max_steps < 1:
-        raise ValueError(f"max_steps is {max_steps}; allow at least one")
     origin, visited = space.values(system.params), paths.visited()
     scales, paths = scales_of(system, space, origin, visited), jax.device_put(paths)
     reached = start_search(origin)
@@ -141,9 +159,7 @@ def fit_supervised(
         while reached.steps < max_steps and not reached.finished:
             before = int(reached.steps)
             limit = min(before + _STEPS_AT_ONCE, max_steps)
-            reached, value = search(
-                system, space, scales, paths, log_prior, penalty, reached, limit
-            )
+            reached, value = search(system, space, scales, paths, log_prior, reached, limit)
             check_learned((reached.values, value), "in the supervised fit")
             bar.update(int(reached.steps) - before)
     params = space.params(scales.moved(origin, reached.values), system.params)

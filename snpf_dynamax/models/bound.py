@@ -35,6 +35,7 @@ from snpf_dynamax.core.types import (
 from snpf_dynamax.models.arenas.base import Arena
 from snpf_dynamax.models.distributions.densities import scale_matrix
 from snpf_dynamax.models.dynamics.base import Dynamics
+from snpf_dynamax.models.dynamics.switching import ModeStart, Switching
 from snpf_dynamax.models.initial import Initial
 from snpf_dynamax.models.intensities.base import Intensity
 from snpf_dynamax.models.intensities.interpolation import Table
@@ -151,6 +152,26 @@ class BoundModel(Module):
 
     def _graph(self) -> Chain | None:
         return self.dynamics._graph(self.params.dynamics, self.dt)
+
+    @property
+    def switching(self) -> Switching:
+        assert isinstance(self.dynamics, Switching)
+        return self.dynamics
+
+    def _mode_chain(self) -> tuple[Float[Array, " modes"], Float[Array, "modes modes"]]:
+        transitions = self.switching._transition_matrix(self.params.dynamics)
+        return self.params.initial.mode_probabilities, transitions
+
+    def _in_mode(self, mode: int) -> Self:
+        assert isinstance(self.initial, ModeStart)
+        dynamics, own = self.switching._each(self.params.dynamics)[mode]
+        return self.replace(
+            initial=self.initial.initial,
+            dynamics=dynamics,
+            params=self.params._replace(dynamics=own),
+            state_dim=self.state_dim - 1,
+            num_modes=0,
+        )
 
     def step_log_prob(self, state: State, following: State, inputs: Inputs) -> Scalar:
         """The log density of a step's noisy part."""

@@ -4,6 +4,7 @@ from collections import namedtuple
 from functools import cache
 from typing import NamedTuple, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -15,6 +16,7 @@ from snpf_dynamax.core.tfp import tfb
 from snpf_dynamax.core.types import Params, Props
 from snpf_dynamax.models.arguments import as_floats
 from snpf_dynamax.models.naturals import Extent, Naturals
+from snpf_dynamax.models.networks import Network, is_learnable, is_pytree
 
 # isort: split
 from dynamax.parameters import ParameterProperties  # after TFP, whose import explains its failure
@@ -29,7 +31,7 @@ class Parameter(NamedTuple):
     """A parameter's starting value and how it may be learned.
 
     Args:
-        value: A number or an array.
+        value: A number, an array, or any pytree of them, such as a network.
         positive: Keep it positive while learning. It starts frozen if any entry is zero.
         trainable: Whether ``props`` starts with it trainable.
         constrainer: A TFP bijector from the real numbers, for any other constraint.
@@ -43,17 +45,16 @@ class Parameter(NamedTuple):
         (2.0, False)
     """
 
-    value: ArrayLike | None
+    value: PyTree
     positive: bool = False
     trainable: bool = True
     constrainer: "tfb.Bijector | None" = None
 
 
-ParameterLike: TypeAlias = Parameter | ArrayLike | None
+ParameterLike: TypeAlias = Parameter | ArrayLike | PyTree | None
 
 
 class _Rule(NamedTuple):
-    name: str
     trainable: bool
     constrainer: "tfb.Bijector | None"
 
@@ -95,16 +96,38 @@ def is_covariance(constrainer: "tfb.Bijector | None") -> bool:
 
 def _rule_for(name: str, parameter: Parameter, value: NDArray) -> _Rule:
     if not parameter.positive:
-        return _Rule(name, parameter.trainable, parameter.constrainer)
+        return _Rule(parameter.trainable, parameter.constrainer)
     if not is_concrete(value):
-        return _Rule(name, parameter.trainable, _POSITIVE)
+        return _Rule(parameter.trainable, _POSITIVE)
     if (value < 0).any():
         raise ValueError(f"{name} must not be negative, but got {value.min():g}")
-    return _Rule(name, parameter.trainable and bool((value > 0).all()), _POSITIVE)
+    return _Rule(parameter.trainable and bool((value > 0).all()), _POSITIVE)
+
+
+def _is_parameter(node: object) -> bool:
+    return isinstance(node, Parameter)
+
+
+def _declared(name: str, given: ParameterLike) -> tuple[PyTree, tuple[_Rule, ...]]:
+    """A parameter's floats, and a rule for each of their leaves."""
+    whole = given if isinstance(given, Parameter) else Parameter(given)
+    if not is_pytree(whole.value):
+        value = as_floats(name, whole.value)
+        return value, (_rule_for(name, whole, value),)
+    nodes, layout = jax.tree.flatten(whole.value, _is_parameter)
+    rules: list[_Rule] = []
+    for place, node in enumerate(nodes):
+        if _is_parameter(node) or is_learnable(node):
+            own = node if _is_parameter(node) else whole._replace(value=node)
+            nodes[place], own_rules = _declared(name, own)
+            rules += own_rules
+    if not rules:
+        raise ValueError(f"{name} must hold floating-point numbers, but got {whole.value!r}")
+    return Network.around(jax.tree.unflatten(layout, nodes)), tuple(rules)
 
 
 class Component(Module):
-    """A part of a model. Each keyword argument, unless ``None``, becomes a leaf of its params."""
+    """A part of a model. Each keyword argument, unless ``None``, becomes a field of its params."""
 
     input_dim: int | None = None
 
@@ -119,14 +142,12 @@ class Component(Module):
                 setattr(cls, name, getattr(base, name))
 
     def __init__(self, **parameters: ParameterLike) -> None:
-        self._values: dict[str, NDArray] = {}
-        rules = []
+        self._values: dict[str, PyTree] = {}
+        rules = {}
         for name, given in parameters.items():
-            parameter = given if isinstance(given, Parameter) else Parameter(given)
-            if parameter.value is not None:
-                self._values[name] = as_floats(name, parameter.value)
-                rules.append(_rule_for(name, parameter, self._values[name]))
-        self._rules = tuple(rules)
+            if (given.value if isinstance(given, Parameter) else given) is not None:
+                self._values[name], rules[name] = _declared(name, given)
+        self._rules = tuple(rules.items())
 
     def initialize(self) -> tuple[Params, Props]:
         """The values that the component was built with, in dynamax's form.
@@ -140,9 +161,10 @@ class Component(Module):
             ComponentParams(sigma=2)
         """
         params, props = {}, {}
-        for rule in self._rules:
-            params[rule.name] = jnp.asarray(self._values[rule.name])
-            props[rule.name] = ParameterProperties(rule.trainable, rule.constrainer)
+        for name, rules in self._rules:
+            params[name] = jax.tree.map(jnp.asarray, self._values[name])
+            each = [ParameterProperties(*rule) for rule in rules]
+            props[name] = jax.tree.unflatten(jax.tree.structure(params[name]), each)
         return record_of(params), record_of(props)
 
     def without_values(self) -> Self:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.cholesky import cholesky, invert_lower
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.tfp import tfd
 from snpf_dynamax.core.types import Covariance, Params, Particles, PerParticle, State
@@ -62,7 +63,7 @@ class Initial(Component, ABC):
         if arena is not None and arena.periodic:
             offsets = wrap_leading(offsets)
         floor = jnp.diag(jnp.maximum((_POINT_WIDTH * spacing) ** 2 - jnp.diag(covariance), 0))
-        return -(offsets * jnp.linalg.solve(covariance + floor, offsets)).sum(axis=0) / 2
+        return -jnp.square(invert_lower(cholesky(covariance + floor)) @ offsets).sum(axis=0) / 2
 
 
 class GaussianInitial(Initial):
@@ -93,7 +94,7 @@ class GaussianInitial(Initial):
         self, params: Params, arena: Arena | None, has_velocity: bool
     ) -> tfd.Distribution:
         if params.covariance.ndim == 2:
-            scale = jnp.linalg.cholesky(params.covariance)
+            scale = cholesky(params.covariance)
         else:
             scale = jnp.broadcast_to(jnp.sqrt(params.covariance), params.mean.shape)
         return ReflectedNormal(params.mean, scale, arena, has_velocity)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 from snpf_dynamax.backends.particles.stages import MAX_STAGES, MIN_SHARE, affordable_weights
 from snpf_dynamax.backends.particles.statistics import average, center
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.linalg import safe_cholesky, solve_factored, solve_lower
+from snpf_dynamax.core.cholesky import invert_lower
+from snpf_dynamax.core.linalg import safe_cholesky, solve_factored
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.system import Geometry, System
@@ -43,8 +44,7 @@ def _whiten(system: Geometry, particles: Particles) -> tuple[Covariance, Particl
     """The ensemble's Cholesky factor, and its deviations in those units."""
     _, deviations = center(system, particles)
     factor = safe_cholesky(deviations @ deviations.T / (deviations.shape[1] - 1))
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return factor, solve_lower(factor, identity) @ deviations
+    return factor, invert_lower(factor) @ deviations
 
 
 def decorrelated(system: Geometry, noise: Noise, particles: Particles) -> Noise:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Int
 from snpf_dynamax.backends.particles.curve import Curve
 from snpf_dynamax.backends.particles.resampling import systematic_ancestors
 from snpf_dynamax.backends.particles.statistics import average, outer_average
-from snpf_dynamax.core.linalg import mix_rows, safe_cholesky, solve_lower
+from snpf_dynamax.core.cholesky import solve_lower
+from snpf_dynamax.core.linalg import mix_rows, safe_cholesky
 from snpf_dynamax.core.types import Covariance, Index, Key, Particles, PerParticle, Scalar, State
 
 _RIDGE_PARTICLES = 20  # for each dimension, below which sample correlations are mostly noise
@@ -36,7 +37,7 @@ def match_covariance(
     current = current / (1 - 1 / count) if weights is None else unbiased(current, weights)
     ridge = (_RIDGE_PARTICLES * (dim - 1) / count) ** 4
     old, new = safe_cholesky(current, ridge), safe_cholesky(target, ridge)
-    stretch = new / old if dim == 1 else solve_lower(old, new.T, transposed=True).T
+    stretch = solve_lower(old, new.T, transposed=True).T
     return mix_rows(stretch, deviations)
 
 

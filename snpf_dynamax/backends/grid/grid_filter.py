@@ -1,49 +1,32 @@
 """The exact filter and smoother on a grid, for states of one or two dimensions."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpf_dynamax.backends.grid.lattice import Kernel, Lattice
-from snpf_dynamax.backends.grid.sizing import choose_lattice
-from snpf_dynamax.backends.particles.statistics import moments, normalize
-from snpf_dynamax.core import poisson
-from snpf_dynamax.core.backend import Backend, Cloud, Estimate, Gaussian, Smoothed
-from snpf_dynamax.core.linalg import quotient
+from snpf_dynamax.backends.chain import ChainFilter
+from snpf_dynamax.backends.grid.lattice import Lattice
+from snpf_dynamax.backends.grid.sizing import choose_lattice, priors_of
+from snpf_dynamax.core.backend import Estimate
+from snpf_dynamax.core.graph import Chain, Mass, SwitchingGraph, in_each_mode
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.printing import brief
 from snpf_dynamax.core.system import System
-from snpf_dynamax.core.types import Inputs, Key, LogRates, Particles, PerParticle
+from snpf_dynamax.core.types import Inputs, Key, Particles
 from snpf_dynamax.core.warnings import ApproximationWarning, warn
 
-_FLOOR = 1e-30  # lets overwhelming evidence revive a node whose probability underflowed
 _MAX_EDGE_MASS = 0.01  # less would move a mean by under a tenth of a deviation
 # Below this many nodes in a posterior deviation, the likelihood errs by over a nat in 1000 bins.
 _MIN_RESOLUTION = 0.75
 _MAX_UNRESOLVED_SHARE = 0.1  # of the bins; a known start or a burst is narrow only briefly
 
 
-class _Tables(NamedTuple):
-    """The model at the nodes."""
-
-    kernel: Kernel
-    states: Particles
-    log_rates: LogRates
-    rates: LogRates
-
-
-class _GridLink(NamedTuple):
-    posterior: PerParticle
-    inputs: Inputs
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class GridFilter(Backend):
-    """The numerically exact filter and smoother for a state of one or two dimensions.
+class GridFilter(ChainFilter):
+    """The numerically exact filter and smoother for one or two dimensions, and any mode.
 
     It is deterministic, handles walls, and its likelihood is differentiable. It is exact where a
     node spacing is below both one step's noise and the narrowest field. A coordinate with no
@@ -68,6 +51,7 @@ class GridFilter(Backend):
 
     num_points: int | tuple[int, ...] | None = None
     bounds: ArrayLike | None = None
+    _floor = 1e-30
 
     def __post_init__(self) -> None:
         if self.num_points is not None:
@@ -84,10 +68,6 @@ class GridFilter(Backend):
     def lattice(self) -> Lattice:
         return vars(self)["_lattice"]
 
-    @property
-    def takes_marks(self) -> bool:
-        return True
-
     def configure(self, system: System) -> Self:
         if "_lattice" in vars(self):
             return self
@@ -95,41 +75,29 @@ class GridFilter(Backend):
         corners = None if self.bounds is None else np.asarray(self.bounds)
         return self.replace(_lattice=choose_lattice(system, sizes, corners))
 
-    def prepare(self, system: System, has_inputs: bool) -> Self:
-        return self.replace(_cache=None if has_inputs else self._tables(system, None))
+    def _chain(self, system: System, inputs: Inputs) -> Chain:
+        kernels = tuple(self.lattice.kernel(prior, inputs) for prior in priors_of(system))
+        return SwitchingGraph(kernels, system._mode_chain()[1]) if system.num_modes else kernels[0]
 
-    def _tables(self, system: System, inputs: Inputs) -> _Tables:
-        cached = vars(self).get("_cache")
-        if cached is not None:
-            return cached
-        states = self.lattice.states(system)
-        log_rates = system.log_rates(states, inputs)
-        return _Tables(self.lattice.kernel(system, inputs), states, log_rates, jnp.exp(log_rates))
+    def _nodes(self, system: System) -> Particles:
+        states = self.lattice.states(priors_of(system)[0])
+        return in_each_mode(states, system.num_modes) if system.num_modes else states
 
-    def init(self, system: System, key: Key) -> PerParticle:
-        return self.lattice.initial(system)
+    def init(self, system: System, key: Key) -> Mass:
+        mass = self.lattice.initial(priors_of(system)[0])
+        return jnp.outer(system._mode_chain()[0], mass).ravel() if system.num_modes else mass
 
     def step(
-        self, system: System, state: PerParticle, observation: Observation, noise: Key
-    ) -> tuple[PerParticle, Estimate]:
-        kernel, states, log_rates, rates = self._tables(system, observation.inputs)
-        predicted = jnp.where(observation.index == 0, state, kernel.push(state))
-        log_likelihood = poisson.summed(observation.counts, observation.seconds, log_rates, rates)
-        if system.marks is not None:
-            log_likelihood += system.marks.log_likelihood(log_rates)
-        posterior, log_total = normalize(jnp.log(predicted + _FLOOR) + log_likelihood)
-        mean, covariance = moments(system, states, posterior)
-        resolution = jnp.min(jnp.diag(covariance) / self.lattice.spacing**2) ** 0.5
-        return posterior, Estimate(
-            mean,
-            covariance,
-            log_total - jnp.log(predicted.sum()),
-            predicted=Cloud(states, predicted),
-            particles=Cloud(states, posterior),
-            link=_GridLink(posterior, observation.inputs),
-            mass=posterior,
-            diagnostics={"edge_mass": posterior @ self.lattice.open_edge, "resolution": resolution},
-        )
+        self, system: System, state: Mass, observation: Observation, noise: None
+    ) -> tuple[Mass, Estimate]:
+        posterior, estimate = super().step(system, state, observation, noise)
+        spacing, open_edge = self.lattice.spacing, self.lattice.open_edge
+        variances = jnp.diag(estimate.covariance)[: len(spacing)]
+        diagnostics = {
+            "edge_mass": posterior @ jnp.tile(open_edge, system.num_modes or 1),
+            "resolution": jnp.min(variances / spacing**2) ** 0.5,
+        }
+        return posterior, estimate._replace(diagnostics=diagnostics)
 
     def review(self, diagnostics: dict[str, np.ndarray]) -> None:
         lattice = self.lattice
@@ -147,30 +115,5 @@ class GridFilter(Backend):
                 ApproximationWarning,
             )
 
-    def _smoothed_cloud(self, system: System, carried: PerParticle, moments: Gaussian) -> Cloud:
-        return Cloud(self.lattice.states(system), carried)
-
     def _state_frame(self) -> np.ndarray:
         return np.concatenate([self.lattice.low, self.lattice.high])
-
-    def sample(
-        self, system: System, state: PerParticle, last: Estimate, key: Key, count: int
-    ) -> Particles:
-        return jr.choice(key, self.lattice.states(system), (count,), p=state, axis=1)
-
-    def smooth(
-        self, system: System, link: _GridLink | None, following: PerParticle, filtered: Estimate
-    ) -> tuple[PerParticle, Smoothed]:
-        posterior = filtered.link.posterior
-        if link is None:
-            return posterior, (filtered.mean, filtered.covariance, filtered.covariance)
-        kernel, states, _, _ = self._tables(system, link.inputs)
-        ratio = quotient(following, kernel.push(posterior) + _FLOOR)
-        late = system.wrap(states - moments(system, states, following).mean[:, None])
-        # Row 0 gives the smoothed mass, and the others that mass times the next state's deviation.
-        joint = (posterior + _FLOOR) * kernel.pull(jnp.vstack([ratio, ratio * late]))
-        joint /= joint[0].sum()
-        mass, weighted_late = joint[0], joint[1:]
-        mean, covariance = moments(system, states, mass)
-        cross = system.wrap(states - mean[:, None]) @ weighted_late.T
-        return mass, (mean, covariance, cross)

@@ -20,26 +20,25 @@ _RESOLVED_VARIANCE = 0.45  # in cells²; above it, a sampled Gaussian has the ri
 class Kernel(NamedTuple):
     """Transition probabilities from each node (rows): a whole matrix, or to listed targets."""
 
+    nodes: Particles
     probs: Float[Array, "nodes targets"]
     targets: Int[Array, "nodes targets"] | None
     jump_chance: Scalar
     jump_targets: PerParticle
 
     def push(self, mass: PerParticle) -> PerParticle:
-        """The mass one step later."""
         if self.targets is None:
             moved = mass @ self.probs
         else:
             moved = jnp.zeros_like(mass).at[self.targets].add(mass[:, None] * self.probs)
         return moved + self.jump_chance * (self.jump_targets - moved)
 
-    def pull(self, values: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
-        """The expectation of ``values`` one step after each node."""
+    def pull(self, values: PerParticle) -> PerParticle:
         if self.targets is None:
-            pulled = values @ self.probs.T
+            pulled = self.probs @ values
         else:
-            pulled = (values[:, self.targets] * self.probs).sum(axis=-1)
-        return pulled + self.jump_chance * ((values @ self.jump_targets)[:, None] - pulled)
+            pulled = (values[self.targets] * self.probs).sum(axis=-1)
+        return pulled + self.jump_chance * (values @ self.jump_targets - pulled)
 
 
 class Lattice(Module):
@@ -121,8 +120,8 @@ class Lattice(Module):
         shares = jnp.full(destinations.shape[1], 1 / destinations.shape[1], system.dtype)
         jumps = chance, self._gather(self.nearest(destinations), shares)
         if dim == 1:
-            return Kernel(jax.vmap(self._gather)(targets, probs), None, *jumps)
-        return Kernel(probs, targets, *jumps)
+            return Kernel(states, jax.vmap(self._gather)(targets, probs), None, *jumps)
+        return Kernel(states, probs, targets, *jumps)
 
 
 def _stencil_probs(offsets: Array, steps: Array, covariances: Array) -> Array:

@@ -24,11 +24,17 @@ _PRIOR_BINS, _PRIOR_PATHS = 2000, 256  # half a million draws, which reach about
 _RANGE_MARGIN = 0.4  # of that range, on each side, for where spikes can push the posterior
 
 
+def priors_of(system: System) -> list[System]:
+    """The model in each of its modes, or just the model."""
+    return [system._in_mode(mode) for mode in range(system.num_modes)] or [system]
+
+
 def choose_lattice(
     system: System, num_points: tuple[int, ...] | None, bounds: Corners | None
 ) -> Lattice:
     """The lattice for a model, with whatever the user left open chosen from its prior."""
-    dim = system.state_dim
+    priors = priors_of(system)
+    dim = priors[0].state_dim
     if dim > 2:
         raise ValueError(
             f"GridFilter handles states of 1 or 2 dimensions and this one has {dim}; "
@@ -36,19 +42,20 @@ def choose_lattice(
         )
     if num_points is not None and len(num_points) not in (1, dim):
         raise ValueError(f"num_points is {num_points}; give one number or {dim}")
-    walls = _walls(system)
+    walls = _walls(priors[0])
     if bounds is None:
         is_open = np.isnan(walls)
-        bounds = np.where(is_open, _prior_range(system), walls) if is_open.any() else walls
+        bounds = np.where(is_open, _prior_range(system)[:, :dim], walls) if is_open.any() else walls
     low, high = np.broadcast_to(bounds, (2, dim)).astype(float)
     probes = jnp.asarray(np.linspace(low, high, 65).T, system.dtype)
-    deviations = np.asarray(_step_deviations(system, probes))
+    by_mode = np.array([_step_deviations(prior, probes) for prior in priors])
     if num_points is None:
-        num_points = (_line_nodes(high[0] - low[0], deviations) if dim == 1 else _PLANE_NODES,)
+        finest = by_mode.min(axis=0)
+        num_points = (_line_nodes(high[0] - low[0], finest) if dim == 1 else _PLANE_NODES,)
     shape = num_points * dim if len(num_points) == 1 else num_points
     is_wall = np.stack([low <= walls[0], high >= walls[1]])
     lattice = Lattice(low, high, shape, is_wall, system.periodic)
-    return lattice.replace(radii=_stencil_radii(shape, deviations.max(axis=0) / lattice.spacing))
+    return lattice.replace(radii=_stencil_radii(shape, by_mode.max(axis=(0, 1)) / lattice.spacing))
 
 
 def _walls(system: GridView) -> Corners:

@@ -30,7 +30,8 @@ from snpf_dynamax.backends.snpf.gain_terms import (
 from snpf_dynamax.backends.snpf.silent_update import SilentUpdate
 from snpf_dynamax.core import poisson
 from snpf_dynamax.core.backend import Cloud, Estimate
-from snpf_dynamax.core.linalg import safe_cholesky, solve_lower
+from snpf_dynamax.core.cholesky import solve_lower
+from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.loops import repeat_while
 from snpf_dynamax.core.marks import Marks
 from snpf_dynamax.core.observation import Observation

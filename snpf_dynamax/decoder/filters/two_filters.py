@@ -6,11 +6,10 @@ rate maps looks the same in reverse, so the second filter needs only its velocit
 filter includes the prior, so a third, short run with no spikes shows how much to take out.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from scipy import sparse
 
@@ -70,11 +69,13 @@ def _combine(
 
     # Each bin meets the backward filter of the next one, so that no spike counts twice.
     rows = jnp.arange(len(forward.filtered_means) - 1)[::-1]
-    means, covariances = jax.vmap(partial(_fuse, system))(
+    triples = (
         Gaussian(forward.filtered_means[:-1], forward.filtered_covariances[:-1]),
         turned(backward, rows),
         turned(prior, jnp.minimum(rows, len(prior.filtered_means) - 1)),
     )
+    # In turn, as batched calls to LAPACK can wait for each other for ever.
+    means, covariances = lax.map(lambda triple: _fuse(system, *triple), triples)
     means = jnp.concatenate([means, forward.filtered_means[-1:]])
     covariances = jnp.concatenate([covariances, forward.filtered_covariances[-1:]])
     return forward._replace(

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
-from snpf_dynamax.backends.adf import ADF
+from snpf_dynamax.backends.adf.filter import ADF
 from snpf_dynamax.backends.bpf import BPF
 from snpf_dynamax.backends.calibrated.npf import CalibratedNPF
 from snpf_dynamax.backends.snpf.filters import EKSPF

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
+from snpf_dynamax.core.keys import numpy_generator
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.types import Key, Params, Props
 from snpf_dynamax.core.warnings import FitWarning, warn
 from snpf_dynamax.inference.data import Data, PerBin, refuse_marks
 from snpf_dynamax.learning.scales import extent_of
 from snpf_dynamax.learning.start import tuning
-from snpf_dynamax.learning.start.latent import latent
+from snpf_dynamax.learning.start.latent import latent, with_shared_noise
+from snpf_dynamax.learning.start.modes import steps_by_mode
 from snpf_dynamax.learning.start.motion import Step, motion
 from snpf_dynamax.learning.start.tables import LeafValues, by_bin, shaped_like
 from snpf_dynamax.learning.supervised import tracked_paths
@@ -36,17 +38,21 @@ def start_from_data(
     refuse_marks(system, "a start from data", "build the components with a guess, and fit them")
     dt, params = float(system.dt), jax.device_get(system.params)
     trials = data.trials(system)
-    spikes, step = [by_bin(trial, dt) for trial in trials], None
+    spikes = [by_bin(trial, dt) for trial in trials]
+    is_log_linear = isinstance(_innermost(system.intensity), LogLinear)
+    extent = extent_of(system, params).leading(system.rate_dim)
+    moves: LeafValues = {}
     if states is not None:
-        paths = tracked_paths(system, data, trials, states, system.rate_dim)
-        rates = _at_states(
-            system, np.concatenate(paths)[:, : system.rate_dim], TuningStats.concatenate(spikes)
-        )
-        if paths[0].shape[1] == system.state_dim:
-            step = Step.along(paths, system.periodic)
-    elif isinstance(_innermost(system.intensity), LogLinear):
-        rates, step = latent(spikes, extent_of(system, params).leading(system.rate_dim), dt)
-        step = step if system.rate_dim == system.state_dim else None
+        least_dim = 1 if is_log_linear else system.rate_dim
+        paths = tracked_paths(system, data, trials, states, least_dim)
+        if paths[0].shape[1] < system.rate_dim:
+            paths = with_shared_noise(paths, spikes, extent)
+        places = np.concatenate(paths)[:, : system.rate_dim]
+        rates = _at_states(system, places, TuningStats.concatenate(spikes))
+        moves = _motion(system, Step.along(paths, system.periodic), paths, 1, key)
+    elif is_log_linear:
+        rates, paths, step, bins_in_a_row = latent(spikes, extent, dt)
+        moves = _motion(system, step, paths, bins_in_a_row, key)
     else:
         rates = _at_random(system, TuningStats.concatenate(spikes), key)
     if not rates:
@@ -54,11 +60,37 @@ def start_from_data(
             f"{type(system.intensity).__name__} has no start from data, so it keeps its own values",
             FitWarning,
         )
-    moves = {} if step is None else motion(_innermost(system.dynamics), params.dynamics, step, dt)
     return system.params._replace(
         dynamics=_with(system.params.dynamics, props.dynamics, moves),
         emissions=_with(system.params.emissions, props.emissions, rates),
     )
+
+
+def has_blind_coordinates(system: BoundModel, tracked: int) -> bool:
+    """Whether log-linear rates ignore the coordinates after so many, which no fit could change."""
+    if not isinstance(_innermost(system.intensity), LogLinear) or system.rate_dim <= tracked:
+        return False
+    return not np.any(system.params.emissions.weights[:, tracked:])
+
+
+def _motion(
+    system: BoundModel, step: Step | None, paths: list[tuning.Points], bins_in_a_row: int, key: Key
+) -> LeafValues:
+    params, dt = jax.device_get(system.params.dynamics), float(system.dt)
+    if step is None or len(step.mean) != system.state_dim - bool(system.num_modes):
+        return {}
+    if not system.num_modes:
+        return motion(_innermost(system.dynamics), params, step.shortened(bins_in_a_row), dt)
+    modes = system.switching._each(params)
+    if len({b"".join(x.tobytes() for x in jax.tree.leaves(own)) for _, own in modes}) > 1:
+        return {}  # the user has said how they differ
+    rows_in_a_second = 1 / (dt * bins_in_a_row)
+    steps = steps_by_mode(paths, step, len(modes), rows_in_a_second, numpy_generator(key))
+    moves: LeafValues = {}
+    for name, (mode, own), own_step in zip(system.switching.names, modes, steps, strict=True):
+        leaves = motion(_innermost(mode), own, own_step.shortened(bins_in_a_row), dt)
+        moves |= {f"{name}_{leaf}": value for leaf, value in leaves.items()}
+    return moves
 
 
 def _innermost(component: Part) -> Part:

@@ -4,6 +4,8 @@ This is subspace identification: the state is whatever of the recent counts best
 ones. Principal components would spend coordinates on shared noise that predicts nothing.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,7 +22,6 @@ _WINDOW = 0.1  # seconds; shorter bins are pooled, as they hold too few spikes
 _PAST, _FUTURE = 6, 3  # windows; with a future of one, quick shared noise passes for state
 _COMPONENTS_PER_COORDINATE = 3  # that summarise each window of the past
 _RIDGE = 0.1  # of one neuron's variance
-_LONGEST_MEMORY = 0.98  # of a state, over a window
 
 
 def _pooled(spikes: TuningStats, size: int) -> TuningStats:
@@ -56,7 +57,15 @@ def _predicted_states(trials: list[TuningStats], past: int, future: int, dim: in
     return [(rows - before.mean(axis=0)) @ reading @ white.T for rows in pasts]
 
 
-def latent(trials: list[TuningStats], extent: Extent, dt: float) -> tuple[LeafValues, Step]:
+class Latent(NamedTuple):
+    rates: LeafValues
+    paths: list[Rows]
+    step: Step
+    """From one row of a path to the next."""
+    bins_in_a_row: int
+
+
+def latent(trials: list[TuningStats], extent: Extent, dt: float) -> Latent:
     """With a state that has the ``extent``, and whose coordinates are in order of importance."""
     dim, longest = len(extent.centre), max(len(trial.counts) for trial in trials)
     size = max(min(round(_WINDOW / dt), longest // (2 * (_PAST + _FUTURE))), 1)
@@ -68,12 +77,27 @@ def latent(trials: list[TuningStats], extent: Extent, dt: float) -> tuple[LeafVa
         raise ValueError(f"there are too few bins or spikes to find {dim} coordinates; give more")
     paths = _predicted_states(trials, past, future, dim)
     own = [trial[past : len(trial.counts) - future + 1] for trial in trials]
-    states = extent.centre + extent.spread * np.concatenate(paths)
+    paths = [extent.centre + extent.spread * path for path in paths]
+    step = Step.along(paths, periodic=False)
+    assert step is not None
+    rates = tuning.slopes(np.concatenate(paths), TuningStats.concatenate(own))
+    return Latent(rates, paths, step.stationary(extent), size)
 
-    early, late = (np.concatenate([path[part] for path in paths]) for part in np.s_[:-1, 1:])
-    left, memories, right = np.linalg.svd(np.linalg.lstsq(early, late)[0].T)
-    change = (left * np.minimum(memories, _LONGEST_MEMORY) @ right - np.eye(dim)) / size
-    noise, spread = -change - change.T - change @ change.T, extent.spread
-    change, noise = spread[:, None] * change / spread, np.outer(spread, spread) * noise
-    step = Step(extent.centre, np.diag(spread**2), change, noise)
-    return tuning.slopes(states, TuningStats.concatenate(own)), step
+
+def with_shared_noise(paths: list[Rows], trials: list[TuningStats], extent: Extent) -> list[Rows]:
+    """Tracked paths, and beside them the principal components of what they leave unexplained."""
+    states, spikes = np.concatenate(paths), TuningStats.concatenate(trials)
+    known, tracked = np.isfinite(states).all(axis=1), states.shape[1]
+    fitted = tuning.slopes(states[known], spikes[known])
+    log_rates = states[known] @ fitted["weights"].T + fitted["biases"]
+    expected = spikes.seconds[known] * np.exp(log_rates)
+    residuals = np.sqrt(spikes.counts[known] + 3 / 8) - np.sqrt(expected + 3 / 8)
+    residuals -= residuals.mean(axis=0)
+    count = len(extent.centre) - tracked
+    if count > residuals.shape[1]:
+        raise ValueError(f"there are too few neurons to find {count} hidden coordinates; use fewer")
+    components = residuals @ _leading_axes(residuals, count)
+    hidden = np.full((len(states), count), np.nan)
+    hidden[known] = components / (components.std(axis=0) + 1e-30)
+    whole = np.hstack([states, extent.centre[tracked:] + extent.spread[tracked:] * hidden])
+    return np.split(whole, np.cumsum([len(path) for path in paths[:-1]]))

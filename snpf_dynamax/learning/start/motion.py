@@ -15,10 +15,12 @@ from snpf_dynamax.models.dynamics.diffusions import (
     OrnsteinUhlenbeck,
 )
 from snpf_dynamax.models.dynamics.smooth_motion import IntegratedBrownianMotion
+from snpf_dynamax.models.naturals import Extent
 
 Matrix = Float[np.ndarray, "dim dim"]
 
 _LEAST_DECAY, _MOST_DECAY = 1e-4, 0.95  # in a step; beyond, a time constant cannot be told
+_LONGEST_MEMORY = 0.98  # of a hidden state, over a step
 _LEAST_NOISE = 1e-12  # of a coordinate's variance, so that its logarithm is finite
 
 
@@ -47,6 +49,21 @@ class Step(NamedTuple):
         return cls(
             mean, offsets.T @ offsets / len(steps), change, residuals.T @ residuals / len(steps)
         )
+
+    def stationary(self, extent: Extent) -> Self:
+        """The nearest step that keeps a state of this ``extent`` as it is."""
+        spread, identity = extent.spread, np.eye(len(extent.spread))
+        left, memories, right = np.linalg.svd(identity + self.change * spread / spread[:, None])
+        kept = left * np.minimum(memories, _LONGEST_MEMORY) @ right
+        change = spread[:, None] * (kept - identity) / spread
+        noise = np.outer(spread, spread) * (identity - kept @ kept.T)
+        return type(self)(extent.centre, np.diag(spread**2), change, noise)
+
+    def shortened(self, parts: int) -> Self:
+        """One of so many equal parts of it."""
+        change = self.change / parts
+        stretch = (parts - 1) * change @ self.covariance @ change.T
+        return self._replace(change=change, noise=self.noise / parts + stretch)
 
 
 def _noise(covariance: Matrix, sigma: np.ndarray) -> np.ndarray:

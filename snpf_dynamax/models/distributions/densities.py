@@ -7,12 +7,13 @@ data never obey a noiseless equation exactly.
 import jax.numpy as jnp
 import numpy as np
 from jax import vmap
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax.core.angles import wrap_leading
+from snpf_dynamax.core.cholesky import cholesky, invert_lower
+from snpf_dynamax.core.linalg import solve_factored
 from snpf_dynamax.core.pytrees import is_concrete
 from snpf_dynamax.core.types import Covariance, Scalar, Scale, State
 from snpf_dynamax.models.arenas.base import Arena
@@ -44,7 +45,7 @@ def _agree(value: Array, expected: Array, size: Array) -> Array:
 def _factor(gram: Covariance) -> tuple[Covariance, Array]:
     """The Cholesky factor with ones in place of zero rows, and which rows are not zero."""
     active = jnp.diag(gram) > 0
-    factor = jnp.linalg.cholesky(gram + jnp.diag(~active))
+    factor = cholesky(gram + jnp.diag(~active))
     if is_concrete(factor):
         pivots = jnp.diag(factor) ** 2
         if not jnp.all(pivots > 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)):
@@ -62,13 +63,10 @@ def free_density(value: State, loc: State, scale: Scale) -> Density:
     if scale.shape[1] >= scale.shape[0]:
         factor, active = _factor(scale @ scale.T)
         explained = jnp.where(active, residual, 0)
-        white = solve_triangular(factor, explained, lower=True)
+        white = invert_lower(factor) @ explained
     else:
         factor, active = _factor(scale.T @ scale)
-        pseudo_inverse = solve_triangular(
-            factor.T, solve_triangular(factor, scale.T, lower=True), lower=False
-        )
-        white = pseudo_inverse @ residual
+        white = solve_factored(factor, scale.T) @ residual
         explained = scale @ white
     size = jnp.abs(value) + jnp.abs(residual).max()
     return _whitened_log_density(white, factor, active.sum()), _agree(residual, explained, size)
@@ -122,8 +120,8 @@ def _disc_density(value: State, loc: State, scale: Array, disc: Disc) -> Density
     on_wall = squared >= (disc.radius - 3 * disc.wall_thickness(value.dtype)) ** 2
     outward = jnp.where(on_wall, value - disc.center, 1) / jnp.sqrt(jnp.where(on_wall, squared, 2))
     # Everything on the ray beyond the wall lands here. Along it the Gaussian is a 1-D Gaussian.
-    ray = solve_triangular(factor, outward, lower=True)
-    offset = solve_triangular(factor, value - loc, lower=True)
+    ray = invert_lower(factor) @ outward
+    offset = invert_lower(factor) @ (value - loc)
     speed = jnp.linalg.norm(ray)
     start = ray @ offset / speed
     log_tail = log_ndtr(-start) - norm.logpdf(start)
@@ -148,7 +146,7 @@ def _inertial_density(value: State, loc: State, scale: Scale, arena: Arena) -> D
     # Unit variance in the cancelled directions makes the matrix invertible and adds no volume.
     factor, active = _factor((noise / size) @ (noise / size).T + cancelled)
     residual = kept @ (value[dim:] - loc[dim:])
-    white = solve_triangular(factor, jnp.where(active, residual, 0) / size, lower=True)
+    white = invert_lower(factor) @ (jnp.where(active, residual, 0) / size)
     rank = jnp.round(active.sum() - jnp.trace(cancelled))
     unexplained = cancelled @ value[dim:] + jnp.where(active, 0, residual)
     supported = _agree(value[:dim], positions[:, 0], value[:dim])

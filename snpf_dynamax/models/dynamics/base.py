@@ -34,7 +34,7 @@ class Dynamics(Component, ABC):
 
     Args:
         dim: The state's length. If ``None``, the model takes it from the intensity.
-        **parameters: The leaves of ``params.dynamics``: values, or ``Parameter`` objects.
+        **parameters: The leaves of ``params.dynamics``: arrays, pytrees or ``Parameter`` objects.
 
     Attributes:
         arena: The walls, if any. ``Reflected`` sets them.
@@ -317,7 +317,7 @@ class CustomDynamics(Dynamics):
         diffusion: ``diffusion(params, state, inputs)``: a number, ``(dim,)`` or ``(dim, k)``.
         dim: The state's length. If ``None``, the model takes it from the intensity.
         input_dim: The length of one bin's inputs, if the functions use them.
-        **parameters: The leaves of ``params``: values, or ``Parameter`` objects.
+        **parameters: The leaves of ``params``: arrays, pytrees or ``Parameter`` objects.
 
     Example:
         >>> import snpf_dynamax as sd

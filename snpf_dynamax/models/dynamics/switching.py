@@ -57,9 +57,9 @@ class Switching(Dynamics):
     """A Markov chain chooses, in each bin, which of several dynamics moves the state.
 
     The mode's number is the state's last coordinate, and posteriors have
-    ``filtered_mode_probabilities`` and ``smoothed_mode_probabilities``. ``CalibratedNPF`` and
-    ``BPF`` follow any modes, and ``GraphFilter`` is exact if all are walks on the same nodes. The
-    last two can learn ``transitions``, in ``fit_sgd`` or ``fit_online``.
+    ``filtered_mode_probabilities`` and ``smoothed_mode_probabilities``. ``CalibratedNPF``,
+    ``BPF``, ``ADF`` and ``GridFilter`` follow any modes, and ``GraphFilter`` is exact if all are
+    walks on the same nodes. ``fit_em`` learns ``transitions`` with any of them.
 
     Args:
         modes: Two or more dynamics by name, with one dimension and one arena. Each one's leaves

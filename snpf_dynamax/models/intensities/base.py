@@ -35,7 +35,7 @@ class Intensity(Component, ABC):
     Args:
         num_neurons: The number of neurons.
         dim: How many leading coordinates of the state the rates depend on; all if ``None``.
-        **parameters: The leaves of ``params.emissions``: values, or ``Parameter`` objects.
+        **parameters: The leaves of ``params.emissions``: arrays, pytrees or ``Parameter`` objects.
 
     Example:
         >>> import jax, snpf_dynamax as sd
@@ -298,7 +298,7 @@ class CustomIntensity(Intensity):
         num_neurons: The number of neurons.
         dim: How many leading coordinates of the state the function is given; all if ``None``.
         input_dim: The length of one bin's inputs, if the function uses them. Time can be one.
-        **parameters: The leaves of ``params``: values, or ``Parameter`` objects.
+        **parameters: The leaves of ``params``: arrays, pytrees or ``Parameter`` objects.
 
     Example:
         >>> import jax.numpy as jnp, snpf_dynamax as sd

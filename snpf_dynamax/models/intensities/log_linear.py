@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.linalg import transposed
 from snpf_dynamax.core.system import Expansion
 from snpf_dynamax.core.types import (
     Covariance,
@@ -66,7 +67,7 @@ class LogLinear(VectorizedIntensity):
         variances = ((weights @ covariance) * weights).sum(axis=1)
         mean_rates = jnp.exp(jnp.minimum(log_rate + variances / 2, poisson.MAX_LOG_RATE))
         expected = exposure * mean_rates
-        curvature = (weights.T * expected) @ weights
+        curvature = transposed(weights * expected[:, None]) @ weights
         value = poisson.summed(counts, exposure, log_rate, mean_rates)
         return Expansion(value, (counts - expected) @ weights, curvature, curvature)
 

@@ -1,13 +1,14 @@
 """Bell-shaped tuning curves: Gaussian fields, and von Mises curves for angles."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 from scipy import spatial
 
 from snpf_dynamax.core import poisson
+from snpf_dynamax.core.cholesky import cholesky, invert_lower
 from snpf_dynamax.core.linalg import add_up
 from snpf_dynamax.core.system import Expansion
 from snpf_dynamax.core.types import (
@@ -119,8 +120,8 @@ class GaussianTuning(VectorizedIntensity):
             narrowness = 1 / self._widths(params)[neurons]
             white = [offset * narrowness[:, axis, None] for axis, offset in enumerate(offsets)]
         else:
-            factors = jnp.linalg.cholesky(params.covariances[neurons])
-            solved = solve_triangular(factors, jnp.stack(offsets, 1), lower=True)
+            factors = jax.vmap(cholesky)(params.covariances[neurons])
+            solved = jax.vmap(invert_lower)(factors) @ jnp.stack(offsets, 1)
             white = [solved[:, axis] for axis in range(self.dim)]
         squared_distances = add_up(jnp.square(offset) for offset in white)
         return _with_height(params, -squared_distances / 2, neurons)
@@ -204,14 +205,15 @@ class GaussianTuning(VectorizedIntensity):
 
 
 def _invert(matrices: Float[Array, "neurons dim dim"]) -> tuple[Array, PerNeuron]:
-    """Inverses and log determinants. LAPACK would spend longer on its calls than on the sums."""
+    """Inverses and log determinants. Up to two dimensions, the formulas are quickest."""
     if matrices.shape[-1] == 1:
         return 1 / matrices, jnp.log(matrices[:, 0, 0])
     if matrices.shape[-1] == 2:
         determinants = matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] ** 2
         adjugates = matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]], matrices.dtype)
         return adjugates / determinants[:, None, None], jnp.log(determinants)
-    return jnp.linalg.inv(matrices), jnp.linalg.slogdet(matrices)[1]
+    roots = jax.vmap(invert_lower)(jax.vmap(cholesky)(matrices))
+    return roots.mT @ roots, -2 * jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
 
 
 class VonMisesTuning(VectorizedIntensity):

@@ -1,0 +1,1 @@
+"""The assumed density filter, which keeps one Gaussian for each mode."""

@@ -1,0 +1,1 @@
+"""Expectation-maximisation: smoothing, and climbing the expected joint log probability."""
