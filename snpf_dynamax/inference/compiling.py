@@ -78,7 +78,9 @@ def jit_for(state: PyTree, function: Callable[..., Result], *static: str) -> Cal
     return _compiled(function, static, size <= _SMALL_STATE, size <= _TINY_STATE)
 
 
-def jit_briefly(function: Callable[..., Result], static: tuple[str, ...] = ()) -> Callable[..., Result]:
+def jit_briefly(
+    function: Callable[..., Result], static: tuple[str, ...] = ()
+) -> Callable[..., Result]:
     """``jax.jit(function)``, for a program that takes longer to compile than it ever runs."""
     plain = jax.jit(function, static_argnames=static)
 

@@ -77,6 +77,13 @@ class Space:
         """The parts that have a trainable leaf."""
         return Groups.from_names(self.names)
 
+    def are_free(self, names: Iterable[str]) -> bool:
+        """Whether these leaves are all trainable, with no constraint."""
+        return all((name, None) in self.constrainers for name in names)
+
+    def without(self, names: Iterable[str]) -> "Space":
+        return Space(tuple(pair for pair in self.constrainers if pair[0] not in set(names)))
+
     def values(self, params: Params, backend: Backend | None = None) -> Values:
         """The trainable leaves, unconstrained."""
         leaves = named_leaves(params) | _backend_leaves(backend)

@@ -15,12 +15,14 @@ from snpf_dynamax.core.posterior import total_evidence
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.types import Params, Scalar
 from snpf_dynamax.core.warnings import FitWarning, warn
+from snpf_dynamax.inference.compiling import jit_briefly
 from snpf_dynamax.inference.data import Data, PerBin
 from snpf_dynamax.inference.paths import emission_log_prob
 from snpf_dynamax.inference.trials import Trial, Window, stack_trials
+from snpf_dynamax.learning.linear_dynamics import from_draws
 from snpf_dynamax.learning.optimizers import Search, minimize, start_search
 from snpf_dynamax.learning.scales import Scales, Visited, scales_of
-from snpf_dynamax.learning.space import Groups, Space, Values, check_learned
+from snpf_dynamax.learning.space import Groups, Space, Values, check_learned, with_leaves
 from snpf_dynamax.models.bound import BoundModel
 
 Penalty = Callable[[Params], Scalar]
@@ -128,8 +130,8 @@ def search(
     log_prior: LogPrior,
     resumed: Search,
     max_steps: int,
-) -> tuple[Search, Scalar]:
-    """Climb the penalised joint log probability, and give the value reached.
+) -> Search:
+    """Climb the penalised joint log probability.
 
     The search's values are moves from the system's params, in ``scales``.
     """
@@ -139,8 +141,7 @@ def search(
         at = space.system(scales.moved(origin, moves), system)
         return -(complete_log_prob(at, space.groups, paths) + log_prior(at.params)) / size
 
-    reached = minimize(loss, resumed, max_steps)
-    return reached, -reached.loss * size
+    return minimize(loss, resumed, max_steps)
 
 
 def fit_supervised(
@@ -151,21 +152,51 @@ def fit_supervised(
     max_steps: int,
     progress: bool,
 ) -> tuple[Params, Scalar]:
-    """Search a few steps at a time, so that progress can be shown."""
-    origin, visited = space.values(system.params), paths.visited()
-    scales, paths = scales_of(system, space, origin, visited), jax.device_put(paths)
+    """The params, and the value of the terms that they change."""
+    groups = space.groups
+    if log_prior.is_flat:
+        solved = _linear_dynamics(system, space, paths)
+        system, space = (
+            system.with_params(with_leaves(system.params, solved)),
+            space.without(solved),
+        )
+    if space.names:
+        system = system.with_params(_searched(system, space, paths, log_prior, max_steps, progress))
+    value = _value(system, groups, paths) + log_prior(system.params)
+    check_learned((system.params, value), "in the supervised fit")
+    if groups.emissions:
+        _warn_of_stray_fields(system, system.params, paths.visited())
+    return system.params, value
+
+
+_value = jit_briefly(complete_log_prob, ("groups",))
+
+
+@partial(jit_briefly, static=("space",))
+def _linear_dynamics(system: BoundModel, space: Space, paths: Paths) -> Values:
+    return from_draws(system, space, paths.states.mT, paths.known_steps, paths.window.inputs)
+
+
+def _searched(
+    system: BoundModel,
+    space: Space,
+    paths: Paths,
+    log_prior: LogPrior,
+    max_steps: int,
+    progress: bool,
+) -> Params:
+    """A few steps at a time, so that progress can be shown."""
+    origin = space.values(system.params)
+    scales, paths = scales_of(system, space, origin, paths.visited()), jax.device_put(paths)
     reached = start_search(origin)
     with progress_bar(max_steps, "Fitting", progress, "step") as bar:
         while reached.steps < max_steps and not reached.finished:
             before = int(reached.steps)
             limit = min(before + _STEPS_AT_ONCE, max_steps)
-            reached, value = search(system, space, scales, paths, log_prior, reached, limit)
-            check_learned((reached.values, value), "in the supervised fit")
+            reached = search(system, space, scales, paths, log_prior, reached, limit)
+            check_learned((reached.values, reached.loss), "in the supervised fit")
             bar.update(int(reached.steps) - before)
-    params = space.params(scales.moved(origin, reached.values), system.params)
-    if space.groups.emissions:
-        _warn_of_stray_fields(system, params, visited)
-    return params, value
+    return space.params(scales.moved(origin, reached.values), system.params)
 
 
 def _warn_of_stray_fields(system: BoundModel, params: Params, visited: Visited) -> None:

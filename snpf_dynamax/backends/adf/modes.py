@@ -2,6 +2,10 @@
 
 Before each step, mode ``j`` takes the mixture of the modes that it may have come from, collapsed to
 one Gaussian. It then predicts and updates as a filter of its own.
+
+Going back, the earlier mode depends on later spikes only through the next mode (Kim 1994). The
+earlier state keeps its place in deviations from the collapsed Gaussian to the earlier mode's own.
+If it kept its value, the collapse's extra spread would compound from bin to bin.
 """
 
 from collections.abc import Callable
@@ -21,7 +25,6 @@ from snpf_dynamax.core.cholesky import invert_lower
 from snpf_dynamax.core.linalg import safe_cholesky
 from snpf_dynamax.core.modes import modes_of
 from snpf_dynamax.core.observation import Observation
-from snpf_dynamax.core.pytrees import row_of
 from snpf_dynamax.core.quadrature import nodes_for, place
 from snpf_dynamax.core.system import Geometry, System
 from snpf_dynamax.core.types import Index, Key, Particles, Scalar
@@ -56,8 +59,14 @@ class Mixture(NamedTuple):
     def sample(self, key: Key, count: int) -> Particles:
         mode_key, state_key = jr.split(key)
         modes = jr.choice(mode_key, len(self.probs), (count,), p=self.probs)
-        draws = jax.vmap(lambda each: each.sample(state_key, count))(self.gaussians)
-        return jnp.vstack([_of_own_mode(draws, modes), modes])
+        shape = self.gaussians.mean.shape[1], count
+        return self.place(jr.normal(state_key, shape, self.probs.dtype), modes)
+
+    def place(self, deviations: Particles, modes: Int[Array, " particles"]) -> Particles:
+        """Whole states, each so many deviations from its mode's mean."""
+        means, covariances = self.gaussians
+        by_mode = means[..., None] + jax.vmap(safe_cholesky)(covariances) @ deviations
+        return jnp.vstack([_of_own_mode(by_mode, modes), modes])
 
 
 class ModeLinks(NamedTuple):
@@ -65,6 +74,7 @@ class ModeLinks(NamedTuple):
 
     posterior: Mixture
     links: Link
+    """They give the earlier state in deviations of the collapsed Gaussian."""
     origins: Float[Array, "modes earlier_modes"]
     """The probability of each earlier mode, given this one and the earlier spikes."""
 
@@ -110,6 +120,8 @@ def step(
     def in_mode(mode: Index) -> tuple[Gaussian, Link, Gaussian, Scalar]:
         mixed = _collapse(system, state.gaussians, origins[mode])
         prior, link = predict(partial(lax.switch, mode, free_steps), mixed, observation)
+        root = invert_lower(safe_cholesky(mixed.covariance))
+        link = Link(root @ link.gain, 0 * link.before, link.predicted, root @ link.residual @ root.T)
         # The rates may read the mode too. A little variance keeps its derivatives finite.
         covariance = jnp.pad(prior.covariance, (0, 1)).at[dim, dim].set(_FLOOR)
         whole, log_evidence = update(Gaussian(jnp.append(prior.mean, mode), covariance))
@@ -131,41 +143,35 @@ def step(
 def smooth(
     system: System, link: ModeLinks | None, following: Mixture, filtered: Estimate
 ) -> tuple[Mixture, Smoothed]:
-    """Kim's (1994) smoother: an earlier mode depends on later spikes only through the next mode."""
+    earlier: Mixture = filtered.link.posterior
     if link is None:
-        return filtered.link.posterior, (filtered.mean, filtered.covariance, filtered.covariance)
-    by_next_mode, crosses = jax.vmap(lambda own, later: own._back(system, later))(
+        return earlier, (filtered.mean, filtered.covariance, filtered.covariance)
+    white, crosses = jax.vmap(lambda own, later: own._back(system, later))(
         link.links, following.gaussians
     )
-    pairs = link.origins * following.probs[:, None] + _FLOOR**2
-    probs = pairs.sum(axis=0)
-    each = jax.vmap(partial(_collapse, system, by_next_mode))((pairs / probs).T)
-    smoothed = Mixture(each, probs / probs.sum())
-    earlier_modes = link.origins @ jnp.arange(len(probs), dtype=system.dtype)
-    _, early = _offsets(
-        system, jnp.column_stack([by_next_mode.mean, earlier_modes]), following.probs
-    )
-    _, late = _offsets(system, following.with_modes().mean, following.probs)
-    within = jnp.pad(jnp.tensordot(following.probs, crosses, 1), (0, 1))
-    return smoothed, (*smoothed.moments(system), within + (early.T * following.probs) @ late)
+    pairs = link.origins.T * following.probs + _FLOOR**2
+    probs = pairs.sum(axis=1)
+    late = _offsets(system, following.with_modes().mean, following.probs)[1]
+
+    def in_mode(own: Gaussian, weights: ByMode) -> tuple[Gaussian, Array]:
+        factor, middle = safe_cholesky(own.covariance), weights @ white.mean
+        early = (white.mean - middle).T * weights
+        covariance = jnp.tensordot(weights, white.covariance, 1) + early @ (white.mean - middle)
+        cross = jnp.pad(jnp.tensordot(weights, crosses, 1), ((0, 0), (0, 1))) + early @ late
+        return Gaussian(own.mean + factor @ middle, factor @ covariance @ factor.T), factor @ cross
+
+    gaussians, within = jax.vmap(in_mode)(earlier.gaussians, pairs / probs[:, None])
+    smoothed = Mixture(gaussians, probs / probs.sum())
+    between = _offsets(system, smoothed.with_modes().mean, smoothed.probs)[1].T @ pairs @ late
+    cross = between.at[:-1].add(jnp.tensordot(probs, within, 1))
+    return smoothed, (*smoothed.moments(system), cross)
 
 
 def sample_back(
     system: System, link: ModeLinks, later: Particles, posterior: Mixture, key: Key
 ) -> Particles:
-    """The earlier state given the later one, and then the earlier mode given both."""
     state_key, mode_key = jr.split(key)
     later_modes = modes_of(later, system.num_modes)
-
-    def under(mode: Index) -> Particles:
-        return row_of(link.links, mode)._sample(system, later[:-1], state_key)
-
-    states = _of_own_mode(lax.map(under, jnp.arange(system.num_modes)), later_modes)
-
-    def log_density(gaussian: Gaussian) -> Array:
-        root = invert_lower(safe_cholesky(gaussian.covariance))
-        white = root @ system.wrap(states - gaussian.mean[:, None])
-        return jnp.log(jnp.diag(root)).sum() - (white**2).sum(axis=0) / 2
-
-    logits = jnp.log(link.origins[later_modes]) + lax.map(log_density, posterior.gaussians).T
-    return jnp.vstack([states, jr.categorical(mode_key, logits)])
+    by_mode = jax.vmap(lambda own: own._sample(system, later[:-1], state_key))(link.links)
+    modes = jr.categorical(mode_key, jnp.log(link.origins[later_modes]))
+    return posterior.place(_of_own_mode(by_mode, later_modes), modes)

@@ -1,4 +1,4 @@
-"""The M step of linear dynamics and log-linear rates, which needs no search."""
+"""The M step of log-linear rates and linear dynamics, which needs no general search."""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,15 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax.core import poisson
-from snpf_dynamax.core.linalg import safe_cholesky, solve_covariance, symmetrize, transposed
-from snpf_dynamax.core.modes import modes_of
-from snpf_dynamax.core.tfp import tfb
+from snpf_dynamax.core.linalg import solve_covariance, transposed
 from snpf_dynamax.core.types import Params, Scalar, State
 from snpf_dynamax.inference.compiling import jit_briefly
 from snpf_dynamax.learning.em.statistics import SmoothedTrial
+from snpf_dynamax.learning.linear_dynamics import Steps, from_draws, from_steps
 from snpf_dynamax.learning.space import Space, Values
 from snpf_dynamax.models.bound import BoundModel
-from snpf_dynamax.models.dynamics.diffusions import LinearDynamics
 from snpf_dynamax.models.intensities.log_linear import LogLinear
 
 _EVALUATIONS = 3  # of the rates; an M step need only gain, and the next one starts where it ends
@@ -28,132 +26,30 @@ _RIDGE = 1e-4  # on Newton's step, for coordinates that repeat each other
 @partial(jit_briefly, static=("space",))
 def maximized(system: BoundModel, space: Space, trials: SmoothedTrial) -> Values:
     """New values for those trainable leaves that have a closed form, by name."""
-    leaves: Values = {}
-    rates = system.params.emissions
-    is_own = type(system.intensity) is LogLinear and rates.biases.ndim == 1
-    if is_own and _are_free(space, "emissions.", rates._fields):
-        leaves |= _named("emissions.", _poisson_regression(system, trials))
-    if not system.num_modes:
-        if _is_linear(system, space, "dynamics."):
-            leaves |= _named("dynamics.", _regression(system, _Steps.from_moments(trials)))
-        return {name: leaf for name, leaf in leaves.items() if name in space.names}
-
-    assert trials.paths is not None
-    modes = modes_of(jnp.moveaxis(trials.paths, -1, 0), system.num_modes)
-    is_in = jax.nn.one_hot(modes, system.num_modes, dtype=system.dtype)
-    is_in *= trials.known[..., None, None] / modes.shape[-1]
-    for mode, name in enumerate(system.switching.names):
-        if _is_linear(own := system._in_mode(mode), space, f"dynamics.{name}_"):
-            steps = _Steps.from_paths(trials, is_in[:, 1:, :, mode])
-            leaves |= _named(f"dynamics.{name}_", _regression(own, steps))
-    if isinstance(dict(space.constrainers).get("dynamics.transitions"), tfb.SoftmaxCentered):
-        # One step of the present matrix is counted too, so that no entry becomes zero.
-        switches = jnp.einsum("tbdi,tbdj->ij", is_in[:, :-1], is_in[:, 1:]) * modes.shape[-1]
-        switches += jnp.maximum(system._mode_chain()[1], 1e-3)
-        leaves["dynamics.transitions"] = switches / switches.sum(axis=1, keepdims=True)
-    return {name: leaf for name, leaf in leaves.items() if name in space.names}
+    leaves, rates = _of_the_dynamics(system, space, trials), system.params.emissions
+    is_log_linear = type(system.intensity) is LogLinear and rates.biases.ndim == 1
+    if is_log_linear and space.are_free(f"emissions.{name}" for name in rates._fields):
+        fitted = _poisson_regression(system, trials)
+        leaves |= {f"emissions.{name}": leaf for name, leaf in fitted._asdict().items()}
+    return leaves
 
 
-def _named(prefix: str, params: Params) -> Values:
-    return {prefix + name: leaf for name, leaf in params._asdict().items()}
-
-
-def _are_free(space: Space, prefix: str, fields: tuple[str, ...]) -> bool:
-    return all((prefix + field, None) in space.constrainers for field in fields)
-
-
-def _is_linear(system: BoundModel, space: Space, prefix: str) -> bool:
-    if type(system.dynamics) is not LinearDynamics:
-        return False
-    params, constrainer = system.params.dynamics, dict(space.constrainers).get(f"{prefix}sigma")
-    is_full_rank = params.sigma.ndim < 2 or params.sigma.shape[0] == params.sigma.shape[1]
-    is_plain = constrainer is None or isinstance(constrainer, tfb.Exp)
-    slopes = tuple(field for field in params._fields if field != "sigma")
-    return is_full_rank and is_plain and _are_free(space, prefix, slopes)
+def _of_the_dynamics(system: BoundModel, space: Space, trials: SmoothedTrial) -> Values:
+    is_known, inputs = trials.known[:, 1:], trials.window.inputs
+    if trials.paths is not None:
+        return from_draws(system, space, trials.paths, is_known, inputs)
+    weights = is_known.astype(system.dtype)
+    early, late = trials.covariances[:, :-1], trials.covariances[:, 1:]
+    lean = trials.cross_covariances - early
+    by_step = early, lean, late - early - lean - lean.mT
+    early, lean, change = (jnp.tensordot(weights, each, 2) for each in by_step)
+    steps = Steps.along(trials.means[:, :, None], weights[..., None], inputs)
+    covariance = jnp.block([[early, lean], [lean.T, change]])
+    return from_steps(system, space, steps._replace(covariance=covariance))
 
 
 def _rows(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
-
-
-class _Steps(NamedTuple):
-    """Weighted steps, and the summed covariance of ``(state, change)`` about them."""
-
-    states: Float[Array, "steps dim"]
-    changes: Float[Array, "steps dim"]
-    inputs: Float[Array, "steps input_dim"] | None
-    weights: Float[Array, " steps"]
-    covariance: Float[Array, "2*dim 2*dim"]
-
-    @classmethod
-    def from_moments(cls, trials: SmoothedTrial) -> "_Steps":
-        weights = trials.known[:, 1:].astype(trials.means.dtype)
-        early, late = trials.covariances[:, :-1], trials.covariances[:, 1:]
-        lean = trials.cross_covariances - early
-        by_step = early, lean, late - early - lean - lean.mT
-        early, lean, change = (jnp.tensordot(weights, each, 2) for each in by_step)
-        inputs = trials.window.inputs
-        return cls(
-            _rows(trials.means[:, :-1]),
-            _rows(jnp.diff(trials.means, axis=1)),
-            None if inputs is None else _rows(inputs[:, 1:]),
-            weights.ravel(),
-            jnp.block([[early, lean], [lean.T, change]]),
-        )
-
-    @classmethod
-    def from_paths(cls, trials: SmoothedTrial, weights: Array) -> "_Steps":
-        assert trials.paths is not None
-        paths, inputs = trials.paths[..., :-1], trials.window.inputs
-        return cls(
-            _rows(paths[:, :-1]),
-            _rows(jnp.diff(paths, axis=1)),
-            None if inputs is None else _rows(inputs[:, 1:]).repeat(paths.shape[2], axis=0),
-            weights.ravel(),
-            jnp.zeros((2 * paths.shape[-1],) * 2, paths.dtype),
-        )
-
-
-def _regression(system: BoundModel, steps: _Steps) -> Params:
-    """Least squares of the change on the state, any inputs and any bias."""
-    params, dim, dt = system.params.dynamics, system.state_dim, system.dt
-    has_bias, has_inputs = hasattr(params, "bias"), hasattr(params, "input_weights")
-    centre = steps.states.mean(axis=0) * has_bias
-    columns, slopes = [steps.states - centre], [params.weights]
-    if has_inputs and steps.inputs is not None:
-        columns, slopes = [*columns, steps.inputs], [*slopes, params.input_weights]
-    if has_bias:
-        columns = [*columns, jnp.ones_like(steps.states[:, :1])]
-        slopes = [*slopes, (params.bias + params.weights @ centre)[:, None]]
-    design, slope = jnp.hstack(columns), dt * jnp.hstack(slopes)
-    size = design.shape[1]
-
-    # The second moments of the design and the residuals, which keep more digits than the changes.
-    rows = jnp.hstack([design, steps.changes - design @ slope.T])
-    identity = jnp.eye(dim, dtype=system.dtype)
-    spread = jnp.block([[jnp.eye(size, dim), jnp.zeros((size, dim))], [-slope[:, :dim], identity]])
-    spread = spread.astype(system.dtype)
-    moments = (rows.T * steps.weights) @ rows + spread @ steps.covariance @ spread.T
-    # A few steps at the present values hold a mode that is seldom used, and bias no fixed point.
-    held = size * jnp.diag(jnp.mean(design**2, axis=0)) * (steps.weights.sum() < 10 * size)
-    shift = solve_covariance(moments[:size, :size] + held, moments[:size, size:]).T
-    residual = symmetrize(moments[size:, size:] - shift @ moments[:size, size:])
-    present = (
-        params.sigma @ params.sigma.T if params.sigma.ndim == 2 else identity * params.sigma**2
-    )
-    noise = (residual / dt + present) / (steps.weights.sum() + 1)
-
-    slope = (slope + shift) / dt
-    params = params._replace(weights=slope[:, :dim], sigma=_root_like(params.sigma, noise))
-    if has_inputs:
-        params = params._replace(input_weights=slope[:, dim : size - has_bias])
-    return params._replace(bias=slope[:, -1] - params.weights @ centre) if has_bias else params
-
-
-def _root_like(sigma: Array, noise: Float[Array, "dim dim"]) -> Array:
-    if sigma.ndim == 2:
-        return safe_cholesky(noise, ridge=1e-4)
-    return jnp.sqrt(jnp.diag(noise) if sigma.ndim else jnp.diag(noise).mean())
 
 
 class _Ascent(NamedTuple):

@@ -1,7 +1,6 @@
 """The two steps, and their alternation."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -111,11 +110,10 @@ def m_step(
     if log_prior.is_flat:
         solved = closed_forms.maximized(system, space, statistics)
         system = system.with_params(with_leaves(system.params, solved))
-        rest = tuple(pair for pair in space.constrainers if pair[0] not in solved)
-        space = replace(space, constrainers=rest)
+        space = space.without(solved)
     if not space.names:
         return system.params, next_key
     paths, origin = draw_paths(system, statistics, draw_key), space.values(system.params)
     scales, start = scales_of(known, space, origin), start_search(origin)
-    reached, _ = search(system, space, scales, paths, log_prior, start, _M_STEP_ITERATIONS)
+    reached = search(system, space, scales, paths, log_prior, start, _M_STEP_ITERATIONS)
     return space.params(scales.moved(origin, reached.values), system.params), next_key

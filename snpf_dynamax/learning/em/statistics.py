@@ -44,7 +44,9 @@ def stack_smoothed(windows: Window, results: list[Outputs]) -> SmoothedTrial:
 
         return jax.tree.map(pad, (outputs.smoothed, outputs.paths))
 
-    (means, covariances, crosses), paths = jax.tree.map(lambda *parts: arrays.stack(parts), *map(padded, results))
+    (means, covariances, crosses), paths = jax.tree.map(
+        lambda *parts: arrays.stack(parts), *map(padded, results)
+    )
     lengths = np.array([len(outputs.log_evidences) for outputs in results])
     known = jnp.asarray(np.arange(size) < lengths[:, None])
     return SmoothedTrial(windows, means, covariances, crosses, known, paths)
