@@ -1,15 +1,20 @@
-"""A loop of data-dependent length that can also be differentiated."""
+"""Loops of data-dependent length that can also be differentiated."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Carried = TypeVar("Carried")
+Problem = TypeVar("Problem")
 Result = TypeVar("Result")
+
+_DIFFERENTIATED_STEPS = 3
 
 
 def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -74,3 +79,33 @@ def repeat_while(
         return lax.scan(one_step, carried, length=max_steps)[0]
 
     return if_any_unfinished(all_steps, start)
+
+
+def converge(
+    unfinished: Callable[[Carried], Bool[Array, ""]],
+    body: Callable[[Problem, Carried], Carried],
+    problem: Problem,
+    start: Carried,
+    max_steps: int,
+    differentiable: bool,
+) -> Carried:
+    """``repeat_while`` for a search that forgets its ``start``, which must be a constant.
+
+    Only the last few steps are differentiated. Reverse mode pays for every step that might be
+    taken, and the earlier ones hardly matter.
+    """
+    if not differentiable:
+        return repeat_while(unfinished, partial(body, problem), start, max_steps, False)
+    fixed = lax.stop_gradient(problem)
+
+    def remembering(latest: tuple[Carried, ...]) -> tuple[Carried, ...]:
+        return *latest[1:], body(fixed, latest[-1])
+
+    latest = (start,) * (_DIFFERENTIATED_STEPS + 1)
+    latest = repeat_while(lambda x: unfinished(x[-1]), remembering, latest, max_steps, False)
+
+    def replay(carried: Carried, _: None) -> tuple[Carried, None]:
+        choose = partial(jnp.where, unfinished(carried))
+        return jax.tree.map(choose, body(problem, carried), carried), None
+
+    return lax.scan(replay, latest[0], length=_DIFFERENTIATED_STEPS)[0]

@@ -30,6 +30,7 @@ from snpf_dynamax.inference.trials import Window
 from snpf_dynamax.models.bound import BoundModel
 
 MAX_BLOCK = 64  # bins whose noise is drawn at once; more would save no further time
+_BLOCKS_KEPT_WHOLE = 2  # in reverse mode; recomputing so few would save little memory
 _NOISE_PER_BLOCK = 2**18  # numbers; more would fall out of the cache
 
 Carried = TypeVar("Carried")
@@ -161,6 +162,9 @@ def scan_bins(
     """
     num_bins = len(window.counts)
     block = _block_size(system, backend, carry, num_bins)
+    is_recomputed = system.differentiable and num_bins > _BLOCKS_KEPT_WHOLE * block
+    if system.differentiable and not is_recomputed:
+        block = num_bins
 
     def joined(blocks: Array) -> Array:
         return blocks.reshape(len(blocks) * block, *blocks.shape[2:])[:num_bins]
@@ -173,7 +177,7 @@ def scan_bins(
         noise = jax.vmap(partial(draw_noise, system, backend, carry))(bins.index)
         return lax.scan(one_bin, carry, (bins, noise))
 
-    body = recomputed(one_block) if system.differentiable else one_block
+    body = recomputed(one_block) if is_recomputed else one_block
     parts = jax.tree.map(lambda array: in_blocks(array, block, -num_bins % block), window)
     carry, outputs = lax.scan(body, carry, parts)
     return carry, _tidy(jax.tree.map(joined, outputs))

@@ -121,7 +121,9 @@ def step(
         mixed = _collapse(system, state.gaussians, origins[mode])
         prior, link = predict(partial(lax.switch, mode, free_steps), mixed, observation)
         root = invert_lower(safe_cholesky(mixed.covariance))
-        link = Link(root @ link.gain, 0 * link.before, link.predicted, root @ link.residual @ root.T)
+        link = Link(
+            root @ link.gain, 0 * link.before, link.predicted, root @ link.residual @ root.T
+        )
         # The rates may read the mode too. A little variance keeps its derivatives finite.
         covariance = jnp.pad(prior.covariance, (0, 1)).at[dim, dim].set(_FLOOR)
         whole, log_evidence = update(Gaussian(jnp.append(prior.mean, mode), covariance))

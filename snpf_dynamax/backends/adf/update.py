@@ -13,7 +13,7 @@ from snpf_dynamax.backends.particles.statistics import outer_average
 from snpf_dynamax.core.backend import Gaussian
 from snpf_dynamax.core.cholesky import cholesky, invert_lower
 from snpf_dynamax.core.linalg import safe_cholesky, symmetrize, transposed
-from snpf_dynamax.core.loops import repeat_while
+from snpf_dynamax.core.loops import converge, repeat_while
 from snpf_dynamax.core.observation import Observation
 from snpf_dynamax.core.quadrature import nodes_for, place
 from snpf_dynamax.core.system import Expansion, GaussianView, System
@@ -50,6 +50,14 @@ class _Guess(NamedTuple):
         return spread / 2 + self.log_volume
 
 
+class _Problem(NamedTuple):
+    system: GaussianView
+    observation: Observation
+    prior_mean: State
+    read: Covariance
+    """The prior's factor, for the coordinates that the rates read."""
+
+
 class _Newton(NamedTuple):
     best: _Guess
     best_bound: Scalar
@@ -71,6 +79,32 @@ def _precision(read: Covariance, expansion: Expansion) -> tuple[Covariance, Cova
     return curvature, identity + jnp.where(jnp.isfinite(cholesky(margin)).all(), curvature, safe)
 
 
+def _newton_step(problem: _Problem, search: _Newton) -> _Newton:
+    system, observation, prior_mean, read = problem
+    best, trial = search.best, search.trial
+    moments = prior_mean + read @ trial.mean, read @ trial.covariance @ read.T
+    expansion = system.expand(*moments, observation)
+    assert expansion is not None
+    bound = expansion.value - trial.divergence
+    gained = bound >= search.best_bound - _HARMLESS_LOSS - _ROUNDING * abs(search.best_bound)
+    base = jax.tree.map(partial(jnp.where, gained), trial, best)
+    gradient, (curvature, precision) = read.T @ expansion.gradient, _precision(read, expansion)
+    precision = jnp.where(gained, precision, (best.precision + trial.precision) / 2)
+    guess = _Guess.from_precision(base.mean, precision)
+    step = guess.covariance @ jnp.where(gained, gradient - base.mean, 0)
+    step /= jnp.sqrt(jnp.maximum(step @ step / _MAX_STRIDE**2, 1))
+    step = jnp.where(gained, step, (trial.mean - best.mean) / 2)
+    guess, widening = guess._replace(mean=base.mean + step), guess.covariance - base.covariance
+    rise = gradient @ step - jnp.sum(curvature * (jnp.outer(step, step) + widening)) / 2
+    return _Newton(
+        best=base,
+        best_bound=jnp.where(gained, bound, search.best_bound),
+        trial=guess,
+        trial_bound=jnp.where(gained, expansion.value + rise - guess.divergence, search.best_bound),
+        stride=step @ precision @ step + jnp.sum(widening**2),
+    )
+
+
 def closed_form_update(
     system: GaussianView, prior: Gaussian, observation: Observation
 ) -> tuple[Gaussian, Scalar]:
@@ -80,33 +114,7 @@ def closed_form_update(
     a burst meets a steep rate, full steps can swing ever wider, so one that loses is halved.
     """
     dim, factor = system.rate_dim, safe_cholesky(prior.covariance)
-    read = factor[:dim, :dim]
-
-    def newton_step(search: _Newton) -> _Newton:
-        best, trial = search.best, search.trial
-        moments = prior.mean[:dim] + read @ trial.mean, read @ trial.covariance @ read.T
-        expansion = system.expand(*moments, observation)
-        assert expansion is not None
-        bound = expansion.value - trial.divergence
-        gained = bound >= search.best_bound - _HARMLESS_LOSS - _ROUNDING * abs(search.best_bound)
-        base = jax.tree.map(partial(jnp.where, gained), trial, best)
-        gradient, (curvature, precision) = read.T @ expansion.gradient, _precision(read, expansion)
-        precision = jnp.where(gained, precision, (best.precision + trial.precision) / 2)
-        guess = _Guess.from_precision(base.mean, precision)
-        step = guess.covariance @ jnp.where(gained, gradient - base.mean, 0)
-        step /= jnp.sqrt(jnp.maximum(step @ step / _MAX_STRIDE**2, 1))
-        step = jnp.where(gained, step, (trial.mean - best.mean) / 2)
-        guess, widening = guess._replace(mean=base.mean + step), guess.covariance - base.covariance
-        rise = gradient @ step - jnp.sum(curvature * (jnp.outer(step, step) + widening)) / 2
-        return _Newton(
-            best=base,
-            best_bound=jnp.where(gained, bound, search.best_bound),
-            trial=guess,
-            trial_bound=jnp.where(
-                gained, expansion.value + rise - guess.divergence, search.best_bound
-            ),
-            stride=step @ precision @ step + jnp.sum(widening**2),
-        )
+    problem = _Problem(system, observation, prior.mean[:dim], factor[:dim, :dim])
 
     def is_unsettled(search: _Newton) -> Array:
         return ~(search.stride <= _SETTLED**2)
@@ -114,8 +122,8 @@ def closed_form_update(
     identity, zero = jnp.eye(dim, dtype=system.dtype), jnp.zeros((), system.dtype)
     start = _Guess(jnp.zeros(dim, system.dtype), identity, identity, zero)
     search = _Newton(start, zero - jnp.inf, start, zero, zero + 1)
-    search = repeat_while(
-        is_unsettled, newton_step, search, _MAX_NEWTON_STEPS, system.differentiable, runs_once=True
+    search = converge(
+        is_unsettled, _newton_step, problem, search, _MAX_NEWTON_STEPS, system.differentiable
     )
     guess, bound = jax.tree.map(partial(jnp.where, is_unsettled(search)), search[:2], search[2:4])
     return _unwhiten(prior, factor, guess.mean, guess.covariance), bound

@@ -21,6 +21,7 @@ Rows = Float[np.ndarray, "windows columns"]
 _WINDOW = 0.1  # seconds; shorter bins are pooled, as they hold too few spikes
 _PAST, _FUTURE = 6, 3  # windows; with a future of one, quick shared noise passes for state
 _COMPONENTS_PER_COORDINATE = 3  # that summarise each window of the past
+_STEEPEST = 1.2  # nats for each deviation; a sparse place cell's spikes suggest several
 _RIDGE = 0.1  # of one neuron's variance
 
 
@@ -80,7 +81,7 @@ def latent(trials: list[TuningStats], extent: Extent, dt: float) -> Latent:
     paths = [extent.centre + extent.spread * path for path in paths]
     step = Step.along(paths, periodic=False)
     assert step is not None
-    rates = tuning.slopes(np.concatenate(paths), TuningStats.concatenate(own))
+    rates = tuning.slopes(np.concatenate(paths), TuningStats.concatenate(own), _STEEPEST)
     return Latent(rates, paths, step.stationary(extent), size)
 
 

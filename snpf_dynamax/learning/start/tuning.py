@@ -92,13 +92,14 @@ def rates_at(by_place: Map, points: Points) -> Float[np.ndarray, "neurons points
     return ((kernel @ spikes.counts + prior) / (kernel @ spikes.seconds + _PRIOR_SECONDS)).T
 
 
-def slopes(states: Points, spikes: TuningStats) -> LeafValues:
+def slopes(states: Points, spikes: TuningStats, steepest: float = np.inf) -> LeafValues:
     """From the spike-triggered means, which give log-linear rates exactly for Gaussian states."""
     offsets, spread = states - states.mean(axis=0), states.std(axis=0) + 1e-30
     surplus = spikes.counts - spikes.seconds * spikes.mean_rates
     triggered = surplus.T @ (offsets / spread) / spikes.totals[:, None]
     correlations = np.atleast_2d(np.cov((offsets / spread).T))
     weights = triggered @ np.linalg.pinv(correlations, 1e-6, hermitian=True) / spread
+    weights /= np.maximum((offsets @ weights.T).std(axis=0) / steepest, 1)[:, None]
     expected = np.sum(spikes.seconds * np.exp(offsets @ weights.T), axis=0) + _PRIOR_SECONDS
     biases = np.log(spikes.totals / expected) - weights @ states.mean(axis=0)
     return {"weights": weights, "biases": biases}
