@@ -1,7 +1,8 @@
 """The foraging box, written by hand for each SMC library, so that no adapter slows a peer.
 
 Each builder returns ``run(counts, seed) -> (means, log_likelihood)``, compiled where the library
-allows. All resample systematically when the effective sample size falls below half.
+allows. Of the ways that we tried to write the likelihood, a product with the counts is the quickest.
+All resample systematically when the effective sample size falls below half.
 """
 
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def box_functions(params: Any, xp: Any = jnp) -> tuple[Callable, Callable, Calla
     def score(state: Any, counts: Any) -> Any:
         squared = (state[..., :1] - centers[:, 0]) ** 2 + (state[..., 1:2] - centers[:, 1]) ** 2
         log_means = log_peak - squared * (0.5 / width**2)
-        return (counts * log_means - xp.exp(log_means)).sum(axis=-1)
+        return log_means @ counts - xp.exp(log_means).sum(axis=-1)
 
     return start, move, score
 
@@ -48,7 +49,7 @@ def wells_functions(params: Any, xp: Any = jnp) -> tuple[Callable, Callable, Cal
 
     def score(state: Any, counts: Any) -> Any:
         log_means = 2 * state + float(np.log(10 * DT))
-        return (counts * log_means - xp.exp(log_means)).sum(axis=-1)
+        return log_means @ counts - xp.exp(log_means).sum(axis=-1)
 
     return lambda uniform, normal: 0.5 * normal, move, score
 

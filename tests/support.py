@@ -1,5 +1,6 @@
 """Small models, independent answers and helpers that several test files use."""
 
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -31,6 +32,11 @@ class _Approx:
         return np.asarray(found, float).tolist() == self.target
 
     __array_ufunc__ = None
+
+
+def assert_no_batched_lapack(lowered):
+    """Two such calls at once deadlock XLA on two cores."""
+    assert not re.search(r'lapack_\w+.*num_batch_dims = "[1-9]', lowered.as_text())
 
 
 def shared(name):

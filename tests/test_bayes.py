@@ -218,6 +218,20 @@ def test_true_values_are_seldom_flagged_and_moved_ones_are():
     assert np.mean([row.verdict == "disagrees" for row in rows]) >= 0.95
 
 
+def test_the_overall_verdict_allows_for_the_number_of_parameters():
+    rng = np.random.default_rng(0)
+    fields = sd.GaussianTuning(np.zeros((200, 1)), 1.0, 1.0)
+    params, _ = sd.PointProcessSSM(sd.OrnsteinUhlenbeck(), fields, 0.1).initialize()
+
+    def verdict(errors):
+        draws = errors[:, None] + rng.normal(size=(2, 500, 200, 1))
+        return sd.bayes.judge(params, sd.bayes.Chains({"emissions.centers": draws})).verdict
+
+    assert [verdict(rng.normal(size=200)) for _ in range(12)].count("agrees") >= 11
+    assert verdict(np.r_[6, rng.normal(size=199)]) == "disagrees"
+    assert verdict(np.clip(2 * rng.normal(size=200), -3, 3)) == "disagrees"
+
+
 def test_a_broken_install_is_told_from_a_missing_one(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(optional._EXTRA_OF, "halting", "bayes")

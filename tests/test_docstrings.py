@@ -39,7 +39,7 @@ def faults(name):
     signature = inspect.signature(found)
     if name not in NOT_BUILT:
         yield from (x for x in signature.parameters if x not in ("self", *described))
-    returns = not inspect.isclass(found) and signature.return_annotation is not None
+    returns = not inspect.isclass(found) and signature.return_annotation not in (None, "None")
     if returns and not section(docstring, "Returns"):
         yield "Returns"
     if not name.startswith(HOOKS) and ">>>" not in section(docstring, "Example"):
@@ -49,6 +49,16 @@ def faults(name):
 def test_every_public_name_has_args_returns_and_an_example():
     assert len(NAMES) > 200
     assert {name: missing for name in NAMES if (missing := list(faults(name)))} == {}
+
+
+def test_every_signature_fits_the_screen():
+    lengths = {
+        name: len(str(inspect.signature(found)))
+        for name in NAMES
+        if callable(found := resolve(name)) and not name.startswith("exceptions.")
+    }
+    del lengths["Posterior"]  # a result, with a field for all that can be kept
+    assert {name: length for name, length in lengths.items() if length > 800} == {}
 
 
 @pytest.mark.slow

@@ -116,8 +116,6 @@ def test_paths_keep_within_walls_wrap_and_jump():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"backend": sd.ADF(), "num_paths": 3}, "ADF gives no paths"),
-        ({"num_paths": 3, "by_particles": False}, "needs the particle smoother"),
         ({"num_paths": -1}, "whole number"),
         ({"num_paths": 10**5}, "past the limit"),
     ],

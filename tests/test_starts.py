@@ -118,7 +118,7 @@ def test_what_has_no_start_says_so():
     with pytest.raises(ValueError, match="too few"):
         start(sd.LogLinear(np.zeros((3, 2))), counts=COUNTS[:12])
     with pytest.raises(ValueError, match=r"give it shape \(20000, 2\)"):
-        start(sd.LogLinear(np.zeros((3, 2))), states=PLACES[:, :1])
+        start(sd.GaussianTuning(np.zeros((3, 2)), 1.0, 1.0), states=PLACES[:, :1])
 
 
 def test_a_field_that_runs_away_is_named():

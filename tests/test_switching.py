@@ -82,6 +82,43 @@ def test_particles_find_the_same_modes(backend):
     assert found.marginal_loglik == approx(total, rel=0.005)
 
 
+def test_the_grid_finds_the_same_modes():
+    (model, params, _), (_, counts, filtered, smoothed, total) = switching(False), by_hand()
+    found = model.smoother(params, counts, backend=sd.GridFilter(161))
+    assert np.abs(found.filtered_mode_probabilities - filtered).mean() < 0.02
+    assert np.abs(found.smoothed_mode_probabilities - smoothed).mean() < 0.02
+    assert found.marginal_loglik == approx(total, rel=0.005)
+
+
+def turning(speeds, weights, biases):
+    """A linear system that turns at one of two speeds."""
+    modes = {
+        name: sd.LinearDynamics([[-1.0, speed], [-speed, -1.0]], 1.4 * np.eye(2), np.zeros(2))
+        for name, speed in zip(("first", "second"), speeds, strict=True)
+    }
+    motion = sd.Switching(modes, [[0.99, 0.01], [0.01, 0.99]])
+    return sd.PointProcessSSM(motion, sd.LogLinear(weights, biases), 0.02, backend=sd.ADF())
+
+
+@pytest.mark.slow
+def test_the_adf_follows_modes_as_the_grid_does_and_em_finds_them():
+    weights = 0.6 * np.random.default_rng(0).normal(size=(30, 2))
+    model = turning((5.0, -5.0), weights, np.full(30, 2.5))
+    truth, _ = model.initialize()
+    states, counts = model.sample(truth, jr.key(0), 6000)
+    gaussian, exact = (
+        model.smoother(truth, counts[:1000], backend=x) for x in (sd.ADF(), sd.GridFilter(41))
+    )
+    gaps = gaussian.smoothed_mode_probabilities - exact.smoothed_mode_probabilities
+    assert np.abs(gaps).mean() < 0.04
+
+    blank = turning((0.0, 0.0), np.zeros((30, 2)), np.zeros(30))
+    params, _ = blank.fit_em(*blank.initialize(emissions=counts), counts, num_iters=20)
+    modes = blank.smoother(params, counts).smoothed_mode_probabilities.argmax(axis=1)
+    assert abs(np.mean(modes == states[:, -1]) - 0.5) > 0.38  # the modes' order is free
+    assert np.diag(params.dynamics.transitions).min() > 0.97
+
+
 @pytest.mark.slow
 def test_modes_beyond_four_coordinates_are_smoothed():
     box = sd.Box([-1, -1], [1, 1])
@@ -127,14 +164,13 @@ def test_the_transitions_are_learned(how):
 
 
 def test_what_cannot_follow_modes_is_refused():
-    (model, params, props), counts = switching(False), by_hand()[1]
+    (model, params, _), counts = switching(False), by_hand()[1]
     walk, few = sd.BrownianMotion(dim=1), sd.CalibratedNPF(8)
-    for backend in (sd.ADF(), sd.EKSPF(), sd.GridFilter(), sd.CalibratedNPF(reshape=False)):
+    for backend in (sd.EKSPF(), sd.CalibratedNPF(reshape=False)):
         with pytest.raises(ValueError, match="cannot follow Switching"):
             model.filter(params, counts, backend=backend)
     for message, call in {
         "no gradient": lambda: jax.grad(model.marginal_log_prob)(params, counts, backend=few),
-        "use fit_sgd": lambda: model.fit_em(params, props, counts),
         "particle smoother": lambda: model.smoother(params, counts, by_particles=False),
         "sum of one": lambda: sd.Switching({"a": walk, "b": walk}, np.ones((2, 2))),
         "by name": lambda: sd.Switching([walk, walk], CHANCES),

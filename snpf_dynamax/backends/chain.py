@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax import lax
 from jaxtyping import Array, Int
 
 from snpf_dynamax.backends.particles.statistics import moments
@@ -74,7 +75,7 @@ class ChainFilter(Backend, ABC):
         log_likelihood = poisson.summed(observation.counts, observation.seconds, log_rates, rates)
         if system.marks is not None:
             log_likelihood += system.marks.log_likelihood(log_rates)
-        peak = log_likelihood.max()
+        peak = lax.stop_gradient(log_likelihood).max()
         joint = (predicted + self._floor) * jnp.exp(log_likelihood - peak)
         posterior = quotient(joint, joint.sum())
         return posterior, Estimate(

@@ -1,5 +1,7 @@
 """Judging learned params against MCMC, under one prior or several."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Unpack

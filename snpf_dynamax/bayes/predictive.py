@@ -1,5 +1,7 @@
 """Setting a recording's counts beside simulated ones."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax.random as jr

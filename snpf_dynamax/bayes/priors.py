@@ -1,5 +1,7 @@
 """Priors on params, and the model as a piece of any numpyro model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 

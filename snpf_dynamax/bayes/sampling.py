@@ -1,5 +1,7 @@
 """The posterior over params, by the route that suits the data and the backend."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Literal, TypeAlias, TypedDict, get_args

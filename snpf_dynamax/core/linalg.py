@@ -33,6 +33,15 @@ def _quotient_slope(
     return value, (tangents[0] - value * tangents[1]) / primals[1]
 
 
+def largest(values: Float[Array, "count ..."]) -> Array:
+    """The maximum along the first axis, for code that is differentiated.
+
+    The derivative of ``max`` looks for the values that equal it. If XLA has recomputed them with
+    other rounding it finds none, and gives NaN.
+    """
+    return jnp.take_along_axis(values, values.argmax(axis=0)[None], axis=0)[0]
+
+
 def safe_cholesky(covariance: Covariance, ridge: float = 0.0) -> Covariance:
     """The lower Cholesky factor, after adding a share ``ridge`` of each variance to itself.
 

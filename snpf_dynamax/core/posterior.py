@@ -1,5 +1,7 @@
 """What filtering and smoothing return."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """From a recording to a fitted model to a decoded path."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import fields
 from numbers import Integral

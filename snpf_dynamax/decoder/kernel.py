@@ -34,7 +34,12 @@ _HOPELESS = 30.0  # nats behind the best state; no estimate can show one so far 
 _PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
 _GREAT_CHANGE = 0.01
 _TERMS_IN_A_PRODUCT = 12  # each is over FLOOR, so float64 holds their product
-_MAX_NEWTON_STEPS, _MAX_STRIDE, _SETTLED, _MAX_LOG_RATE = 32, 2.0, 0.05, 40.0  # as in the ADF
+# As in the ADF's update.
+_MAX_NEWTON_STEPS = 48
+_MAX_STRIDE = 2.0
+_SETTLED = 0.05
+_HARMLESS_LOSS = 0.1
+_MAX_LOG_RATE = 40.0
 
 _OPTIONS = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # sums vectorise, and NaN keeps its meaning
@@ -607,42 +612,65 @@ def linear_prediction(system: LinearSystem, gaussian: Matrix) -> Matrix:
 
 
 @_allocating
+def _newton_update(
+    weights: Matrix, prior_log_rates: Vector, counts: Vector, seconds: Vector
+) -> tuple[Vector, Matrix]:
+    """The mean and covariance after one bin, where the prior is a standard normal.
+
+    Newton's method climbs ``E[log likelihood] - KL(posterior, prior)``, and halves a step that
+    loses. The counts and the seconds are tempered already.
+    """
+    dim = weights.shape[1]
+    mean = best_mean = np.zeros(dim)
+    covariance = precision = best_covariance = best_precision = np.eye(dim)
+    best_bound, log_volume = -np.inf, 0.0
+    for _ in range(_MAX_NEWTON_STEPS):
+        loaded = weights @ covariance
+        gradient = -mean
+        bound = (dim - np.dot(mean, mean) - np.trace(covariance)) / 2 - log_volume
+        for unit in range(len(weights)):
+            log_rate, variance = prior_log_rates[unit], 0.0
+            for row in range(dim):
+                log_rate += weights[unit, row] * mean[row]
+                variance += weights[unit, row] * loaded[unit, row]
+            expected = seconds[unit] * math.exp(min(log_rate + variance / 2, _MAX_LOG_RATE))
+            bound += counts[unit] * log_rate - expected
+            for row in range(dim):
+                gradient[row] += (counts[unit] - expected) * weights[unit, row]
+                loaded[unit, row] = expected * weights[unit, row]
+        has_gained = bound >= best_bound - _HARMLESS_LOSS
+        if has_gained:
+            best_mean, best_covariance, best_precision = mean, covariance, precision
+            best_bound = bound
+            precision = weights.T @ loaded + np.eye(dim)
+        else:
+            precision = (best_precision + precision) / 2
+        covariance = np.linalg.inv(_padded(precision)).T
+        step = covariance @ gradient if has_gained else (mean - best_mean) / 2
+        step /= max(math.sqrt(np.dot(step, step)) / _MAX_STRIDE, 1.0)
+        mean = best_mean + step
+        widening = (covariance - best_covariance).ravel()
+        if step @ (precision @ step) + widening @ widening <= _SETTLED**2:
+            return mean, covariance
+        log_volume = np.log(np.diag(np.linalg.cholesky(_padded(precision)))).sum()
+    return best_mean, best_covariance
+
+
+@_allocating
 def gaussian_forward(
     system: LinearSystem, predicted: Matrix, counts: ByBin, seconds: ByBin
 ) -> tuple[Gaussians, Matrix]:
-    """The assumed density filter, and its prediction of the bin after the last.
-
-    Each update is Newton's method on the expected log likelihood, with the prior made white.
-    """
+    """The assumed density filter, and its prediction of the bin after the last."""
     dim = predicted.shape[1]
     filtered = np.empty((len(counts), 1 + dim, dim))
     for t in range(len(counts)):
         root = np.linalg.cholesky(_padded(predicted[1:]))
-        weights = system.weights @ root
-        prior_log_rates = system.weights @ predicted[0] + system.biases
-        mean = np.zeros(dim)
-        covariance = np.eye(dim)
-        for _ in range(_MAX_NEWTON_STEPS + 1):
-            loaded = weights @ covariance
-            gradient = -mean
-            for unit in range(len(weights)):
-                log_rate = prior_log_rates[unit]
-                for row in range(dim):
-                    log_rate += weights[unit, row] * (mean[row] + loaded[unit, row] / 2)
-                expected = seconds[t, unit] * math.exp(min(log_rate, _MAX_LOG_RATE))
-                surprise = counts[t, unit] - expected
-                for row in range(dim):
-                    gradient[row] += system.tempering[unit] * surprise * weights[unit, row]
-                    loaded[unit, row] = system.tempering[unit] * expected * weights[unit, row]
-            precision = weights.T @ loaded + np.eye(dim)
-            updated = np.linalg.inv(_padded(precision)).T
-            step = updated @ gradient
-            step /= max(math.sqrt(np.dot(step, step)) / _MAX_STRIDE, 1.0)
-            mean += step
-            change = (updated - covariance).ravel()
-            covariance = updated
-            if step @ (precision @ step) + change @ change <= _SETTLED**2:
-                break
+        mean, covariance = _newton_update(
+            system.weights @ root,
+            system.weights @ predicted[0] + system.biases,
+            system.tempering * counts[t],
+            system.tempering * seconds[t],
+        )
         np.dot(root, mean, filtered[t, 0])
         filtered[t, 0] += predicted[0]
         np.dot(root @ covariance, root.T, filtered[t, 1:])

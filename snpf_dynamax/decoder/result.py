@@ -1,5 +1,7 @@
 """A decoded path: its scores, its conversions and its file."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Self, cast
 

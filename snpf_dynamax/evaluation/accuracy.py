@@ -1,5 +1,7 @@
 """How far a posterior is from the true states, and whether it knows."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 

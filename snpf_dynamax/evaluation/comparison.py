@@ -1,5 +1,7 @@
 """Several backends on one model, side by side."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """How well predicted rates account for the spikes."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

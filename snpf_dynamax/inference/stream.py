@@ -1,5 +1,7 @@
 """Filtering bins as they arrive."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import fsum

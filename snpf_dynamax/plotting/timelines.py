@@ -1,5 +1,7 @@
 """Pictures over time: spikes, decoded paths, and their errors."""
 
+from __future__ import annotations
+
 from math import ceil
 
 import numpy as np

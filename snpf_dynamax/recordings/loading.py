@@ -1,5 +1,7 @@
 """One way in for every kind of file."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from numpy.typing import ArrayLike

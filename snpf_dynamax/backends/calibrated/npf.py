@@ -45,7 +45,7 @@ def _without_a_derivative(log_evidence: Scalar) -> Scalar:
 @_without_a_derivative.defjvp
 def _refuse(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
     raise ValueError(
-        "CalibratedNPF has no gradient through a change of mode; learn with BPF or GraphFilter"
+        "CalibratedNPF has no gradient through a change of mode; learn with BPF or ADF"
     )
 
 

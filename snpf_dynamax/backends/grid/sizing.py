@@ -46,6 +46,11 @@ def choose_lattice(
     if bounds is None:
         is_open = np.isnan(walls)
         bounds = np.where(is_open, _prior_range(system)[:, :dim], walls) if is_open.any() else walls
+    if not np.isfinite(bounds).all():
+        raise ValueError(
+            "paths of these dynamics run off to infinity, so no grid holds them; "
+            "give the GridFilter bounds, or the dynamics walls"
+        )
     low, high = np.broadcast_to(bounds, (2, dim)).astype(float)
     probes = jnp.asarray(np.linspace(low, high, 65).T, system.dtype)
     by_mode = np.array([_step_deviations(prior, probes) for prior in priors])

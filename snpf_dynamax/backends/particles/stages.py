@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snpf_dynamax.backends.particles.statistics import effective_size, normalize
+from snpf_dynamax.core.linalg import largest
 from snpf_dynamax.core.warnings import ApproximationWarning, warn
 
 MAX_STAGES = 16  # each narrows the points about threefold, so these reach float32's limit
@@ -71,7 +72,7 @@ def largest_affordable(
     weights = jnp.exp(powers[..., None] * below_peak + log_prior)
     ones = jnp.ones(weights.shape[-1], weights.dtype)  # a product is quicker than a sum
     affordable = (weights @ ones) ** 2 > needed * (weights**2 @ ones)
-    return _weigh(log_likelihood, jnp.where(affordable, powers, powers[-1]).max(axis=0), log_prior)
+    return _weigh(log_likelihood, largest(jnp.where(affordable, powers, powers[-1])), log_prior)
 
 
 def warn_of_unused_likelihood(backend: object, unused: Float[np.ndarray, " bins"]) -> None:

@@ -1,5 +1,7 @@
 """What became of each unit while a decoder adapted."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 

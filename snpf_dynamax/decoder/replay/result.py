@@ -1,5 +1,7 @@
 """A table of replay events."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 

@@ -1,5 +1,7 @@
 """``refine_maps``: choosing how far to refine, on held-out spikes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cache
 from itertools import islice

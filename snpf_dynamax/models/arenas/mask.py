@@ -1,5 +1,7 @@
 """An arena made of the open cells of a grid, such as the places that an animal visited."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp

@@ -9,6 +9,7 @@ import numpy as np
 from jax import vmap
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax.core.angles import wrap_leading
@@ -142,7 +143,7 @@ def _inertial_density(value: State, loc: State, scale: Scale, arena: Arena) -> D
     kept = jnp.eye(len(value) - dim, dtype=loc.dtype).at[:dim, :dim].set(kept)
     cancelled = jnp.eye(len(kept), dtype=loc.dtype) - kept
     noise = kept @ scale[dim:]
-    size = jnp.abs(noise).max() + jnp.all(noise == 0)
+    size = jnp.abs(lax.stop_gradient(noise)).max() + jnp.all(noise == 0)
     # Unit variance in the cancelled directions makes the matrix invertible and adds no volume.
     factor, active = _factor((noise / size) @ (noise / size).T + cancelled)
     residual = kept @ (value[dim:] - loc[dim:])

@@ -1,5 +1,7 @@
 """Dynamics: the stochastic differential equation ``dx = f(x) dt + L(x) dw`` and its steps."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from snpf_dynamax.core.graph import Chain
+from snpf_dynamax.core.linalg import largest
 from snpf_dynamax.core.tfp import tfd
 from snpf_dynamax.core.types import (
     Inputs,
@@ -180,7 +183,8 @@ class Dynamics(Component, ABC):
         """
         step = self.drift(params, state, inputs) * dt
         change = self.drift(params, state + step, inputs) * dt - step
-        length, limit = jnp.abs(step).max(), jnp.maximum(jnp.abs(state).max(), 1)
+        length = largest(jnp.abs(step))
+        limit = jnp.maximum(largest(jnp.abs(state)), 1)
         is_gentle = jnp.abs(change).max() <= length  # false for an overflow too
         too_long = ~is_gentle & (length > limit)
         shortening = limit / jnp.where(too_long, length, 1)

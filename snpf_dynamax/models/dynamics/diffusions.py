@@ -1,5 +1,7 @@
 """Dynamics with noise in every coordinate: random walks, wells and linear systems."""
 
+from __future__ import annotations
+
 from abc import ABC
 
 import jax.numpy as jnp

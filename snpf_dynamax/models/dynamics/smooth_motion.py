@@ -1,5 +1,7 @@
 """Motion with inertia."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

@@ -1,5 +1,7 @@
 """Dynamics that switch among several kinds of motion."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Self
 

@@ -1,5 +1,7 @@
 """Motion from node to node."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri

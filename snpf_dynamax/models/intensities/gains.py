@@ -1,5 +1,7 @@
 """Rates whose gains follow the spikes: slowly for each neuron, and quickly for all together."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

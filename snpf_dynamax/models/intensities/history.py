@@ -1,5 +1,7 @@
 """Rates that depend on past spikes."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool

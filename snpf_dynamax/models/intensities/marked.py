@@ -1,5 +1,7 @@
 """Neurons that share electrodes, and are told apart only by their spikes' marks."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -155,7 +157,7 @@ class Marked(Wrapper):
             logs = jnp.logaddexp(logs + shares[0], as_stray + shares[1])
         is_suspect = jnp.asarray(self.electrodes)[neurons] == slots.electrodes[:, None]
         logs = jnp.where(is_suspect, logs, -jnp.inf)
-        peaks = logs.max(axis=1)
+        peaks = jax.lax.stop_gradient(logs).max(axis=1)
         powers = slots.is_spike * (jax.nn.softmax(logs, axis=1) * tempering[neurons]).sum(axis=1)
         return Marks(neurons, logs - peaks[:, None], powers, powers @ peaks)
 

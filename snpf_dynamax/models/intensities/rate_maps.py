@@ -1,5 +1,7 @@
 """Rates given as maps on a grid."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

@@ -1,5 +1,7 @@
 """Bell-shaped tuning curves: Gaussian fields, and von Mises curves for angles."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,0 +1,147 @@
+"""A recording in bins: counts, marks, exposure and behaviour."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.exposure import Exposure, ObservedCounts
+from snpf_dynamax.core.marked_spikes import MarkedSpikes
+from snpf_dynamax.core.spans import Times
+from snpf_dynamax.recordings import wrapping
+from snpf_dynamax.recordings.binning import Bins
+from snpf_dynamax.recordings.contents import SAME_TIME, RecordingContents
+from snpf_dynamax.recordings.observed import Observed
+from snpf_dynamax.recordings.resampling import resample
+
+_SAME_WIDTH = 0.01  # of a counted bin, so that 0.0333 may stand for 1/30
+
+
+class BinMethods(RecordingContents):
+    def _bins(self, bin_width: float) -> Bins:
+        counted, observed = self._spikes.counted, self._spikes.observed
+        if counted is not None:
+            multiple = bin_width / counted.width
+            if not (multiple > 0.5 and abs(multiple - np.round(multiple)) < _SAME_WIDTH):
+                raise ValueError(
+                    f"the spikes came counted in bins of {counted.width:.4g} s, so they cannot be "
+                    f"put in bins of {bin_width:.4g} s; give a multiple as bin_width (--bin-width)"
+                )
+        is_last = observed is not None and self.end >= observed.epochs[-1, 1]
+        return Bins.spanning(self._origin, self.start, self.end, bin_width, to_the_last=is_last)
+
+    def _exposure(self, bin_width: float) -> Exposure:
+        starts, observed = self.bin_times(bin_width) - bin_width, self._spikes.observed
+        if observed is None:
+            every_bin = np.array([[starts[0], starts[-1] + bin_width]])
+            observed = Observed.together(every_bin, len(self.unit_names))
+        return Exposure(starts, bin_width, observed.schedules, observed.schedule_of)
+
+    def bin_times(self, bin_width: float) -> Times:
+        """When each bin ends. Bins run through gaps too, and a recording's parts share them.
+
+        Args:
+            bin_width: Seconds.
+
+        Returns:
+            ``(bins,)`` seconds.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.Recording([0.5, 2.5], [0, 0], epochs=[[0, 1], [2, 2.8]]).bin_times(1.0).tolist()
+            [1.0, 2.0, 3.0]
+        """
+        return self._bins(bin_width).ends
+
+    def counts(self, bin_width: float) -> sparse.csr_array:
+        """Count the spikes in half-open bins.
+
+        ``model.filter`` takes the result as it is, and knows from it where units were unobserved.
+        If you make it dense or compute with it, pass ``exposure`` along yourself.
+
+        Args:
+            bin_width: Seconds.
+
+        Returns:
+            Sparse ``(bins, units)`` counts.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 2.5], [0, 0], epochs=[[0, 1], [2, 2.8]])
+            >>> recording.counts(1.0).toarray().tolist()
+            [[1], [0], [1]]
+        """
+        bins, spikes = self._bins(bin_width), self._spikes
+        counts = bins.count_spikes(spikes.times, spikes.columns, len(self.unit_names))
+        if spikes.observed is not None:
+            counts = ObservedCounts(counts)
+            counts.exposure = self._exposure(bin_width)
+        return counts
+
+    def marked_spikes(self, bin_width: float) -> MarkedSpikes:
+        """Put unsorted spikes in bins, for a ``Marked`` model or a decoder's stream.
+
+        Args:
+            bin_width: Seconds.
+
+        Returns:
+            What ``counts`` gives, with the marks in the same order.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.7, 0.2], ["b", "a"], epochs=[[0, 1]], marks=[[7], [2]])
+            >>> recording.marked_spikes(0.5).marks.tolist()
+            [[2.0], [7.0]]
+        """
+        spikes = self._spikes
+        if spikes.marks is None:
+            raise ValueError("the recording has no marks; use counts, or load it with marks=True")
+        rows = self._bins(bin_width).rows_of(spikes.times)
+        kept = np.flatnonzero(rows >= 0)
+        order = kept[np.lexsort((spikes.times[kept], spikes.columns[kept], rows[kept]))]
+        return MarkedSpikes(self.counts(bin_width), spikes.marks[order])
+
+    def exposure(self, bin_width: float) -> NDArray:
+        """The share of each bin that was observed, for the ``exposure=`` of ``model.filter``.
+
+        Args:
+            bin_width: Seconds.
+
+        Returns:
+            ``(bins, 1)`` shares, or ``(bins, units)`` if the units have different epochs.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 2.2], [0, 0], epochs=[[0, 1], [2, 2.5]])
+            >>> recording.exposure(1.0).tolist()
+            [[1.0], [0.0], [0.5]]
+        """
+        return self._exposure(bin_width).shares()
+
+    def behaviour(self, bin_width: float, period: float = 0.0) -> NDArray:
+        """The tracked value at each bin's end.
+
+        Args:
+            bin_width: Seconds.
+            period: A full turn, for behaviour that wraps. It comes back unwrapped.
+
+        Returns:
+            ``(bins, columns)`` values, with NaN in the tracking's gaps and outside the epochs.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.1], [0], time=[0.0, 0.4], position=[190.0, 10.0])
+            >>> recording.behaviour(0.2, period=200).round(6).tolist()
+            [[200.0], [210.0]]
+        """
+        if self.time is None or self.position is None:
+            raise ValueError("the recording has no behaviour; give a behaviour file or arrays")
+        bins, per_radian = self._bins(bin_width), 1.0
+        if period:
+            wrapping.check_period(self.position, period)
+            per_radian = period / (2 * np.pi)
+        observed = self._spikes.observed
+        epochs = spans.EVERYTHING if observed is None else observed.epochs
+        epoch_of = spans.row_containing(epochs, self.time, SAME_TIME)
+        time, position = self.time - self._origin, self.position / per_radian
+        return resample(time, position, epoch_of, bins.offsets, bool(period)) * per_radian

@@ -1,0 +1,129 @@
+"""Parts of a recording, by time."""
+
+import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.recordings.contents import SAME_TIME, SLACK_SECONDS, RecordingContents
+from snpf_dynamax.recordings.notes import listed
+
+
+class PartMethods(RecordingContents):
+    def restrict(self, intervals: ArrayLike | str) -> Self:
+        """Keep some intervals. The rest of the time becomes unobserved.
+
+        Args:
+            intervals: Rows of ``[start, end]``, a pynapple ``IntervalSet``, or one of
+                ``named_epochs``. Whatever reaches past the recording is cut off.
+
+        Returns:
+            A recording of just those spikes and that behaviour.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 1.5, 8.5], [0, 1, 0], epochs=[[0, 2], [8, 10]])
+            >>> recording.restrict([[1, 9]]).epochs.tolist()
+            [[1.0, 2.0], [8.0, 9.0]]
+        """
+        wanted = self._named(intervals) if isinstance(intervals, str) else intervals
+        limits = spans.as_spans("intervals", wanted)
+        observed = self._observed().within(self._window if self._is_part else spans.EVERYTHING)
+        if self._spikes.observed is None and not self._is_part:
+            # The slack is for intervals that end in it, and must not lengthen those that pass it.
+            limits = _cut_off(limits, self._spikes.whole_span(self._window), observed.epochs)
+        kept = observed.within(limits)
+        if len(kept.epochs) == 0:
+            raise ValueError(
+                f"the intervals hold no observed time; the recording runs from {self.start:g} to "
+                f"{self.end:g} s, so choose some within its epochs"
+            )
+        spikes = self._spikes.keep(kept.holds(self._spikes.times, self._spikes.columns))
+        part = copy.copy(self)
+        part._spikes, part._is_part = replace(spikes, observed=kept), True
+        part.start, part.end = float(kept.epochs[0, 0]), float(kept.epochs[-1, 1])
+        if self.time is not None and self.position is not None:
+            rows = spans.row_containing(kept.epochs, self.time, SAME_TIME) >= 0
+            part.time, part.position = self.time[rows], self.position[rows]
+        return part
+
+    def _named(self, name: str) -> Spans:
+        if name not in self.named_epochs:
+            known = listed(self.named_epochs) or "none"
+            raise ValueError(f"the recording has no epochs called {name!r}; it names {known}")
+        return self.named_epochs[name]
+
+    def between(self, start: float, end: float) -> Self:
+        """Take one stretch. Stretches that meet share out the bins, so none is cut in two.
+
+        Args:
+            start: Seconds.
+            end: Seconds. It is an error to reach past the recording.
+
+        Returns:
+            That part. It holds no later behaviour.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> sd.Recording([0.5, 1.5, 8.5], [0, 1, 0]).between(1, 9).spike_times.tolist()
+            [1.5, 8.5]
+        """
+        if not start < end:
+            raise ValueError(f"start is {start} and end {end}; give start < end")
+        reach = (
+            self._window if self._is_part else self._spikes.whole_span(self._window, self.epochs)
+        )
+        (first, last), slack = reach[0], self._slack()
+        if start < first - slack or end > last + slack:
+            raise ValueError(
+                f"{start:g} to {end:g} s reaches past the recording, which runs from {first:g} to "
+                f"{last:g} s; stay within it, or use restrict, which cuts intervals off"
+            )
+        part = copy.copy(self)
+        part.start, part.end, part._is_part = float(start), float(end), True
+        if len(part.epochs) == 0:
+            raise ValueError(f"nothing was observed from {start:g} to {end:g} s; see its epochs")
+        if self.time is not None and self.position is not None:
+            first_row = max(int(np.searchsorted(self.time, start, "right")) - 1, 0)
+            rows = slice(first_row, np.searchsorted(self.time, end, "right"))
+            part.time, part.position = self.time[rows], self.position[rows]
+        return part
+
+    def split(self, train_fraction: float = 0.6) -> tuple[Self, Self]:
+        """Cut the recording in two, to fit on one part and to test on the other.
+
+        Args:
+            train_fraction: The first part's share of the time that was both observed and within
+                the behaviour's span.
+
+        Returns:
+            The earlier part and the later one.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 1.5, 8.5], [0, 1, 0], epochs=[[0, 2], [8, 10]])
+            >>> [part.epochs.tolist() for part in recording.split(0.75)]
+            [[[0.0, 2.0], [8.0, 9.0]], [[9.0, 10.0]]]
+        """
+        if not 0 < train_fraction < 1:
+            raise ValueError(f"train_fraction is {train_fraction}; give a share between 0 and 1")
+        usable = spans.intersect(self.epochs, self._window)
+        if self._spikes.observed is not None and self.time is not None and len(self.time):
+            tracked = spans.intersect(usable, self.time[None, [0, -1]])
+            # A frame or two at the ends are no reason for a share to come out uneven.
+            is_less = 0 < spans.duration(tracked) < spans.duration(usable) - SLACK_SECONDS
+            usable = tracked if is_less else usable
+        if len(usable) == 0:
+            raise ValueError("the recording spans no time, so it cannot be split; give epochs")
+        middle = spans.time_at_share(usable, train_fraction)
+        return self.between(self.start, middle), self.between(middle, self.end)
+
+
+def _cut_off(intervals: Spans, known: Spans, plausible: Spans) -> Spans:
+    """``intervals``, with edges beyond the ``plausible`` span brought back to the ``known`` one."""
+    is_beyond = (intervals < plausible[0, 0]) | (intervals > plausible[0, 1])
+    return spans.union(np.where(is_beyond, np.clip(intervals, *known[0]), intervals))
