@@ -1,7 +1,7 @@
 """The foraging box, written by hand for each SMC library, so that no adapter slows a peer.
 
 Each builder returns ``run(counts, seed) -> (means, log_likelihood)``, compiled where the library
-allows. Of the ways that we tried to write the likelihood, a product with the counts is the quickest.
+allows. Of six ways to write the likelihood, a product with the counts was the quickest.
 All resample systematically when the effective sample size falls below half.
 """
 

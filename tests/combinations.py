@@ -3,7 +3,7 @@
 ``python combinations.py`` prints the table in ``docs/backends.md``.
 """
 
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ def layers(*sizes):
     rng = np.random.default_rng(0)
     return [
         {"w": rng.normal(size=(after, before)), "b": np.zeros(after)}
-        for before, after in zip(sizes, sizes[1:], strict=False)
+        for before, after in pairwise(sizes)
     ]
 
 

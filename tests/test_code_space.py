@@ -90,7 +90,7 @@ def test_programs_can_be_dropped_inside_a_transformation(monkeypatch):
         return jax.jit(jax.grad(log_prob))(model.initialize()[0]).emissions.centers
 
     expected = slope()
-    monkeypatch.setattr(ssm, "make_room", jax.clear_caches)
+    monkeypatch.setattr(ssm.generative, "make_room", jax.clear_caches)
     np.testing.assert_array_equal(slope(), expected)
 
 

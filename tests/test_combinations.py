@@ -5,7 +5,6 @@ import warnings
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 import pytest
 from combinations import (

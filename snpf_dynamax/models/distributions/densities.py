@@ -6,10 +6,9 @@ data never obey a noiseless equation exactly.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import vmap
+from jax import lax, vmap
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from snpf_dynamax.core.angles import wrap_leading
