@@ -28,9 +28,13 @@ from .decoder.replay.mazes import which_maze as which_maze
 from .decoder.replay.result import Replay as Replay
 from .decoder.replay.result import ReplayControl as ReplayControl
 from .decoder.result import Decoded as Decoded
-from .decoder.result import Score as Score
+from .decoder.scores import CategoryScore as CategoryScore
+from .decoder.scores import Score as Score
 from .decoder.settings import Settings as Settings
 from .decoder.sleep_speed import SleepSpeed as SleepSpeed
+from .decoder.statistics.outer_folds import cross_validate as cross_validate
+from .decoder.statistics.permutation import PermutationTest as PermutationTest
+from .decoder.statistics.permutation import permutation_test as permutation_test
 from .decoder.stream import BinEstimate as BinEstimate
 from .decoder.stream import DecoderStream as DecoderStream
 from .decoder.theta.result import MeanSweep as MeanSweep

@@ -68,7 +68,7 @@ def _decode(args: Namespace, noted: list[str]) -> None:
     check_outputs(fitting.input_files(args), [args.out, args.save_decoder, args.report], args.plot)
     decoder = fitting.unfitted(args)
     recording = reading.load(args)
-    print(recording._summary_for(decoder._period))
+    print(decoder._summary_of(recording))
     if args.decoder:
         decoder = sd.Decoder.load(args.decoder)
         test = (

@@ -10,8 +10,7 @@ import snpf_dynamax as sd
 from snpf_dynamax.cli.command import Command
 from snpf_dynamax.core.warnings import RecordingWarning
 from snpf_dynamax.recordings.inspection import describe_file
-from snpf_dynamax.recordings.loading import as_names
-from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.request import Request, as_names
 
 _KEYWORDS = (
     *("series", "spikes", "labels", "curated", "marks", "sampling_rate"),

@@ -82,7 +82,7 @@ def _replay(args: Namespace, noted: list[str]) -> None:
     phase = args.phase and read_signal(args.phase, args.theta_series or "phase")
     lfp = args.lfp and read_signal(args.lfp, args.theta_series or "lfp")
     recording = reading.load(args)
-    print(recording._summary_for(decoder._period))
+    print(decoder._summary_of(recording))
     searched = (
         recording if args.decode is None else fitting.chosen(recording, "--decode", args.decode)
     )
@@ -91,7 +91,7 @@ def _replay(args: Namespace, noted: list[str]) -> None:
     if args.save_decoder:
         decoder.save(args.save_decoder)
     fitting.print_fit(decoder)
-    places = args.places and read_places(args.places, decoder._average.space.labels)
+    places = args.places and read_places(args.places, decoder._average.space.place.labels)
     speeds = {"sweep_speed": args.sweep_speed, "max_speed": args.max_speed}
     replay = decoder.replay(searched, events, num_shuffles=args.shuffles, **speeds)
     print(*replay._tally(), sep="\n")

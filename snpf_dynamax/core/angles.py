@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 AnyArray = TypeVar("AnyArray", NDArray, "Array")
 
 
-def short_way(difference: AnyArray, period: float = tau) -> AnyArray:
+def short_way(difference: AnyArray, period: float | NDArray = tau) -> AnyArray:
     """A difference of angles, brought within half a turn of zero."""
     return difference - period * (difference / period).round()
 

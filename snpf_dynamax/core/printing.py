@@ -55,13 +55,17 @@ def describe(name: str, fields: Mapping[str, object]) -> str:
 
 
 def axis_labels(
-    dim: int, names: Iterable[object] | None, units: Iterable[object] | None, period: float
+    dim: int,
+    names: Iterable[object] | None,
+    units: Iterable[object] | None,
+    periods: Iterable[float],
+    is_mixed: bool,
 ) -> list[str]:
     """Such as ``"x (cm)"``. Columns that have only numbers get the usual names."""
     usual = [f"column {number}" for number in range(dim)]
-    if dim <= 3:
+    if dim <= 3 and not is_mixed:
         usual = ["position"] if dim == 1 else list("xyz"[:dim])
-    if period in (2 * np.pi, 360):
+    if list(periods) in ([2 * np.pi], [360]):
         usual = ["angle"]
     given = usual if names is None else [str(name) for name in names]
     shown = [plain if name.isdigit() else name for name, plain in zip(given, usual, strict=True)]

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 
 from snpf_dynamax.core.exposure import Exposure, ObservedCounts, Selection, SharedCounts
 from snpf_dynamax.core.tuning_stats import ByState, TuningStats
-from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.unit_matching import in_fitted_units
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings.observed import Observed
@@ -38,6 +38,7 @@ class BinnedData:
         path: The behaviour in standard units, with angles unwrapped. NaN is untracked. With no
             behaviour it has no columns.
         min_speed: Slower bins show the motion, but do not shape the rates.
+        place_columns: Those whose speed that is. By default, all.
     """
 
     time: Float[np.ndarray, " bins"]
@@ -45,6 +46,7 @@ class BinnedData:
     exposure: Exposure
     path: Points
     min_speed: float = 0.0
+    place_columns: list[int] | None = None
 
     @classmethod
     def from_recording(
@@ -62,6 +64,19 @@ class BinnedData:
         shares, observed = in_fitted_units(names, marks, recording._spikes.keep(rows >= 0), own)
         counts = _indicator(rows[rows >= 0], bins.count, shares.dtype) @ shares
         return cls(bins.ends, counts, exposure, no_path).observed_in(observed)
+
+    def with_path(self, path: Points, space: StateSpace, min_speed: float) -> Self:
+        """``min_speed`` is in the behaviour's units."""
+        columns = [x for x in space.place_columns if not space.is_categorical[x]]
+        if min_speed and not columns:
+            raise ValueError("categories have no speed; leave out min_speed (--min-speed)")
+        least = min_speed / space.length_scale
+        return replace(self, path=path, min_speed=least, place_columns=columns)
+
+    def of_columns(self, columns: list[int]) -> Self:
+        """With a path that is known in the labelled bins alone."""
+        path = np.where(self.is_labelled[:, None], self.path[:, columns], np.nan)
+        return replace(self, path=path, min_speed=0.0, place_columns=None)
 
     def observed_in(self, observed: Observed) -> Self:
         exposure = Exposure(self.exposure.starts, self.dt, observed.schedules, observed.schedule_of)
@@ -100,14 +115,18 @@ class BinnedData:
         return smoothed_velocity(self.path, self.dt, _VELOCITY_SMOOTHING)
 
     @cached_property
+    def speed(self) -> Float[np.ndarray, " bins"]:
+        columns = slice(None) if self.place_columns is None else self.place_columns
+        return np.linalg.norm(self.velocity[:, columns], axis=1)
+
+    @cached_property
     def is_labelled(self) -> Bool[np.ndarray, " bins"]:
         """The bins that rates are fitted to, and that models are scored on."""
-        is_fast = np.linalg.norm(self.velocity, axis=1) >= self.min_speed
-        return self.is_tracked & is_fast & self.is_observed
+        return self.is_tracked & (self.speed >= self.min_speed) & self.is_observed
 
     def select(self, bins: Selection) -> Self:
         rows = self.time[bins], self.counts[bins], self.exposure.select(bins), self.path[bins]
-        return type(self)(*rows, self.min_speed)
+        return type(self)(*rows, self.min_speed, self.place_columns)
 
     def pooled(self, size: int) -> Self:
         """In bins that are ``size`` times as long, with no behaviour. Any rest is left out."""

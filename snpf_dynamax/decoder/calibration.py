@@ -2,13 +2,16 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import NDArray
 from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside
+from snpf_dynamax.decoder.categories import ByCategory, Categories
 from snpf_dynamax.decoder.kernel import calibrated
 from snpf_dynamax.decoder.places import LEVELS, Mass
 from snpf_dynamax.decoder.state_space import PerColumn, Points
@@ -16,6 +19,9 @@ from snpf_dynamax.decoder.state_space import PerColumn, Points
 _LEVEL, _DEVIATIONS = 0.95, 1.96
 _DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
+_POWERS = (1.0, 1.4, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.03)
+_DOUBTS = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7)  # new data always hold some surprise
+_LEAST_PROBABILITY = 1e-12
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
 # A margin grows with the places to be mapped for each crossing of the arena in training. Here it is
@@ -58,12 +64,16 @@ class Correction:
         discount: On the precision that was gained.
         floor: A variance that no number of spikes removes, as the rates themselves are in error.
         shares: The mass that a region must hold, to hold the truth as often as each of ``LEVELS``.
+        power, doubt: For each categorical column: the power on the evidence for its categories,
+            and the share of probability that stays as in training.
     """
 
     prior: PerColumn
-    discount: float
-    floor: float
+    discount: PerColumn | float
+    floor: PerColumn | float
     shares: Float[np.ndarray, " levels"] | None = None
+    power: PerColumn | None = None
+    doubt: PerColumn | None = None
 
     @classmethod
     def none(cls, dim: int) -> Self:
@@ -87,21 +97,51 @@ class Correction:
 
         floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
         best = min(map(least_that_covers, floors.tolist()), key=interval_score)
-        return replace(best, discount=margin.raised(best.discount))
+        return replace(best, discount=margin.raised(float(best.discount)))
+
+    def with_categories(
+        self, probs: ByCategory, is_true: ByCategory, is_fair: ByCategory, categories: Categories
+    ) -> Self:
+        """The power and doubt with the least log loss, over the bins that ``is_fair`` marks."""
+        options = list(product(_POWERS, _DOUBTS))
+        losses = []
+        for power, doubt in options:
+            calibrated = _softened(probs, categories, power, doubt)
+            losses.append(-(np.log(calibrated) * is_true * is_fair).sum(axis=0))
+        powers, doubts = np.ones(len(self.prior)), np.zeros(len(self.prior))
+        for column in categories.distinct_columns:
+            best = np.array(losses)[:, categories.of(column)].sum(axis=1).argmin()
+            powers[column], doubts[column] = options[best]
+        return replace(self, power=powers, doubt=doubts)
+
+    def probabilities(self, probs: ByCategory, categories: Categories) -> ByCategory:
+        if self.power is None or self.doubt is None:
+            return probs
+        columns = categories.columns
+        return _softened(probs, categories, self.power[columns], self.doubt[columns])
 
     def with_regions(
-        self, mass: Mass, true_places: Int[np.ndarray, " bins"], margin: Margin
+        self, mass: Mass, true_places: Int[np.ndarray, " bins"], dim: int, margin: Margin
     ) -> Self:
         at_the_truth = np.take_along_axis(mass, true_places[:, None], axis=1)
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
         held_out = np.quantile(np.minimum(needed, 1), LEVELS)
         # The margin asks for the mass that a Gaussian's region holds once the Gaussian is widened.
-        half_dim, widening = len(self.prior) / 2, max(margin.discount, 1)
+        half_dim, widening = dim / 2, max(margin.discount, 1)
         widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
         return replace(self, shares=held_out + margin.share * np.maximum(widened - held_out, 0))
 
     def variances(self, raw: Points) -> Points:
         return calibrated(raw, self.prior, self.discount, self.floor)
+
+
+def _softened(
+    probs: ByCategory, categories: Categories, power: NDArray | float, doubt: NDArray | float
+) -> ByCategory:
+    """``(1 - doubt) p + doubt shares``, where ``p ∝ shares (probs / shares)^power``."""
+    shares = categories.shares
+    weights = shares * (np.maximum(probs, _LEAST_PROBABILITY) / shares) ** power
+    return (1 - doubt) * categories.normalized(weights) + doubt * shares
 
 
 @dataclass(frozen=True)
@@ -112,3 +152,11 @@ class Calibration:
     @classmethod
     def none(cls, dim: int) -> Self:
         return cls(Correction.none(dim), Correction.none(dim))
+
+    def of_columns(self, columns: list[int]) -> Self:
+        def part(whole: Correction) -> Correction:
+            numbers = np.broadcast_arrays(whole.prior, whole.discount, whole.floor)
+            prior, discount, floor = (values[columns] for values in numbers)
+            return Correction(prior, discount, floor, whole.shares)
+
+        return type(self)(part(self.causal), part(self.smoothed))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from numbers import Integral
 from typing import TYPE_CHECKING, Self, cast
@@ -16,29 +18,26 @@ from snpf_dynamax.core.printing import describe
 from snpf_dynamax.decoder import sleep, storage
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
-from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.column_matching import as_fitted
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.labelled import with_labelled
 from snpf_dynamax.decoder.likelihood import Likelihood, bin_likelihoods
 from snpf_dynamax.decoder.models.average import ModelAverage
-from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.prediction import Options as PredictOptions
 from snpf_dynamax.decoder.prediction import predict
-from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
 from snpf_dynamax.decoder.replay.finding import Options, find_replay
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.result import Decoded, Score
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
-from snpf_dynamax.decoder.search.held_out import calibrate, warn_if_useless
-from snpf_dynamax.decoder.search.selection import Search
 from snpf_dynamax.decoder.settings import Setting, Settings
-from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.stream import SAVED_START, DecoderStream
 from snpf_dynamax.decoder.theta import finding as theta
 from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.decoder.track import Track
-from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.training import Training
 from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.recordings.tracking import Column, Periods, as_period
 
 if TYPE_CHECKING:
     from snpf_dynamax.core.types import Params
@@ -46,14 +45,15 @@ if TYPE_CHECKING:
     from snpf_dynamax.ssm import PointProcessSSM
 
 
-def _stated_period(circular: bool, degrees: bool, period: float | None) -> float | None:
+def _stated_period(circular: bool, degrees: bool, period: Periods | None) -> Periods | None:
     """A full turn, 0 for a line, or ``None`` to go by the recording."""
     of_angle = 360.0 if degrees else 2 * np.pi if circular else None
     if period is None:
         return of_angle
-    if not 0 <= period < np.inf or (degrees and period != 360):
+    turns = np.array(list(period.values()) if isinstance(period, Mapping) else period, float)
+    if not ((turns >= 0) & (turns < np.inf)).all() or (degrees and not (turns == 360).any()):
         raise ValueError(f"period is {period}; give the length of one turn or lap, without degrees")
-    return float(period)
+    return period
 
 
 class Decoder:
@@ -64,8 +64,9 @@ class Decoder:
         circular: Whether the behaviour is one angle.
         degrees: Whether that angle is in degrees, not radians.
         period: After how much the behaviour wraps, as a belt does; 0 for never. By default, as
-            the recording says.
-        min_speed: Fit the rates only where the behaviour changes this much in a second.
+            the recording says. For several columns, give one for each, or a dict by name.
+        categorical: The names or places of the columns that are categories. Text always is.
+        min_speed: Fit the rates only where the first variable changes this much in a second.
         seed: The seed of all random draws.
         progress: Show a bar if the work is long.
         **settings: Any of ``Settings``, to fix by hand. ``arena`` may be an ``Arena`` or a
@@ -89,7 +90,8 @@ class Decoder:
         *,
         circular: bool = False,
         degrees: bool = False,
-        period: float | None = None,
+        period: Periods | None = None,
+        categorical: Column | Sequence[Column] | None = None,
         min_speed: float | None = None,
         seed: int = 0,
         progress: bool = True,
@@ -104,7 +106,15 @@ class Decoder:
         if min_speed is not None and not 0 <= min_speed < np.inf:
             raise ValueError(f"min_speed is {min_speed}; give a speed of 0 or more")
         self._bin_width, self._min_speed = bin_width, min_speed
-        self._as_given = {"circular": circular, "degrees": degrees, "period": period, **settings}
+        is_one = isinstance(categorical, str | int | np.integer)
+        columns = [categorical] if is_one else [] if categorical is None else categorical
+        self._categorical = list(cast("Sequence[Column]", columns))
+        self._as_given: dict[str, object] = {
+            "circular": circular,
+            "degrees": degrees,
+            "period": period,
+        }
+        self._as_given |= {"categorical": categorical, **settings}
         self.seed = seed if isinstance(seed, Integral) else int(seed)
         self.progress = progress
         self._fitted: Fit | None = None
@@ -151,6 +161,34 @@ class Decoder:
         return self._fitted
 
     @property
+    def _training(self) -> Training:
+        return Training(
+            bin_width=self._bin_width,
+            period=self._period,
+            categorical=self._categorical,
+            min_speed=self._min_speed or 0.0,
+            fixed=self._fixed,
+            arena=self._arena,
+            seed=int(self.seed),
+            progress=self.progress,
+        )
+
+    def _on_the_place(self, recording: Recording) -> tuple[ModelAverage, Recording]:
+        """Both with the first variable alone."""
+        space = self._average.space
+        tracking = as_fitted(space, recording) if space.is_mixed else None
+        if tracking is not None:
+            recording = recording._with_tracking(tracking.of_columns(space.place_columns))
+        return self._average.of_place, recording
+
+    def _summary_of(self, recording: Recording) -> str:
+        """The recording's, as this decoder takes its behaviour."""
+        tracking = recording._tracking
+        with suppress(ValueError):  # fitting will say what is wrong
+            tracking = self._training.tracking(recording)
+        return recording._summary(tracking)
+
+    @property
     def _average(self) -> ModelAverage:
         return self._fit.average
 
@@ -168,8 +206,9 @@ class Decoder:
     def held_out(self) -> Score | None:
         """The causal cross-validation score within the training data. Files of 0.1.0 have none.
 
-        Each block's rates, moves and calibration come from the other blocks. The states, the units'
-        weights and the settings have seen them all, so expect new data to score a little worse.
+        It is of the first variable. Each block's rates, moves and calibration come from the other
+        blocks. The states, the units' weights and the settings have seen them all, so expect new
+        data to score a little worse.
         """
         return self._fit.held_out
 
@@ -220,48 +259,9 @@ class Decoder:
         Returns:
             This decoder.
         """
-        if recording.position is None:
-            raise ValueError("fitting needs behaviour; give a behaviour file or arrays")
-        period = recording.period if self._period is None else self._period
-        width = float(usual_bin_width(recording) if self._bin_width is None else self._bin_width)
-        seed = int(self.seed)
-        # The products are too small for BLAS's threads to help, and they spin while they wait.
-        with threadpool_limits(1, "blas"):
-            cells = None
-            if recording._spikes.marks is not None:
-                cells = MarkCells.fitted(recording._own_spikes(), seed, self.progress)
-            names = recording.unit_names if cells is None else cells.names
-            data, space = prepare(recording, width, period, self._min_speed or 0.0, names, cells)
-            search = Search(data, space, self._fixed, self._checked_arena(space), seed)
-            chosen, candidates = search.run(self.progress)
-            average = ModelAverage(
-                models=[estimator.fit(settings) for estimator, settings in chosen],
-                bin_width=width,
-                unit_names=names,
-                calibration=Calibration.none(space.dim),
-                track=self._arena if isinstance(self._arena, Track) else None,
-                cells=cells,
-            )
-            average, held_out = calibrate(average, chosen, seed)
-        self._fitted = Fit(average, candidates, held_out)
-        warn_if_useless(held_out)
+        training = self._training
+        self._fitted = training.fit(recording, training.variables(recording))
         return self
-
-    def _checked_arena(self, space: StateSpace) -> Walls | Track | None:
-        """The user's arena, in standard units."""
-        arena, fixed = self._arena, self._fixed
-        if fixed.backend == "grid" and (space.dim > 2 or fixed.motion == "smooth"):
-            raise ValueError(
-                "the grid takes a random walk in 1 or 2 dimensions; use another backend"
-            )
-        allowed = ["ring"] if space.is_ring else ["mask", "box", *["given"] * (arena is not None)]
-        if fixed.arena not in (None, *allowed) or (arena is not None and arena.dim != space.dim):
-            raise ValueError(
-                f"the arena does not suit {space.dim} columns of this behaviour; leave it unset"
-            )
-        if isinstance(arena, Track):
-            return Track(space.standardize(arena.points), arena.edges)
-        return None if arena is None else Walls.from_arena(arena, space)
 
     def predict(
         self,
@@ -372,7 +372,7 @@ class Decoder:
         """
         options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
         with threadpool_limits(1, "blas"):
-            return find_replay(self._average, recording, events, options)
+            return find_replay(*self._on_the_place(recording), events, options)
 
     def sweeps(
         self,
@@ -400,7 +400,7 @@ class Decoder:
         """
         options = theta.Options(phase, lfp, min_speed, reach, int(self.seed), self.progress)
         with threadpool_limits(1, "blas"):
-            return theta.find_sweeps(self._average, recording, options)
+            return theta.find_sweeps(*self._on_the_place(recording), options)
 
     def predict_sleep(
         self,
@@ -426,7 +426,7 @@ class Decoder:
         seed = int(self.seed)
         options = sleep.Options(smooth, keep_posterior, speed, bin_width, seed, self.progress)
         with threadpool_limits(1, "blas"):
-            return sleep.predict_sleep(self._average, recording, options)
+            return sleep.predict_sleep(*self._on_the_place(recording), options)
 
     def likelihood(
         self,
@@ -448,7 +448,7 @@ class Decoder:
             The log likelihoods, up to 1 GiB, and the rates that they come from.
         """
         width = self.bin_width if bin_width is None else float(bin_width)
-        return bin_likelihoods(self._average, recording, width, places, events)
+        return bin_likelihoods(*self._on_the_place(recording), width, places, events)
 
     def stream(
         self, start: float = SAVED_START, *, adapt: bool = False, units: ArrayLike | None = None
@@ -490,6 +490,13 @@ class Decoder:
             The fitted decoder. Fitting it again chooses every setting anew.
         """
         fit, seed = storage.load(path)
-        decoder = cls(fit.average.bin_width, period=float(fit.average.space.period[0]), seed=seed)
+        space = fit.average.space
+        categorical = np.flatnonzero(space.is_categorical).tolist() or None
+        decoder = cls(
+            fit.average.bin_width,
+            period=as_period(space.period.tolist()),
+            categorical=categorical,
+            seed=seed,
+        )
         decoder._fitted = fit
         return decoder

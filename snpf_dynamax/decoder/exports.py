@@ -1,9 +1,12 @@
 """A decoded path in other programs' forms."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.tables import write_csv
@@ -12,67 +15,129 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
+    from snpf_dynamax.decoder.result import Decoded
 
-class Series(NamedTuple):
-    """One kind of value, such as ``"filtered_sd"``, for each bin and column of behaviour."""
+
+class _Column(NamedTuple):
+    """Of a table: one ``kind`` of value, such as ``"filtered_sd"``, for a column of behaviour."""
 
     kind: str
     values: NDArray
+    place: int | None = None
+    unit: str = ""
+    category: str = ""
+
+    def heading(self, names: list[str]) -> str:
+        name = "" if self.place is None else names[self.place]
+        return "_".join(filter(None, [self.kind, name, self.category]))
 
 
-class Exportable(Protocol):
-    @property
-    def time(self) -> NDArray: ...
-
-    @property
-    def period(self) -> float: ...
-
-    def _series(self) -> list[Series]: ...
-
-    def _along_the_track(self) -> list[Series]:
-        """Series with one value for each bin."""
-
-    def _columns(self) -> list[tuple[str, str]]:
-        """Each column's name and unit."""
+def _kinds(result: "Decoded") -> list[str]:
+    return ["filtered"] if result.smoothed_means is None else ["filtered", "smoothed"]
 
 
-def to_pandas(result: Exportable, named: bool) -> "pandas.DataFrame":
-    names = [name if named else place for place, (name, _) in enumerate(result._columns())]
-    columns = {
-        f"{kind}_{name}": column
-        for kind, values in result._series()
-        for name, column in zip(names, values.T, strict=False)
+def _positions(result: "Decoded") -> dict[str, NDArray]:
+    """Arrays with a column for each of the behaviour's."""
+    arrays = {} if result.tracked is None else {"tracked": result.tracked}
+    for kind in _kinds(result):
+        arrays[kind], covariances = result.estimate(smoothed=kind == "smoothed")
+        arrays[f"{kind}_sd"] = np.sqrt(variances_of(covariances))
+        if result.nodes is not None:
+            arrays[f"{kind}_mode"] = result.mode(kind == "smoothed")
+    return arrays
+
+
+def _velocities(result: "Decoded") -> dict[str, NDArray]:
+    dim = len(result.training_mean)
+    states = {"filtered": result.filtered_means, "smoothed": result.smoothed_means}
+    return {
+        f"{kind}_velocity": means[:, dim : 2 * dim]
+        for kind, means in states.items()
+        if means is not None and means.shape[1] >= 2 * dim
     }
-    columns |= dict(result._along_the_track())
+
+
+def _probabilities(result: "Decoded") -> dict[str, NDArray]:
+    arrays = {"filtered": result.filtered_probabilities, "smoothed": result.smoothed_probabilities}
+    return {f"{kind}_probability": probs for kind, probs in arrays.items() if probs is not None}
+
+
+def _along_the_track(result: "Decoded") -> dict[str, NDArray]:
+    if (track := result.track) is None:
+        return {}
+    arrays = {}
+    if result.tracked is not None:
+        arrays["tracked_linearized"] = track.linearize(result.tracked[:, : track.dim])
+    for kind in _kinds(result):
+        arrays[f"{kind}_linearized"] = result.linearized(kind == "smoothed")
+        if result._is_tracked:
+            arrays[f"{kind}_track_error"] = result.track_errors(kind == "smoothed")
+    return arrays
+
+
+def _table(result: "Decoded") -> Iterator[_Column]:
+    units, categories = [unit for _, unit in result._columns()], result.categories
+    is_categorical = result._space.is_categorical
+    for kind, values in _positions(result).items():
+        for place, column in enumerate(values.T):
+            if categories is None or not is_categorical[place]:
+                yield _Column(kind, column, place, units[place])
+            elif not kind.endswith(("_sd", "_mode")):
+                yield _Column(kind, categories.as_given(place, column), place)
+    for kind, values in _along_the_track(result).items():
+        yield _Column(kind, values)
+    for kind, values in _velocities(result).items():
+        for place in np.flatnonzero(~is_categorical).tolist():
+            yield _Column(kind, values[:, place], place, units[place] and f"{units[place]}/s")
+    for kind, values in _probabilities(result).items():
+        assert categories is not None
+        for place, name, column in zip(categories.columns, categories.names, values.T, strict=True):
+            yield _Column(kind, column, int(place), category=str(name))
+    if result.fold is not None:
+        yield _Column("fold", result.fold)
+
+
+def to_pandas(result: "Decoded", named: bool) -> "pandas.DataFrame":
+    names = [name if named else str(place) for place, (name, _) in enumerate(result._columns())]
+    columns = {column.heading(names): column.values for column in _table(result)}
     pandas = require("pandas")
     return pandas.DataFrame(columns, index=pandas.Index(result.time, name="time"))
 
 
-def to_csv(result: Exportable, path: PathLike) -> None:
-    """Every heading starts with a word of ours and is quoted, so no name can act as a formula."""
-    headings, columns = ["time (s)"], [result.time]
-    for kind, values in result._series():
-        for (name, unit), column in zip(result._columns(), values.T, strict=False):
-            heading = f"{kind}_{name} ({unit})" if unit else f"{kind}_{name}"
-            headings.append(" ".join(heading.split()))
-            columns.append(column)
-    for kind, values in result._along_the_track():
-        headings.append(kind)
-        columns.append(values)
-    write_csv(path, dict(zip(headings, columns, strict=True)), quote_headings=True)
+def csv_columns(result: "Decoded") -> dict[str, NDArray]:
+    """Every heading starts with a word of ours, so no name can act as a formula."""
+    names, columns = [name for name, _ in result._columns()], {"time (s)": result.time}
+    for column in _table(result):
+        heading = column.heading(names) + (column.unit and f" ({column.unit})")
+        columns[" ".join(heading.split())] = column.values
+    return columns
 
 
-def to_xarray(result: Exportable) -> "xarray.Dataset":
+def to_csv(result: "Decoded", path: PathLike) -> None:
+    write_csv(path, csv_columns(result), quote_headings=True)
+
+
+def to_xarray(result: "Decoded") -> "xarray.Dataset":
     names, units = zip(*result._columns(), strict=True)
-    shared_unit = {"units": units[0]} if len(set(units)) == 1 and units[0] else {}
-    variables: dict[str, tuple] = {
-        kind: (("time", "column"), values, shared_unit) for kind, values in result._series()
-    }
-    for kind, values in result._along_the_track():
-        variables[kind] = "time", values, shared_unit
-    coordinates = {
+    unit = units[0] if len(set(units)) == 1 else ""
+    coordinates: dict[str, object] = {
         "time": ("time", result.time, {"units": "s", "long_name": "end of the bin"}),
         "column": list(names),
         "unit": ("column", list(units)),
+    }
+    if (categories := result.categories) is not None:
+        pairs = zip(categories.columns, categories.names, strict=True)
+        coordinates["category"] = [f"{names[column]}={name}" for column, name in pairs]
+    groups = (
+        (_positions(result), ("time", "column"), unit),
+        (_along_the_track(result), ("time",), units[0]),
+        (_velocities(result), ("time", "column"), unit and f"{unit}/s"),
+        (_probabilities(result), ("time", "category"), ""),
+        ({} if result.fold is None else {"fold": result.fold}, ("time",), ""),
+    )
+    variables = {
+        kind: (dims, values, {"units": own} if own else {})
+        for arrays, dims, own in groups
+        for kind, values in arrays.items()
     }
     return require("xarray").Dataset(variables, coordinates, {"period": result.period})

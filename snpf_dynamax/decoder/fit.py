@@ -14,7 +14,7 @@ from snpf_dynamax.decoder.adaptation.rounds import LearningRule
 from snpf_dynamax.decoder.adaptation.state import Adaptation
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.models.average import ModelAverage
-from snpf_dynamax.decoder.result import Score
+from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
 from snpf_dynamax.decoder.unit_matching import fired_units
 from snpf_dynamax.recordings.recording import Recording

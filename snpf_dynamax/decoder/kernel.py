@@ -498,16 +498,20 @@ def _moments(
 class Readout(NamedTuple):
     """How the models' moments become one estimate. See ``Correction`` and ``StateSpace``."""
 
-    weights: Float[np.ndarray, " models"]
+    weights: Float[np.ndarray, "dim models"]
+    mixture_of: Int[np.ndarray, " dim"]
+    """Coordinates with the same weights have one number. Others are taken as independent."""
     prior: Float[np.ndarray, " columns"]
-    discount: float
-    floor: float
+    discount: Float[np.ndarray, " columns"]
+    floor: Float[np.ndarray, " columns"]
     axes: Float[np.ndarray, "4 dim"]
     """Each coordinate's origin, scale, period or 0, and the start of its turn."""
 
 
 @_inner
-def calibrated(variance: Values, prior: Values, discount: float, floor: float) -> Values:
+def calibrated(
+    variance: Values, prior: Values, discount: Values | float, floor: Values | float
+) -> Values:
     """The precision gained over the prior is divided by ``discount``, and ``floor`` is added."""
     left = variance / prior
     left -= (left > 1) * (left - 1)
@@ -538,14 +542,16 @@ def _combine(
     axes, stretch = readout.axes, offsets[models]
     for t in range(bins):
         for row in range(dim):
-            shift = 0.0
+            weights, shift, first = readout.weights[row], 0.0, 0
+            while weights[first] == 0:
+                first += 1
             for model in range(models):
-                offset = means[model, t, row] - means[0, t, row]
+                offset = means[model, t, row] - means[first, t, row]
                 offsets[model, row] = _short_way(offset) if axes[2, row] else offset
-                shift += readout.weights[model] * offsets[model, row]
+                shift += weights[model] * offsets[model, row]
             for model in range(models):
                 offsets[model, row] -= shift
-            value = axes[0, row] + axes[1, row] * (means[0, t, row] + shift)
+            value = axes[0, row] + axes[1, row] * (means[first, t, row] + shift)
             if axes[2, row]:
                 value = (value - axes[3, row]) % axes[2, row] + axes[3, row]
             mean[t, row] = value
@@ -553,16 +559,15 @@ def _combine(
                 total = 0.0
                 for model in range(models):
                     between = offsets[model, row] * offsets[model, column]
-                    total += readout.weights[model] * (covariances[model, t, row, column] + between)
+                    total += weights[model] * (covariances[model, t, row, column] + between)
                 if column < row:
-                    total *= stretch[row] * stretch[column]
+                    is_joint = readout.mixture_of[row] == readout.mixture_of[column]
+                    total *= is_joint * stretch[row] * stretch[column]
                 elif row < len(readout.prior):
                     # The floor is noise of its own, so only the rest stretches the covariances.
-                    raw = total + 1e-20
-                    total = calibrated(raw, readout.prior[row], readout.discount, readout.floor)
-                    stretch[row] = axes[1, row] * math.sqrt(
-                        (total > readout.floor) * (total - readout.floor) / raw
-                    )
+                    raw, floor = total + 1e-20, readout.floor[row]
+                    total = calibrated(raw, readout.prior[row], readout.discount[row], floor)
+                    stretch[row] = axes[1, row] * math.sqrt((total > floor) * (total - floor) / raw)
                     total *= axes[1, row] ** 2
                 else:
                     stretch[row] = axes[1, row]

@@ -12,6 +12,7 @@ from snpf_dynamax.decoder.adaptation.anchor import Anchor, Tunable
 from snpf_dynamax.decoder.adaptation.pieces import Job
 from snpf_dynamax.decoder.adaptation.refit import Refit
 from snpf_dynamax.decoder.binned import BinnedData, smoothed_velocity
+from snpf_dynamax.decoder.column_matching import tracked_as_fitted, unwrapped
 from snpf_dynamax.decoder.estimators.rate_prior import RatePrior
 from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS
 from snpf_dynamax.decoder.filters.hmm import chains_of
@@ -19,7 +20,6 @@ from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import without_lost_units
 from snpf_dynamax.decoder.misfit import warn_of_new_ground
 from snpf_dynamax.decoder.models.graph import GraphModel
-from snpf_dynamax.decoder.prediction import tracked_as_fitted
 from snpf_dynamax.decoder.unit_matching import fired_units
 from snpf_dynamax.recordings.recording import Recording
 
@@ -36,11 +36,8 @@ def with_labelled(fit: Fit, recording: Recording, min_speed: float) -> Fit:
     warn_of_new_ground(average, tracked)
     marks = average.mark_reader(follows_drift=True)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
-    path = space.standardize(
-        recording.behaviour(width, space.period[0]) if space.is_ring else tracked
-    )
-    data = replace(without_lost_units(data, average.unit_names), path=path)
-    data = replace(data, min_speed=min_speed / space.length_scale)
+    path = unwrapped(space, space.standardize(tracked))
+    data = without_lost_units(data, average.unit_names).with_path(path, space, min_speed)
     models = [_refitted(anchor, model, data) for model in anchor.models]
     average = replace(average, models=models, cells=None if marks is None else marks.cells)
     return Fit(average, fit.candidates, fit.held_out)

@@ -156,11 +156,13 @@ def listed_spans(times: spans.Spans) -> str:
 
 def warn_of_new_ground(average: ModelAverage, tracked: Points) -> None:
     """Rate maps say nothing of places that training never saw."""
-    space = average.space
+    space = average.space.place
+    tracked = tracked[:, average.space.place_columns]
     known = tracked[np.isfinite(tracked).all(axis=1)]
-    if len(known) == 0 or not all(model.has_rate_maps for model in average.models):
+    is_mapped = space.categories is None and all(model.has_rate_maps for model in average.models)
+    if len(known) == 0 or not is_mapped:
         return
-    states = np.vstack([model.positions for model in average.models])
+    states = np.vstack([model.positions for model in average.of_place.models])
     share = is_off_the_ground(space, space.standardize(known), states).mean()
     if share > _NEW_SHARE:
         warn(

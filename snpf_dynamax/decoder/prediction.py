@@ -8,20 +8,19 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.core.warnings import InputWarning, warn
-from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
 from snpf_dynamax.decoder.misfit import MisfitCheck, warn_of_new_ground
-from snpf_dynamax.decoder.models.average import ModelAverage, readout
+from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
+from snpf_dynamax.decoder.readout import ColumnWeights, Readout
 from snpf_dynamax.decoder.result import Decoded
-from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.recordings.recording import Recording
 
 MAX_MASS_BYTES = 2**30  # working copies take about three times as much
@@ -35,6 +34,8 @@ class Options(NamedTuple):
     adapt: bool
     seed: int
     progress: bool
+    places: Places | None = None
+    """For whole posteriors, in place of the decoder's own."""
 
 
 def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
@@ -46,7 +47,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     is_observed = recording._exposure(width).of_any_unit() > 0
     stretches = observed_stretches(is_observed, width)
     bins = sum(stretch.stop - stretch.start for stretch in stretches)
-    request = request_for(average, bins, options.smooth, options.keep_posterior)
+    request = request_for(average, bins, options.smooth, options.keep_posterior, options.places)
     marks = average.mark_reader(follows_drift=options.adapt)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
 
@@ -74,7 +75,9 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
         changes = unit_changes(learner.rule.anchor, adaptation)
 
-    result = as_decoded(average, data.time, is_observed, by_stretch, online.weights, request.places)
+    result = as_decoded(
+        average, data.time, is_observed, by_stretch, online.column_weights, request.places
+    )
     tracked = None if tracked is None else tracked[is_observed]
     return replace(result, tracked=tracked, unit_changes=changes)
 
@@ -84,26 +87,27 @@ def as_decoded(
     time: NDArray,
     is_observed: NDArray,
     by_stretch: list[list[Posteriors]],
-    weights: NDArray,
+    weights: ColumnWeights,
     places: Places | None,
 ) -> Decoded:
     """From each stretch's causal and any smoothed posteriors, for its observed bins."""
     space, width = average.space, average.bin_width
     causal, *later = (Posteriors.in_turn(parts) for parts in zip(*by_stretch, strict=True))
     calibration = average.calibration
-    causal_readout = readout(weights, calibration.causal, space, causal.state_dim)
+    readout = Readout(weights, calibration.causal, space, causal.state_dim)
     result = replace(
-        average.decoded(time[is_observed], *kernel.combine(causal_readout, *causal[:2])),
+        average.decoded(time[is_observed], readout(causal)),
         epochs=time[spans.runs(is_observed) - [0, 1]] - [width, 0],
         filtered_mass=causal.mass,
     )
     for smoothed in later:
-        later_readout = readout(weights, calibration.smoothed, space, causal.state_dim)
-        means, covariances = kernel.combine(later_readout, *smoothed[:2])
+        readout = Readout(weights, calibration.smoothed, space, causal.state_dim)
+        means, covariances, probabilities = readout(smoothed)
         result = replace(
             result,
             smoothed_means=means,
             smoothed_covariances=covariances,
+            smoothed_probabilities=probabilities,
             smoothed_mass=smoothed.mass,
         )
     if places is None:
@@ -111,68 +115,32 @@ def as_decoded(
     shares = [calibration.causal.shares, calibration.smoothed.shares]
     return replace(
         result,
-        nodes=space.restore(places.points),
+        nodes=places.space.restore(places.points),
         node_size=places.size,
         region_shares=None if shares[0] is None else np.array(shares),
     )
 
 
-def request_for(average: ModelAverage, bins: int, smooth: bool, keep_posterior: bool) -> Request:
-    places = average.places if keep_posterior else None
-    size = 0 if places is None else 4 * bins * len(places.points) * (1 + smooth)
+def check_mass_fits(places: Places, bins: int, smooth: bool) -> None:
+    size = 4 * bins * len(places.points) * (1 + smooth)
     if size > MAX_MASS_BYTES:
         raise NoWholePosteriorError(
             f"the whole posterior of {bins:,} bins takes {size / 2**30:.1f} GiB, past the limit of "
             f"{MAX_MASS_BYTES / 2**30:g} GiB; decode a part at a time, with recording.between"
         )
+
+
+def request_for(
+    average: ModelAverage,
+    bins: int,
+    smooth: bool,
+    keep_posterior: bool,
+    places: Places | None = None,
+) -> Request:
+    places = (places or average.places) if keep_posterior else None
+    if places is not None:
+        check_mass_fits(places, bins, smooth)
     dim = average.space.dim
     whole_state = dim * (3 + (average.models[0].settings.lag or 0))
     is_large = len(average.models) > 1 or 8 * bins * whole_state**2 > _MAX_COVARIANCE_BYTES
     return Request(smooth, places, state_dim=2 * dim if is_large else None)
-
-
-def tracked_as_fitted(space: StateSpace, recording: Recording, bin_width: float) -> NDArray | None:
-    """The recording's behaviour in the columns that were fitted."""
-    if recording.position is None:
-        return None
-    tracked = recording.behaviour(bin_width, float(space.period[0]))
-    columns = matching_columns(space, recording)
-    if columns is None:
-        # A column that is constant here need not have been in training.
-        constants = recording._constant_columns
-        if tracked.shape[1] + len(constants) != space.dim:
-            raise ValueError(
-                f"position has {tracked.shape[1]} columns and the decoder was fitted to "
-                f"{space.dim}; load the same series"
-            )
-        for place, value in sorted(constants.items()):
-            tracked = np.insert(tracked, place, value, axis=1)
-        return space.wrap(tracked)
-    for fitted, column in zip([] if space.units is None else space.units, columns, strict=False):
-        given = recording.position_units[column]
-        if fitted and given and fitted != given:
-            warn(
-                f"the decoder was fitted in {fitted} and this behaviour is in {given}, "
-                "so its scores mean nothing unless they are the same",
-                InputWarning,
-            )
-    return space.wrap(tracked[:, columns])
-
-
-def matching_columns(space: StateSpace, recording: Recording) -> list[int] | None:
-    """The recording's column for each fitted one: by name if it has them all, or else in order."""
-    given = list(recording.position_names)
-    fitted = [] if space.names is None else [str(name) for name in space.names]
-    is_named = len(set(fitted)) == space.dim and not all(map(str.isdigit, fitted))
-    if is_named and set(fitted) <= set(given):
-        return [given.index(name) for name in fitted]
-    if len(given) != space.dim:
-        return None
-    if is_named and any(
-        name in given and given.index(name) != at for at, name in enumerate(fitted)
-    ):
-        raise ValueError(
-            f"the behaviour's columns are {given}, and the decoder was fitted to {fitted}; give "
-            "them the same names, or the same order"
-        )
-    return list(range(space.dim))

@@ -1,9 +1,6 @@
 """From a recording to checked training data in standard units."""
 
-from dataclasses import replace
-
 import numpy as np
-from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.warnings import InputWarning, warn
@@ -12,7 +9,6 @@ from snpf_dynamax.decoder.lost_units import without_lost_units
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
-from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.resampling import sampling_interval
 
@@ -38,33 +34,29 @@ def usual_bin_width(recording: Recording) -> float:
 def prepare(
     recording: Recording,
     bin_width: float,
-    period: float,
+    variables: StateSpace,
     min_speed: float,
-    unit_names: NDArray,
     cells: MarkCells | None,
 ) -> tuple[BinnedData, StateSpace]:
     """The bins to fit on, and the space of their behaviour."""
-    assert recording.position is not None
-    tracked = recording.behaviour(bin_width, period)
-    if missed := wrapping.missed_wrapping(recording.position, period):
+    tracking = recording._tracking
+    assert tracking is not None
+    unit_names = recording.unit_names if cells is None else cells.names
+    tracked = recording._resampled(tracking, bin_width)
+    for missed in tracking.missed_wrapping():
         warn(missed, InputWarning)
     is_tracked = np.isfinite(tracked).all(axis=1)
     _check_enough(int(is_tracked.sum()), "tracked bins")
     if np.ptp(tracked[is_tracked], axis=0).max() == 0:
         raise ValueError("the behaviour never changes in the training part; train on more")
-    low = wrapping.lowest_value(recording.position, period) if period else 0.0
-    turns = np.full(tracked.shape[1], float(period)), np.full(tracked.shape[1], float(low))
-    labels = np.array(recording.position_names), np.array(recording.position_units)
-    space = StateSpace.from_behaviour(tracked[is_tracked], *turns, *labels)
+    space = variables.scaled_to(tracked[is_tracked])
 
     marks = None if cells is None else MarkReader(cells)
     data = BinnedData.from_recording(recording, bin_width, unit_names, marks)
     if data.counts[is_tracked].sum() == 0:
         raise ValueError("no spike falls in the tracked training bins; check the two clocks")
     data = without_lost_units(data, unit_names)
-    data = replace(
-        data, path=space.standard_path(tracked), min_speed=min_speed / space.length_scale
-    )
+    data = data.with_path(space.standard_path(tracked), space, min_speed)
     data = data.select(
         np.flatnonzero(_worth_keeping(is_tracked, round(_LONGEST_KEPT_GAP / bin_width)))
     )

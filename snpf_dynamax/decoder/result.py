@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +11,21 @@ from numpy.typing import NDArray
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.archives import Format
-from snpf_dynamax.core.error_bars import share_inside, variances_of
+from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.core.printing import axis_labels, describe
+from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.records import KeyTable, same_keys
 from snpf_dynamax.decoder import exports
 from snpf_dynamax.decoder.adaptation.unit_changes import UNIT_CHANGES_KEYS, UnitChanges
-from snpf_dynamax.decoder.exports import Series
+from snpf_dynamax.decoder.categories import CATEGORIES_KEYS, Categories
 from snpf_dynamax.decoder.places import LEVELS, densest
+from snpf_dynamax.decoder.scores import CategoryScore, Score
 from snpf_dynamax.decoder.sleep_speed import SLEEP_SPEED_KEYS, SleepSpeed
+from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.track import TRACK_KEYS, Track
+from snpf_dynamax.recordings.column_groups import unit_sizes
+from snpf_dynamax.recordings.tracking import Column
 
 if TYPE_CHECKING:
     import pandas
@@ -32,42 +36,6 @@ if TYPE_CHECKING:
 _FORMAT = Format("result", version=3, migrations=dict.fromkeys([1, 2], lambda archive: archive))
 
 
-class Score(NamedTuple):
-    """Distances from the tracked value at each bin's end, in the behaviour's units.
-
-    Attributes:
-        median_error: The median distance.
-        rmse: The root of the mean squared distance.
-        coverage: The share of bins and coordinates within 1.96 posterior standard deviations.
-        baseline_median_error: The median for always guessing the training mean.
-        baseline_rmse: The RMSE for the same.
-
-    Example:
-        >>> import snpf_dynamax as sd
-        >>> score = sd.Score(3.1, 4.6, coverage=0.95, baseline_median_error=70, baseline_rmse=71)
-        >>> round(score.rmse / score.baseline_rmse, 2)
-        0.06
-    """
-
-    median_error: float
-    rmse: float
-    coverage: float
-    baseline_median_error: float
-    baseline_rmse: float
-
-    def __repr__(self) -> str:
-        return describe("Score", self._asdict())
-
-    @classmethod
-    def _from_errors(cls, errors: NDArray, variances: NDArray, guesses: NDArray) -> "Score":
-        def median_and_rmse(errors: NDArray) -> tuple[float, float]:
-            distances = np.linalg.norm(errors, axis=1)
-            return float(np.median(distances)), float(np.sqrt(np.mean(distances**2)))
-
-        coverage = share_inside(errors, variances)
-        return cls(*median_and_rmse(errors), coverage, *median_and_rmse(guesses))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Decoded:
     """A decoded path. The leading columns of the state are the behaviour's, in its units.
@@ -76,10 +44,13 @@ class Decoded:
 
     Attributes:
         time: Each bin's end.
-        filtered_means: ``(bins, state_dim)``, from the spikes up to that time.
-        filtered_covariances: ``(bins, state_dim, state_dim)``.
+        filtered_means: ``(bins, state_dim)``, from the spikes up to that time. A categorical column
+            has its likeliest value, which for text is its place among the sorted labels.
+        filtered_covariances: ``(bins, state_dim, state_dim)``. A categorical column's variance is
+            the probability that its value is wrong.
         training_mean: The behaviour's mean in training.
-        period: A full turn in the behaviour's units, or 0 if it does not wrap.
+        period: A full turn in the behaviour's units, or 0 if it does not wrap. If one of several
+            columns wraps, it has a value for each.
         unit_names: The units that the decoder uses.
         tracked: The behaviour, where the recording has any. NaN is untracked.
         smoothed_means: From all the spikes, if asked for.
@@ -87,7 +58,8 @@ class Decoded:
         epochs: ``(n, 2)`` seconds that the bins cover.
         position_names: The behaviour's own name for each column.
         position_units: Each column's unit, or an empty string.
-        nodes: With ``keep_posterior``, ``(nodes, columns)`` evenly spaced places.
+        nodes: With ``keep_posterior``, ``(nodes, columns)`` evenly spaced places, of the variable
+            that ``score`` takes.
         node_size: The length, area or volume that each stands for.
         filtered_mass: ``(bins, nodes)`` probabilities, as the models give them.
         smoothed_mass: Likewise, from all the spikes.
@@ -95,6 +67,10 @@ class Decoded:
         track: The decoder's ``Track``, if it has one.
         unit_changes: With ``adapt``, what became of each unit by the end.
         sleep: From ``predict_sleep``, how fast the state moved.
+        variables: If there are several, each column's. Columns that share a space have one number.
+        categories: Those of the categorical columns; see ``probabilities``.
+        filtered_probabilities, smoothed_probabilities: ``(bins, categories)``, for all of those.
+        fold: From ``cross_validate``, each bin's.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -108,7 +84,7 @@ class Decoded:
         >>> result.score().rmse < 10 < result.region_size(0.95).mean().item() < 40  # centimetres
         True
         >>> result.to_pandas().columns.tolist()
-        ['tracked_0', 'filtered_0', 'filtered_sd_0', 'filtered_mode_0']
+        ['tracked_0', 'filtered_0', 'filtered_sd_0', 'filtered_mode_0', 'filtered_velocity_0']
         >>> result.to_xarray().filtered.sel(column="x").units
         'cm'
         >>> result.to_pynapple().time_support.values.round().tolist()
@@ -119,7 +95,7 @@ class Decoded:
     filtered_means: NDArray
     filtered_covariances: NDArray
     training_mean: NDArray
-    period: float
+    period: float | NDArray
     unit_names: NDArray
     tracked: NDArray | None = None
     smoothed_means: NDArray | None = None
@@ -135,6 +111,11 @@ class Decoded:
     track: Track | None = None
     unit_changes: UnitChanges | None = None
     sleep: SleepSpeed | None = None
+    variables: NDArray | None = None
+    categories: Categories | None = None
+    filtered_probabilities: NDArray | None = None
+    smoothed_probabilities: NDArray | None = None
+    fold: NDArray | None = None
 
     def __repr__(self) -> str:
         shown = {
@@ -152,35 +133,56 @@ class Decoded:
         units = [""] * dim if self.position_units is None else self.position_units
         return list(zip(map(str, names), map(str, units), strict=True))
 
-    def _labels(self) -> list[str]:
-        return axis_labels(
-            len(self.training_mean), self.position_names, self.position_units, self.period
+    @property
+    def _space(self) -> StateSpace:
+        """The variables, in the behaviour's units."""
+        zeros = np.zeros(len(self.training_mean))
+        about = self.position_names, self.position_units, self.variables, self.categories
+        return StateSpace(zeros, zeros + 1, zeros + self.period, zeros, self.training_mean, *about)
+
+    def _of_place(self) -> Self:
+        """With the first variable alone, for pictures of it."""
+        space = self._space
+        if not space.is_mixed:
+            return self
+        columns, place = space.place_columns, space.place
+
+        def taken(values: NDArray | None, axes: int = 1) -> NDArray | None:
+            for axis in range(1, 1 + axes):
+                values = None if values is None else values.take(columns, axis)
+            return values
+
+        return replace(
+            self,
+            filtered_means=self.filtered_means[:, columns],
+            filtered_covariances=self.filtered_covariances[:, columns][:, :, columns],
+            smoothed_means=taken(self.smoothed_means),
+            smoothed_covariances=taken(self.smoothed_covariances, 2),
+            tracked=taken(self.tracked),
+            training_mean=place.mean,
+            period=float(place.period[0]),
+            position_names=place.names,
+            position_units=place.units,
+            variables=None,
+            categories=None,
+            filtered_probabilities=None,
+            smoothed_probabilities=None,
         )
 
-    def _series(self) -> list[Series]:
-        series = [] if self.tracked is None else [Series("tracked", self.tracked)]
-        kinds = ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]
-        for kind in kinds:
-            means, covariances = self.estimate(smoothed=kind == "smoothed")
-            series += [
-                Series(kind, means),
-                Series(f"{kind}_sd", np.sqrt(variances_of(covariances))),
-            ]
-            if self.nodes is not None:
-                series.append(Series(f"{kind}_mode", self.mode(kind == "smoothed")))
-        return series
+    def _labels(self) -> list[str]:
+        return self._space.labels
 
-    def _along_the_track(self) -> list[Series]:
-        if self.track is None:
-            return []
-        series, is_tracked = [], self.tracked is not None and np.isfinite(self.tracked).any()
-        if self.tracked is not None:
-            series.append(Series("tracked_linearized", self.track.linearize(self.tracked)))
-        for kind in ["filtered"] if self.smoothed_means is None else ["filtered", "smoothed"]:
-            series.append(Series(f"{kind}_linearized", self.linearized(kind == "smoothed")))
-            if is_tracked:
-                series.append(Series(f"{kind}_track_error", self.track_errors(kind == "smoothed")))
-        return series
+    def _column(self, column: Column) -> int:
+        names = [name for name, _ in self._columns()]
+        if column in names:
+            return names.index(column)
+        if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+            return int(column) % len(names)
+        raise ValueError(f"the result has no column {column!r}; it has {', '.join(names)}")
+
+    @property
+    def _is_tracked(self) -> bool:
+        return self.tracked is not None and bool(np.isfinite(self.tracked).any())
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
         """The estimate of the behaviour alone, without any velocities.
@@ -199,10 +201,33 @@ class Decoded:
         return means[:, :dim], covariances[:, :dim, :dim]
 
     def _from_tracked(self, estimate: NDArray) -> NDArray:
-        if self.tracked is None or not np.isfinite(self.tracked).any():
+        if self.tracked is None or not self._is_tracked:
             raise ValueError("the decoded bins have no tracked behaviour to compare with")
-        errors = estimate - self.tracked
-        return short_way(errors, self.period) if self.period else errors
+        space, errors = self._space, estimate - self.tracked
+        errors = np.where(space.is_angle, short_way(errors, space.period + ~space.is_angle), errors)
+        return np.where(space.is_categorical, np.abs(np.sign(errors)), errors)
+
+    def probabilities(self, column: Column, smoothed: bool = False) -> dict[str | float, NDArray]:
+        """The calibrated probability of each category of a column.
+
+        Args:
+            column: Its name or its place.
+            smoothed: As for ``estimate``.
+
+        Returns:
+            For each label or number, its probability in each bin.
+        """
+        self.estimate(smoothed)
+        probs = self.smoothed_probabilities if smoothed else self.filtered_probabilities
+        place, categories = self._column(column), self.categories
+        if categories is None or probs is None or place not in categories.columns:
+            raise ValueError(
+                f"column {column} is not categorical; fit with categorical=[{column!r}]"
+            )
+        return {
+            str(categories.labels[x]) or float(categories.values[x]): probs[:, x]
+            for x in np.flatnonzero(categories.of(place))
+        }
 
     def errors(self, smoothed: bool = False) -> NDArray:
         """The estimate minus the tracked value, the short way round if it wraps.
@@ -211,12 +236,14 @@ class Decoded:
             smoothed: As for ``estimate``.
 
         Returns:
-            ``(bins, columns)`` errors, with NaN where nothing was tracked.
+            ``(bins, columns)`` errors, with NaN where nothing was tracked. A wrong category is 1.
         """
         return self._from_tracked(self.estimate(smoothed)[0])
 
     def score(self, smoothed: bool = False) -> Score:
-        """Sum up the errors over the tracked bins.
+        """Sum up the errors over the tracked bins: of several variables, the first one's.
+
+        A categorical one counts only if all are. ``column_scores`` has every column.
 
         Args:
             smoothed: As for ``estimate``.
@@ -224,10 +251,46 @@ class Decoded:
         Returns:
             The errors and the coverage, beside the errors of guessing.
         """
+        return self._score(self._space.place_columns, smoothed)
+
+    def _score(self, columns: list[int], smoothed: bool) -> Score:
+        sizes = unit_sizes([self._columns()[column][1] for column in columns])
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
-        known = np.isfinite(errors).all(axis=1)
-        variances = variances_of(self.estimate(smoothed)[1])
-        return Score._from_errors(errors[known], variances[known], guesses[known])
+        known = np.isfinite(errors[:, columns]).all(axis=1)
+        if not known.any():
+            raise ValueError(f"{self._space.name_of(columns)} is not tracked in the decoded bins")
+        rows, scale = np.ix_(known, columns), sizes / sizes[0]
+        variances = variances_of(self.estimate(smoothed)[1])[rows]
+        return Score._from_errors(scale * errors[rows], scale**2 * variances, scale * guesses[rows])
+
+    def column_scores(self, smoothed: bool = False) -> dict[str, Score | CategoryScore]:
+        """Score each column on its own, beside guessing.
+
+        Args:
+            smoothed: As for ``estimate``.
+
+        Returns:
+            By the name of each tracked column, a ``Score`` or, for categories, a ``CategoryScore``.
+        """
+        is_known, scores = np.isfinite(self.errors(smoothed)), {}
+        probs = self.smoothed_probabilities if smoothed else self.filtered_probabilities
+        for column, (name, _) in enumerate(self._columns()):
+            rows, categories = is_known[:, column], self.categories
+            if not rows.any():
+                continue
+            score: Score | CategoryScore = self._score([column], smoothed)
+            if (
+                categories
+                and probs is not None
+                and self.tracked is not None
+                and column in categories.columns
+            ):
+                own, is_true = categories.of(column), categories.matches(self.tracked[rows])
+                score = CategoryScore._from_probs(
+                    probs[rows][:, own], categories.shares[own], is_true[:, own]
+                )
+            scores[name] = score
+        return scores
 
     def _mass(self, smoothed: bool) -> tuple[NDArray, NDArray]:
         self.estimate(smoothed)
@@ -243,10 +306,12 @@ class Decoded:
             smoothed: As for ``estimate``.
 
         Returns:
-            ``(bins, columns)`` rows of ``nodes``.
+            ``(bins, columns)`` rows of ``nodes``. Any other variable has its estimate.
         """
         nodes, mass = self._mass(smoothed)
-        return nodes[mass.argmax(axis=1)]
+        mode = self.estimate(smoothed)[0].copy()
+        mode[:, self._space.place_columns] = nodes[mass.argmax(axis=1)]
+        return mode
 
     def highest_density(self, level: float = 0.95, smoothed: bool = False) -> NDArray:
         """The smallest region that holds the truth as often as ``level`` says. It may be in pieces.
@@ -291,7 +356,7 @@ class Decoded:
             One position for each bin, as ``Track.linearize`` gives it.
         """
         track, places = self._on_the_track(smoothed)
-        return track.linearize(places)
+        return track.linearize(places[:, : track.dim])
 
     def track_errors(self, smoothed: bool = False) -> NDArray:
         """The distance along the track, from the place of ``linearized`` to the tracked one.
@@ -303,7 +368,8 @@ class Decoded:
             One distance for each bin, with NaN where nothing was tracked.
         """
         track, places = self._on_the_track(smoothed)
-        return track.distance(places, places - self._from_tracked(places))
+        tracked = places - self._from_tracked(places)
+        return track.distance(places[:, : track.dim], tracked[:, : track.dim])
 
     def to_pandas(self, named: bool = False) -> "pandas.DataFrame":
         """Convert to a data frame that is indexed by time.
@@ -312,7 +378,8 @@ class Decoded:
             named: End the columns' names with the behaviour's own, and not with 0, 1 and so on.
 
         Returns:
-            The tracked values, and each estimate's means and standard deviations.
+            The tracked values, and each estimate's means, standard deviations, velocities and
+            probabilities of categories.
         """
         return exports.to_pandas(self, named)
 
@@ -385,11 +452,13 @@ class Decoded:
 _REQUIRED = same_keys("time filtered_means filtered_covariances training_mean period unit_names")
 _OPTIONAL = same_keys(
     "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
-    "node_size filtered_mass smoothed_mass region_shares track unit_changes sleep"
+    "node_size filtered_mass smoothed_mass region_shares track unit_changes sleep variables "
+    "categories filtered_probabilities smoothed_probabilities fold"
 )
 _NESTED: dict[str, KeyTable] = {
     "track": TRACK_KEYS,
     "unit_changes": UNIT_CHANGES_KEYS,
     "sleep": SLEEP_SPEED_KEYS,
+    "categories": CATEGORIES_KEYS,
 }
 _KEYS = KeyTable(Decoded, _REQUIRED | _OPTIONAL, _NESTED, tuple(_OPTIONAL))

@@ -9,8 +9,9 @@ Setting = str | float | bool | None
 
 MAX_LAG = 8  # bins
 BACKENDS = ("calibrated", "ekspf", "bpf", "adf", "grid", "graph")
-# The prior among the states takes their square. The limit of particles is the backends' own.
-_WHOLE_NUMBERS = {"lag": (0, MAX_LAG), "num_states": (10, 5000), "num_particles": (2, 10**7)}
+MAX_STATES = 5000  # the prior among the states takes their square
+# The limit of particles is the backends' own.
+_WHOLE_NUMBERS = {"lag": (0, MAX_LAG), "num_states": (10, MAX_STATES), "num_particles": (2, 10**7)}
 _MAY_BE_ZERO = ("jump_rate", "occupancy")
 _CHOICES = {
     "encoder": ("states", "rate_maps", "log_linear"),

@@ -15,6 +15,7 @@ from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.warnings import MisfitWarning, warn
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.filters.hmm import HMMFilter, chains_of
 from snpf_dynamax.decoder.fitted_spikes import FittedSpikes
@@ -23,7 +24,7 @@ from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.base import Support
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.place_maps import PlaceMaps, random_walk
-from snpf_dynamax.decoder.prediction import as_decoded, request_for, tracked_as_fitted
+from snpf_dynamax.decoder.prediction import as_decoded, request_for
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.sleep_speed import SleepSpeed
 from snpf_dynamax.recordings.recording import Recording
@@ -90,7 +91,7 @@ class _WhoFiredFilter(HMMFilter):
         return probs, self.summarize(probs, request)
 
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
-        means, covariances, mass = super().summarize(distributions, request)
+        means, covariances, mass, _ = super().summarize(distributions, request)
         position = slice(self._maps.space.dim)  # a walk has no velocity
         return Posteriors(means[..., position], covariances[..., position, position], mass)
 
@@ -121,7 +122,9 @@ def predict_sleep(average: ModelAverage, recording: Recording, options: Options)
             by_stretch.append([kind.select(rows) for kind in kinds])
     # Sleep has no truth to calibrate by, so running's calibration stands in.
     average = replace(average, bin_width=width)
-    result = as_decoded(average, data.time, is_observed, by_stretch, np.ones(1), request.places)
+    result = as_decoded(
+        average, data.time, is_observed, by_stretch, np.ones((1, maps.space.dim)), request.places
+    )
     in_units = SleepSpeed(scale * choice.speed, scale * choice.speeds, choice.log_evidences)
     tracked = tracked_as_fitted(average.space, recording, width)
     return replace(

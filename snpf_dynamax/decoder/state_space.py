@@ -1,6 +1,7 @@
 """The decoded variables: their names, their units and their geometry."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,10 @@ from scipy import spatial
 
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.printing import axis_labels
+from snpf_dynamax.decoder.categories import Categories
+from snpf_dynamax.recordings.column_groups import unit_sizes
+from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.wrapping import lowest_value
 
 Points = Float[np.ndarray, "count dim"]
 PerColumn = Float[np.ndarray, " dim"]
@@ -21,8 +26,9 @@ _RESOLUTION = 2.0**16  # steps to which a path is rounded: far below any tracker
 class StateSpace:
     """Behaviour is ``offset + scale * position``, for a position in standard units.
 
-    In those a path is about one across, and an angle is in radians. Models work in them, so no
-    choice of unit changes a result. A state is a position, followed by any velocities.
+    In those each variable is about one across, an angle is in radians, and a category is its code.
+    Models work in them, so no choice of unit changes a result. A state is a position, followed by
+    any velocities.
 
     Attributes:
         offset, scale: Of each column.
@@ -30,6 +36,8 @@ class StateSpace:
         low: Where a turn starts.
         mean: The behaviour's mean in training.
         names, units: Files of 0.1.0 have none.
+        variable_of: Each column's variable. Its columns share one scale. ``None`` is one for all.
+        categories: If any column is categorical.
     """
 
     offset: PerColumn
@@ -39,16 +47,85 @@ class StateSpace:
     mean: PerColumn
     names: NDArray | None = None
     units: NDArray | None = None
+    variable_of: Int[np.ndarray, " dim"] | None = None
+    categories: Categories | None = None
 
     @classmethod
-    def from_behaviour(
-        cls, tracked: Points, period: PerColumn, low: PerColumn, names: NDArray, units: NDArray
-    ) -> Self:
-        """Columns that do not wrap share one scale, which keeps their geometry."""
-        offset = np.where(period > 0, 0, tracked.mean(axis=0))
-        scale = np.where(period > 0, period / (2 * np.pi), np.ptp(tracked, axis=0).max())
-        space = cls(offset, scale, period, low, offset, names, units)
-        return replace(space, mean=space.restore(space.average(space.standardize(tracked))))
+    def from_tracking(cls, tracking: Tracking, arena_dim: int = 0) -> Self:
+        """The variables, with no scales yet. An arena's leading columns are one variable."""
+        period, variable_of = np.array(tracking.periods), tracking.variable_of
+        if not (period[:arena_dim].any() or tracking.is_categorical[:arena_dim].any()):
+            variable_of = np.where(np.arange(len(period)) < arena_dim, -1, variable_of)
+        pairs = zip(tracking.position.T, period, strict=True)
+        low = np.array([lowest_value(column, turn) if turn else 0.0 for column, turn in pairs])
+        zeros, about = 0 * period, (np.array(tracking.names), np.array(tracking.units))
+        variable_of = np.unique(variable_of, return_inverse=True)[1]
+        categories = Categories.from_tracking(tracking)
+        return cls(zeros, zeros + 1, period, low, zeros, *about, variable_of, categories)
+
+    def scaled_to(self, tracked: Points) -> Self:
+        is_line = ~(self.is_angle | self.is_categorical)
+        scale = np.where(self.is_angle, self.period / (2 * np.pi), 1)
+        for columns in filter(lambda x: is_line[x[0]], self.variables):
+            sizes = unit_sizes(["" if self.units is None else str(self.units[x]) for x in columns])
+            scale[columns] = _extent(tracked[:, columns] * (sizes / sizes[0])) * (sizes[0] / sizes)
+        space = replace(self, offset=is_line * tracked.mean(axis=0), scale=scale)
+        mean = space.restore(space.average(space.standardize(tracked)))
+        if self.categories is None:
+            return replace(space, mean=mean)
+        categories = self.categories.counted_in(tracked)
+        mean = categories.with_likeliest(mean[None], categories.shares[None])[0]
+        return replace(space, mean=mean, categories=categories)
+
+    def of_columns(self, columns: list[int]) -> Self:
+        if columns == list(range(self.dim)):
+            return self
+        return type(self)(
+            offset=self.offset[columns],
+            scale=self.scale[columns],
+            period=self.period[columns],
+            low=self.low[columns],
+            mean=self.mean[columns],
+            names=None if self.names is None else self.names[columns],
+            units=None if self.units is None else self.units[columns],
+            variable_of=None if self.variable_of is None else self.variable_of[columns],
+            categories=None if self.categories is None else self.categories.of_columns(columns),
+        )
+
+    @cached_property
+    def variables(self) -> list[list[int]]:
+        """The columns of each."""
+        numbers = np.zeros(self.dim, int) if self.variable_of is None else self.variable_of
+        return [np.flatnonzero(numbers == x).tolist() for x in dict.fromkeys(numbers.tolist())]
+
+    @property
+    def is_mixed(self) -> bool:
+        return len(self.variables) > 1 or self.categories is not None
+
+    @property
+    def place_columns(self) -> list[int]:
+        """Those of the first variable that is not categorical, or else of the first."""
+        return next((x for x in self.variables if not self.is_categorical[x[0]]), self.variables[0])
+
+    @property
+    def place_first(self) -> list[list[int]]:
+        return sorted(self.variables, key=lambda columns: columns != self.place_columns)
+
+    @property
+    def place(self) -> Self:
+        return self.of_columns(self.place_columns)
+
+    def name_of(self, columns: list[int]) -> str:
+        """For a message."""
+        if len(columns) == self.dim or self.names is None:
+            return "the behaviour"
+        return f"column{'s' * (len(columns) > 1)} {', '.join(self.names[columns])}"
+
+    @cached_property
+    def is_categorical(self) -> Bool[np.ndarray, " dim"]:
+        return np.isin(
+            np.arange(self.dim), [] if self.categories is None else self.categories.columns
+        )
 
     @property
     def dim(self) -> int:
@@ -60,7 +137,7 @@ class StateSpace:
 
     @property
     def is_ring(self) -> bool:
-        return bool(self.is_angle.all())
+        return self.dim == 1 and bool(self.is_angle[0])
 
     @property
     def extent(self) -> float:
@@ -70,11 +147,11 @@ class StateSpace:
     @property
     def length_scale(self) -> float:
         """Of distances: one standard unit in the behaviour's."""
-        return float(self.scale[0])
+        return float(self.scale[self.place_columns[0]])
 
     @property
     def labels(self) -> list[str]:
-        return axis_labels(self.dim, self.names, self.units, float(self.period[0]))
+        return axis_labels(self.dim, self.names, self.units, self.period, self.is_mixed)
 
     @property
     def unit(self) -> str:
@@ -86,7 +163,8 @@ class StateSpace:
     def standard(self) -> Self:
         """The same geometry, for behaviour that is already in standard units."""
         zeros = np.zeros(self.dim)
-        return type(self)(zeros, zeros + 1, 2 * np.pi * self.is_angle, zeros, zeros)
+        period = 2 * np.pi * self.is_angle
+        return replace(self, offset=zeros, scale=zeros + 1, period=period, low=zeros, mean=zeros)
 
     def axes(self, state_dim: int) -> Float[np.ndarray, "4 state_dim"]:
         """The offset, scale, period and low of a whole state. Velocities are only scaled."""
@@ -96,7 +174,10 @@ class StateSpace:
         return axes
 
     def standardize(self, positions: ArrayLike) -> Points:
-        return (np.asarray(positions, float) - self.offset) / self.scale
+        standard = (np.asarray(positions, float) - self.offset) / self.scale
+        if self.categories is None:
+            return standard
+        return self.categories.encode(np.atleast_2d(standard)).reshape(standard.shape)
 
     def standard_path(self, tracked: Points) -> Points:
         """Rounded, so that metres and pixels give the same numbers, and so the same choices."""
@@ -106,7 +187,7 @@ class StateSpace:
         return np.round(path * _RESOLUTION) / _RESOLUTION
 
     def unstandardize(self, states: ArrayLike) -> Points:
-        """States in the behaviour's units."""
+        """States in the behaviour's units. Categories stay codes."""
         standard = np.asarray(states, float)
         offset, scale, _, _ = self.axes(standard.shape[-1])
         return offset + scale * standard
@@ -117,7 +198,14 @@ class StateSpace:
         return np.where(self.is_angle, (positions - self.low) % turn + self.low, positions)
 
     def restore(self, positions: ArrayLike) -> Points:
-        return self.wrap(self.unstandardize(positions))
+        """Undo ``standardize``."""
+        restored = self.wrap(self.unstandardize(positions))
+        if self.categories is None:
+            return restored
+        rows = np.atleast_2d(restored)
+        return self.categories.with_likeliest(rows, self.categories.indicators(rows)).reshape(
+            restored.shape
+        )
 
     # The rest take positions in standard units.
 
@@ -138,11 +226,12 @@ class StateSpace:
         rows = spatial.KDTree(self.embed(points)).query(self.embed(positions))[1]
         return np.linalg.norm(self.difference(positions, points[rows]), axis=1), rows
 
-    def embed(self, positions: Points) -> Points:
+    def embed(self, positions: Points, weights: PerColumn | float = 1.0) -> Points:
         """Coordinates in which plain means and distances hold: an angle becomes a circle."""
         angles = positions[..., self.is_angle]
-        parts = positions[..., ~self.is_angle], np.cos(angles) / 2, np.sin(angles) / 2
-        return np.concatenate(parts, axis=-1)
+        radii = (weights / 2 + 0 * self.period)[self.is_angle]
+        lines = (weights * positions)[..., ~self.is_angle]
+        return np.concatenate([lines, radii * np.cos(angles), radii * np.sin(angles)], axis=-1)
 
     def unembed(self, points: Points) -> Points:
         lines = np.count_nonzero(~self.is_angle)
@@ -156,3 +245,10 @@ class StateSpace:
 
     def average(self, positions: Points, weights: NDArray | None = None) -> PerColumn:
         return self.unembed(np.average(self.embed(positions), axis=0, weights=weights))
+
+
+def _extent(tracked: Points) -> float:
+    """The widest column's range or, past three, that along the main axis. It is never 0."""
+    if tracked.shape[1] > 3:
+        tracked = tracked @ np.linalg.eigh(np.cov(tracked.T))[1][:, -1:]
+    return float(np.ptp(tracked, axis=0).max()) or 1.0

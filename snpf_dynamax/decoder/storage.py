@@ -11,8 +11,9 @@ from snpf_dynamax.core.records import KeyTable, same_keys
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS, Adaptation
 from snpf_dynamax.decoder.calibration import Calibration, Correction
+from snpf_dynamax.decoder.categories import CATEGORIES_KEYS
 from snpf_dynamax.decoder.fit import Fit
-from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.average import ModelAverage, usual_weights
 from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.continuous import (
     Inertia,
@@ -22,7 +23,7 @@ from snpf_dynamax.decoder.models.continuous import (
 )
 from snpf_dynamax.decoder.models.graph import GraphModel, nominal_stats
 from snpf_dynamax.decoder.models.walls import Walls
-from snpf_dynamax.decoder.result import Score
+from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.state_space import StateSpace
@@ -32,10 +33,19 @@ from snpf_dynamax.decoder.unsorted.mixtures import Mixture
 
 _SPACE = KeyTable(
     StateSpace,
-    {"offset": "frame.offset", "scale": "frame.scale", **same_keys("period low mean names units")},
-    optional=("names", "units"),
+    {
+        "offset": "frame.offset",
+        "scale": "frame.scale",
+        **same_keys("period low mean names units variable_of categories"),
+    },
+    {"categories": CATEGORIES_KEYS},
+    ("names", "units", "variable_of", "categories"),
 )
-_CORRECTION = KeyTable(Correction, same_keys("prior discount floor shares"), optional=("shares",))
+_CORRECTION = KeyTable(
+    Correction,
+    same_keys("prior discount floor shares power doubt"),
+    optional=("shares", "power", "doubt"),
+)
 _CALIBRATION = KeyTable(
     Calibration, same_keys("causal smoothed"), {"causal": _CORRECTION, "smoothed": _CORRECTION}
 )
@@ -103,6 +113,7 @@ def _from_version_2(archive: Archive) -> Archive:
     dim = len(arrays["behaviour.mean"])
     for key in ("behaviour.frame.scale", "behaviour.period", "behaviour.low"):
         arrays[key] = np.full(dim, archive.take(key), float)
+    arrays["weights"] = np.outer(usual_weights(len(archive.value("members"))), np.ones(dim))
     arrays.pop("mean_rates", None)  # the models' rates give them
     for number, (kind, _) in enumerate(archive.value("members")):
         prefix = f"member{number}."
@@ -124,7 +135,9 @@ def model_arrays(model: FittedModel, prefix: str = "") -> dict[str, NDArray]:
 
 def save(path: PathLike, fit: Fit, seed: int) -> None:
     average = fit.calibrated
-    arrays = {"units": average.unit_names} | _SPACE.to_arrays(average.space, "behaviour.")
+    arrays = {"units": average.unit_names, "weights": average.column_weights} | _SPACE.to_arrays(
+        average.space, "behaviour."
+    )
     arrays |= _CALIBRATION.to_arrays(average.calibration, "calibration.")
     arrays |= TRACK_KEYS.to_arrays(average.track, "track.")
     arrays |= ADAPTATION_KEYS.to_arrays(fit.adaptation, "adaptation.")
@@ -181,6 +194,7 @@ def _average(archive: Archive) -> ModelAverage:
             )
             for number, (kind, settings) in enumerate(archive.value("members"))
         ],
+        column_weights=archive.take("weights"),
         bin_width=float(archive.value("bin_width")),
         unit_names=archive.take("units"),
         calibration=_CALIBRATION.read(archive, "calibration."),

@@ -17,7 +17,7 @@ from snpf_dynamax.decoder.arriving import read_counts
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.kernel import ByBin
-from snpf_dynamax.decoder.models.average import readout
+from snpf_dynamax.decoder.readout import Estimates, Readout
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.stream_file import Live
 
@@ -81,11 +81,13 @@ class DecoderStream:
         self._counts, self._seconds = np.zeros((2, 1, len(average.unit_names)), np.float32)
         # One bin goes through every compiled function, and is then forgotten.
         trial = AverageFilter(average, seed)
-        means, covariances, _ = trial.update(self._counts, self._seconds)
+        posteriors = trial.update(self._counts, self._seconds)
         correction = average.calibration.causal
-        self._readout = readout(trial.weights, correction, average.space, means.shape[-1])
+        self._readout = Readout(
+            trial.column_weights, correction, average.space, posteriors.state_dim
+        )
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
-        kernel.combine(self._readout, means, covariances)
+        self._readout(posteriors)
         self._num_bins = 0
 
     def _fresh(self) -> Live:
@@ -118,10 +120,10 @@ class DecoderStream:
     def _time(self) -> float:
         return self._start + self._num_bins * self._average.bin_width
 
-    def _advance(self, counts: ByBin, seconds: ByBin) -> tuple[np.ndarray, np.ndarray]:
-        means, covariances, _ = self._live.filter.update(counts, seconds)
+    def _advance(self, counts: ByBin, seconds: ByBin) -> Estimates:
+        posteriors = self._live.filter.update(counts, seconds)
         self._num_bins += len(counts)
-        return kernel.combine(self._readout, means, covariances)
+        return self._readout(posteriors)
 
     def step(self, counts: "Counts") -> BinEstimate:
         """Decode one bin, as quickly as can be.
@@ -138,7 +140,7 @@ class DecoderStream:
             row[0] = counts
         if not (is_plain and kernel.read_bin(row, seconds, self._average.bin_width)):
             row, seconds = read_counts(counts, self._average, self._live.marks, bins=1)
-        means, covariances = self._advance(row, seconds)
+        means, covariances, _ = self._advance(row, seconds)
         return BinEstimate(self._time, means[0], covariances[0])
 
     def update(self, counts: "Counts") -> Decoded:
@@ -157,9 +159,9 @@ class DecoderStream:
         blocks = [
             slice(first, first + _BINS_AT_ONCE) for first in range(0, len(rows), _BINS_AT_ONCE)
         ]
-        means, covariances = zip(*(self._advance(rows[x], seconds[x]) for x in blocks), strict=True)
+        estimates = Estimates.in_turn([self._advance(rows[x], seconds[x]) for x in blocks])
         ends = self._start + numbers * self._average.bin_width
-        return self._average.decoded(ends, np.concatenate(means), np.concatenate(covariances))
+        return self._average.decoded(ends, estimates)
 
     def save(self, path: PathLike) -> None:
         """Write the stream's state, its clock and any learning, atomically.

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from snpf_dynamax.core.tuning_stats import PerUnit
+from snpf_dynamax.decoder.models.average import ModelAverage, NoMapsError
 from snpf_dynamax.decoder.models.base import FittedModel
 
 _STATE_SPACING = 0.025  # of the extent, about; a narrower kernel would show each state
@@ -19,8 +20,12 @@ class Maps(NamedTuple):
     """Spikes a second, with the last axis along x. NaN is where the animal never came."""
 
 
-def rate_maps(model: FittedModel, size: int) -> Maps | None:
-    """In the behaviour's units, if it has one or two columns and the model has maps."""
+def rate_maps(average: ModelAverage, size: int) -> Maps | None:
+    """Of the place, in the behaviour's units, if it has one or two columns and there are maps."""
+    try:
+        model = average.of_place.models[0]
+    except NoMapsError:
+        return None
     space = model.space
     if not model.has_rate_maps or space.dim > 2:
         return None

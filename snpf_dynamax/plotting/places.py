@@ -71,7 +71,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         >>> len(sd.plotting.plot_rate_maps(decoder).axes)
         20
     """
-    names, maps = list(decoder.unit_names), rate_maps(decoder._average.models[0], 80)
+    names, maps = list(decoder.unit_names), rate_maps(decoder._average, 80)
     shown = [str(unit) for unit in units or names][:_MAX_PANELS]
     if maps is None:
         raise ValueError("this decoder has no rate maps in one or two dimensions")
@@ -90,7 +90,7 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
             axes.pcolormesh(*grid, rate, vmin=0)
             axes.set(aspect="equal", xticks=[], yticks=[])
         axes.set_title(f"{literal(name)}: {np.nanmax(rate):.3g} Hz", fontsize="small")
-    labels = map(literal, decoder._average.space.labels)
+    labels = map(literal, decoder._average.space.place.labels)
     figure.supxlabel(
         " across, ".join(labels) + (" up" if len(grid) == 2 else ""), fontsize="medium"
     )

@@ -100,8 +100,8 @@ def plot_posterior(
         result: From ``Decoder.predict`` with ``keep_posterior=True``.
         smoothed: Draw the smoothed posterior, not the causal one.
         seconds: How much of its start to draw.
-        coordinate: The column to draw, summed over the others. By default, the position along the
-            decoder's ``Track``, or else the first.
+        coordinate: The first variable's column to draw, summed over its others. By default, the
+            position along the decoder's ``Track``, or else the first.
         ax: Where to draw. By default, a new figure.
 
     Returns:
@@ -114,6 +114,7 @@ def plot_posterior(
         >>> sd.plotting.plot_posterior(result).axes[0].get_ylabel()
         'x (cm)'
     """
+    result = result._of_place()
     nodes, mass = result._mass(smoothed)
     if coordinate is not None and coordinate not in range(nodes.shape[1]):
         raise ValueError(f"coordinate is {coordinate}; give 0 to {nodes.shape[1] - 1}")
@@ -141,7 +142,7 @@ def plot_posterior(
     figure_of(axes).colorbar(heat, ax=axes, label="probability", pad=0.01)
     if result.tracked is not None:
         # Linearised position jumps where one edge ends and another begins.
-        leap = result.period or (0 if track is None else _LEAP * np.ptp(levels))
+        leap = float(result.period) or (0 if track is None else _LEAP * np.ptp(levels))
         path = _broken(time, heights(result.tracked[shown]), leap)
         axes.plot(time, path, "C1", lw=0.8, label="tracked")
         axes.legend(loc="upper right", fontsize="small")
@@ -219,7 +220,8 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
         'Causal estimate'
     """
     means, covariances = result.estimate(smoothed)
-    scored = result.tracked is not None and bool(np.isfinite(result.tracked).any())
+    space, place = result._space, result._space.place_columns
+    scored = result._is_tracked and not space.is_categorical.all()
     dim, shown = min(means.shape[1], _MAX_PATHS), result.time <= result.time[0] + seconds
     figure = Figure(figsize=(10, 2.4 * (dim + scored) + 0.4), layout="constrained")
     grid = figure.add_gridspec(dim + scored, 2)
@@ -227,17 +229,58 @@ def plot_decoded(result: Decoded, smoothed: bool = False, seconds: float = 120.0
     for axis in range(dim):
         path = result.time[shown], means[shown], covariances[shown], tracked
         axes = figure.add_subplot(grid[axis, :])
-        if result.nodes is None:
-            plot_path(*path, axis, period=result.period, ax=axes)
+        if space.is_categorical[axis]:
+            _plot_categories(result, axis, smoothed, shown, axes)
+        elif result.nodes is None or axis not in place:
+            plot_path(*path, axis, period=space.period[axis], ax=axes)
         else:
-            plot_posterior(result, smoothed, seconds, axis, axes)
+            plot_posterior(result, smoothed, seconds, place.index(axis), axes)
         axes.set_ylabel(_label(result, axis))
     if scored:
-        plot_errors(result.errors(smoothed), figure.add_subplot(grid[-1, 0]))
-        figure.axes[-1].set_xlabel(_label(result, 0, "distance from the tracked value"))
-        plot_calibration(result.errors(smoothed), covariances, figure.add_subplot(grid[-1, 1]))
+        errors = result.errors(smoothed)[:, place]
+        plot_errors(errors, figure.add_subplot(grid[-1, 0]))
+        name = "distance from the tracked value"
+        if len(place) < space.dim:
+            name = f"error in {', '.join(result._columns()[column][0] for column in place)}"
+        figure.axes[-1].set_xlabel(_label(result, place[0], name))
+        plot_calibration(
+            errors, covariances[:, place][:, :, place], figure.add_subplot(grid[-1, 1])
+        )
     figure.suptitle("Smoothed estimate" if smoothed else "Causal estimate")
     return figure
+
+
+def _plot_categories(
+    result: Decoded, column: int, smoothed: bool, shown: NDArray, axes: Axes
+) -> None:
+    """A row of probabilities for each, with the tracked one marked."""
+    assert result.categories is not None
+    own, time = result.categories.of(column), result.time[shown]
+    probs = np.array(list(result.probabilities(column, smoothed).values()))[:, shown]
+    width = np.diff(result.time).min() if len(result.time) > 1 else 1.0
+    numbers = np.round((time - time[0]) / width).astype(int)
+    image = np.full((len(probs), numbers[-1] + 1), np.nan)
+    image[:, numbers] = probs
+    extent = time[0] - width, time[-1], -0.5, len(probs) - 0.5
+    colours = colormaps["Blues"].with_extremes(bad="0.85")
+    heat = axes.imshow(
+        image,
+        colours,
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=extent,
+    )
+    figure_of(axes).colorbar(heat, ax=axes, label="probability", pad=0.01)
+    axes.set_yticks(range(len(probs)), map(literal, result.categories.names[own]))
+    axes.set_xlabel("time (s)")
+    if result.tracked is not None:
+        is_true = result.categories.matches(result.tracked[shown])[:, own]
+        codes = np.where(is_true.any(axis=1), is_true.argmax(axis=1), np.nan)
+        axes.plot(time, _broken(time, codes, 1.0), "C1", lw=2, label="tracked")
+        axes.legend(loc="upper right", fontsize="small")
 
 
 def plot_raster(recording: Recording, seconds: float = 30.0, ax: Axes | None = None) -> Figure:

@@ -14,7 +14,8 @@ from snpf_dynamax.recordings.notes import Notes
 from snpf_dynamax.recordings.observed import Observed, with_ends
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.summary import summarize
-from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.text_columns import Labels
+from snpf_dynamax.recordings.tracking import Tracking, as_period
 
 # Where the first and last spike mark the ends, the true ends may lie this much further: so many
 # seconds, or so many of the population's mean intervals.
@@ -34,12 +35,7 @@ class RecordingContents:
     def _assemble(self, spikes: Spikes, tracking: Tracking | None, notes: Notes) -> None:
         self._spikes, self._is_part = spikes, False
         self.unit_names, self.named_epochs = spikes.names, dict(spikes.named_epochs)
-        self.time: NDArray | None = None
-        self.position: NDArray | None = None
-        self.position_names: tuple[str, ...] = ()
-        self.position_units: tuple[str, ...] = ()
-        self.period = 0.0
-        self._constant_columns: dict[int, float] = {}
+        self._tracking = None
         extent = spikes.times if spikes.observed is None else spikes.observed.epochs
         self.start, self.end = float(extent.min()), float(extent.max())
         if tracking is not None:
@@ -51,10 +47,35 @@ class RecordingContents:
             clocks.report_silent_gaps(spikes.times, observed, notes)
         self.notes = tuple(notes.lines)
 
+    @property
+    def _tracking(self) -> Tracking | None:
+        """From the public attributes, which a user may have changed."""
+        if self.time is None or self.position is None:
+            return None
+        periods = tuple(np.broadcast_to(self.period, len(self.position_names)).tolist())
+        about = self.position_names, self.position_units, periods
+        return Tracking(self.time, self.position, *about, self.categories, self._constant_columns)
+
+    @_tracking.setter
+    def _tracking(self, tracking: Tracking | None) -> None:
+        self.time: NDArray | None = None
+        self.position: NDArray | None = None
+        self.position_names: tuple[str, ...] = ()
+        self.position_units: tuple[str, ...] = ()
+        self.period: float | tuple[float, ...] = 0.0
+        self.categories: dict[str, Labels] = {}
+        self._constant_columns: dict[int, float] = {}
+        if tracking is not None:
+            self.time, self.position = tracking.time, tracking.position
+            self.position_names, self.position_units = tracking.names, tracking.units
+            self.period = as_period(tracking.periods)
+            self.categories = dict(tracking.categories)
+            self._constant_columns = tracking.constants
+            if tracking.trials is not None:
+                self.named_epochs = self.named_epochs | {"trials": tracking.trials}
+
     def _set_behaviour(self, tracking: Tracking) -> None:
-        self.time, self.position, self.period = tracking.time, tracking.position, tracking.period
-        self.position_names, self.position_units = tracking.names, tracking.units
-        self._constant_columns = tracking.constants
+        self._tracking = tracking
         if self._spikes.follows_tracking:
             self.start, self.end = float(tracking.time[0]), float(tracking.time[-1])
 
@@ -94,18 +115,26 @@ class RecordingContents:
             Observed: 0.0 to 2.0 s
             Behaviour: none
         """
-        tracking = None
-        if self.time is not None and self.position is not None:
-            about = self.position_names, self.position_units, self.period
-            tracking = Tracking(self.time, self.position, *about)
+        return self._summary(self._tracking, short)
+
+    def _summary(self, tracking: Tracking | None, short: bool = True) -> str:
         observed = self._observed().within(with_ends(self.epochs))
         return summarize(self._spikes, observed, tracking, self.notes, short)
 
-    def _summary_for(self, period: float | None) -> str:
-        """The short summary, for a decoder that was told how the behaviour wraps."""
-        told = copy.copy(self)
-        told.period = self.period if period is None else period
-        return told.summary(short=True)
+    def _with_tracking(self, tracking: Tracking | None) -> Self:
+        changed = copy.copy(self)
+        changed._tracking = tracking
+        return changed
+
+    @property
+    def unit_labels(self) -> NDArray:
+        """What a sorter or a curator called each unit, such as ``"good"``, or an empty string."""
+        return self._spikes.about("labels")
+
+    @property
+    def unit_regions(self) -> NDArray:
+        """Each unit's brain region, or an empty string."""
+        return self._spikes.about("regions")
 
     @property
     def _window(self) -> Spans:

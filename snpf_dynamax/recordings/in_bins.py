@@ -10,9 +10,11 @@ from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.spans import Times
 from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.binning import Bins
+from snpf_dynamax.recordings.column_groups import unit_sizes
 from snpf_dynamax.recordings.contents import SAME_TIME, RecordingContents
 from snpf_dynamax.recordings.observed import Observed
-from snpf_dynamax.recordings.resampling import resample
+from snpf_dynamax.recordings.resampling import hold, resample
+from snpf_dynamax.recordings.tracking import Periods, Tracking
 
 _SAME_WIDTH = 0.01  # of a counted bin, so that 0.0333 may stand for 1/30
 
@@ -118,15 +120,17 @@ class BinMethods(RecordingContents):
         """
         return self._exposure(bin_width).shares()
 
-    def behaviour(self, bin_width: float, period: float = 0.0) -> NDArray:
+    def behaviour(self, bin_width: float, period: Periods = 0.0) -> NDArray:
         """The tracked value at each bin's end.
 
         Args:
             bin_width: Seconds.
-            period: A full turn, for behaviour that wraps. It comes back unwrapped.
+            period: A full turn, for behaviour that wraps, or one for each column. It comes back
+                unwrapped.
 
         Returns:
             ``(bins, columns)`` values, with NaN in the tracking's gaps and outside the epochs.
+            Categories are never interpolated.
 
         Example:
             >>> import snpf_dynamax as sd
@@ -134,14 +138,27 @@ class BinMethods(RecordingContents):
             >>> recording.behaviour(0.2, period=200).round(6).tolist()
             [[200.0], [210.0]]
         """
-        if self.time is None or self.position is None:
+        if self._tracking is None:
             raise ValueError("the recording has no behaviour; give a behaviour file or arrays")
-        bins, per_radian = self._bins(bin_width), 1.0
-        if period:
-            wrapping.check_period(self.position, period)
-            per_radian = period / (2 * np.pi)
+        return self._resampled(self._tracking.declared(period), bin_width)
+
+    def _resampled(self, tracking: Tracking, bin_width: float) -> NDArray:
+        """Each variable apart, so that a gap or a glitch in one does not depend on the others."""
         observed = self._spikes.observed
         epochs = spans.EVERYTHING if observed is None else observed.epochs
-        epoch_of = spans.row_containing(epochs, self.time, SAME_TIME)
-        time, position = self.time - self._origin, self.position / per_radian
-        return resample(time, position, epoch_of, bins.offsets, bool(period)) * per_radian
+        epoch_of = spans.row_containing(epochs, tracking.time, SAME_TIME)
+        time, at = tracking.time - self._origin, self._bins(bin_width).offsets
+        result, variable_of = np.empty((len(at), len(tracking.names))), tracking.variable_of
+        for variable in np.unique(variable_of):
+            columns = np.flatnonzero(variable_of == variable)
+            values, period = tracking.position[:, columns], tracking.periods[columns[0]]
+            if tracking.is_categorical[columns[0]]:
+                result[:, columns[0]] = hold(time, values[:, 0], epoch_of, at, SAME_TIME)
+                continue
+            scales = 1 / unit_sizes([tracking.units[column] for column in columns])
+            scales /= scales[0]
+            if period:
+                wrapping.check_period(values[:, 0], period)
+                scales[:] = period / (2 * np.pi)
+            result[:, columns] = resample(time, values / scales, epoch_of, at, period > 0) * scales
+        return result

@@ -3,9 +3,9 @@
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
-from snpf_dynamax.recordings.loading import Names, read_tracking, with_chosen_epochs
+from snpf_dynamax.recordings.loading import read_tracking, with_chosen_epochs
 from snpf_dynamax.recordings.notes import ChoiceError
-from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.request import Names, Request
 from snpf_dynamax.recordings.readers.text_tables import NoColumnError
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.sources import NoSpikesError, source_at

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.spans import union
 from snpf_dynamax.recordings.notes import listed
-from snpf_dynamax.recordings.readers.request import Request
+from snpf_dynamax.recordings.readers.request import Names, Request, as_names
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.sources import Source, source_at
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.tracking import Tracking
-
-Names = str | Sequence[str] | None
 
 
 def load_recording(
@@ -44,7 +40,8 @@ def load_recording(
             folder.
         behaviour: The behaviour's file, if it is not in ``path``. It may also be DeepLabCut's or
             SLEAP's.
-        series: The behaviour's NWB series, table columns, body parts or arrays, by name.
+        series: The behaviour's NWB series, table columns, body parts or arrays, by name. Columns
+            of an NWB file's trials table give a label for each trial.
         sampling_rate: Samples per second, for spikes that are timed in samples.
         labels: The labels of the units to keep, such as ``"good"``. By default, all but noise.
         curated: Keep only the clusters that were curated in Phy.
@@ -90,12 +87,6 @@ def load_recording(
     source.finish()
     request.refuse_unused()
     return Recording._from_parts(read_spikes, tracking, request.notes)
-
-
-def as_names(names: Names) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
 def read_tracking(source: Source, behaviour: PathLike | None) -> Tracking | None:

@@ -1,16 +1,18 @@
-"""Parts of a recording, by time."""
+"""Parts of a recording, by time or by unit."""
 
 import copy
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans
 from snpf_dynamax.recordings.contents import SAME_TIME, SLACK_SECONDS, RecordingContents
 from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.readers.labels import as_words
 
 
 class PartMethods(RecordingContents):
@@ -49,6 +51,47 @@ class PartMethods(RecordingContents):
         if self.time is not None and self.position is not None:
             rows = spans.row_containing(kept.epochs, self.time, SAME_TIME) >= 0
             part.time, part.position = self.time[rows], self.position[rows]
+        return part
+
+    def select_units(
+        self,
+        names: ArrayLike | None = None,
+        *,
+        labels: str | Sequence[str] | None = None,
+        regions: str | Sequence[str] | None = None,
+    ) -> Self:
+        """Keep the units that meet all that is asked, on the same bins.
+
+        Args:
+            names: Of ``unit_names``, or True or False for each of them.
+            labels: Of ``unit_labels``, in any case.
+            regions: Of ``unit_regions``, likewise.
+
+        Returns:
+            A recording of those units.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 1.5], ["a", "b"], unit_regions={"a": "CA1"})
+            >>> recording.select_units(regions="ca1").unit_names.tolist()
+            ['a']
+        """
+        is_kept = np.ones(len(self.unit_names), bool)
+        if np.asarray(names).dtype == bool and np.asarray(names).shape == is_kept.shape:
+            is_kept &= np.asarray(names)
+        elif names is not None:
+            is_kept &= _among("names", np.ravel(names), [[name] for name in self.unit_names])
+        for what, wanted, own in (
+            ("labels", labels, [text.split(",") for text in self.unit_labels]),
+            ("regions", regions, [[text] for text in self.unit_regions]),
+        ):
+            if wanted is not None:
+                is_kept &= _among(what, as_words(np.ravel(wanted)), list(map(as_words, own)))
+        spikes = self._spikes.of_units(is_kept) if is_kept.any() else None
+        if spikes is None or len(spikes.times) == 0:
+            raise ValueError("no unit that fired meets all of that; see the recording's summary")
+        part = copy.copy(self)
+        part._spikes, part.unit_names = spikes, spikes.names
         return part
 
     def _named(self, name: str) -> Spans:
@@ -121,6 +164,16 @@ class PartMethods(RecordingContents):
             raise ValueError("the recording spans no time, so it cannot be split; give epochs")
         middle = spans.time_at_share(usable, train_fraction)
         return self.between(self.start, middle), self.between(middle, self.end)
+
+
+def _among(what: str, wanted: NDArray, by_unit: Sequence[Collection[str]]) -> list[bool]:
+    known = dict.fromkeys(word for words in by_unit for word in words if word)
+    if unknown := [word for word in wanted.astype(str) if word not in known]:
+        raise ValueError(
+            f"no unit has the {what} {listed(unknown)}; there are {listed(known) or 'none'}"
+        )
+    chosen = set(wanted.astype(str))
+    return [not chosen.isdisjoint(words) for words in by_unit]
 
 
 def _cut_off(intervals: Spans, known: Spans, plausible: Spans) -> Spans:

@@ -7,18 +7,22 @@ Its other methods are in three files: ``contents`` holds the data, ``parts`` sel
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from snpf_dynamax.core import spans
+from snpf_dynamax.recordings import trial_labels
 from snpf_dynamax.recordings.count_matrices import spikes_from_counts
 from snpf_dynamax.recordings.in_bins import BinMethods
 from snpf_dynamax.recordings.notes import Notes
 from snpf_dynamax.recordings.parts import PartMethods
 from snpf_dynamax.recordings.readers import in_memory
+from snpf_dynamax.recordings.readers.request import as_names
 from snpf_dynamax.recordings.spikes import Spikes, Trains, UnitName
-from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.tracking import Periods, Tracking
 
 if TYPE_CHECKING:
     import pynapple
@@ -32,7 +36,8 @@ class Recording(PartMethods, BinMethods):
         spike_times: Seconds, in any order.
         spike_units: Each spike's unit: numbers or names. With ``marks``, its tetrode or shank.
         time: The behaviour's time stamps, in seconds on the same clock.
-        position: One row for each time stamp, of at most 32 columns. NaN is untracked.
+        position: One row for each time stamp, of at most 32 columns. NaN is untracked. It may be
+            a data frame or a dict of columns, and a column of text is categorical.
         epochs: Rows of ``[start, end]``: when the units were observed. Outside them they are
             missing, not silent. By default they were observed throughout.
         unit_epochs: The same for single units, by name, where they were observed for less.
@@ -40,7 +45,9 @@ class Recording(PartMethods, BinMethods):
             shorter rows, where an electrode has fewer.
         position_names: A name for each column of ``position``.
         position_units: Such as ``"cm"``: one for all columns, or one for each.
-        period: The length of a turn or a lap, if the behaviour wraps.
+        period: The length of a turn or a lap, if the behaviour wraps: one for each column, with 0
+            where it does not, or a dict by name.
+        unit_labels, unit_regions: By the units' names, for ``select_units``.
 
     Attributes:
         unit_names: The units, or the electrodes of unsorted spikes, as text and in the order of the
@@ -49,6 +56,8 @@ class Recording(PartMethods, BinMethods):
             stamp or, with none, the first spike.
         end: Where it ends.
         time, position, position_names, position_units, period: The behaviour, in order of time.
+        categories: For each categorical column, the labels that 0, 1 and so on stand for in
+            ``position``. A column of numbers has none, and keeps its values.
         named_epochs: Intervals that the file names, such as ``"trials"``, for ``restrict``.
         notes: What was left out in reading, and what looks wrong.
 
@@ -70,11 +79,14 @@ class Recording(PartMethods, BinMethods):
         marks: ArrayLike | None = None,
         position_names: Sequence[str] | None = None,
         position_units: str | Sequence[str] = "",
-        period: float = 0.0,
+        period: Periods = 0.0,
+        unit_labels: Mapping[UnitName, str] | None = None,
+        unit_regions: Mapping[UnitName, str] | None = None,
     ) -> None:
         notes = Notes()
         tracking = _tracking(time, position, position_names, position_units, period)
         spikes = Spikes.labelled(spike_times, spike_units).with_marks(marks)
+        spikes = replace(spikes, labels=_by_name(unit_labels), regions=_by_name(unit_regions))
         tracked = tracking.time if tracking else None
         self._assemble(spikes.with_epochs(epochs, unit_epochs, notes, tracked), tracking, notes)
 
@@ -156,6 +168,8 @@ class Recording(PartMethods, BinMethods):
         cls,
         spikes: "pynapple.TsGroup | pynapple.TsdFrame",
         behaviour: "pynapple.Tsd | pynapple.TsdFrame | None" = None,
+        *,
+        labels: str | Sequence[str] | None = None,
     ) -> Self:
         """Build a recording from pynapple's objects. The spikes' ``time_support`` is its epochs.
 
@@ -163,6 +177,7 @@ class Recording(PartMethods, BinMethods):
             spikes: A ``TsGroup``, or a ``TsdFrame`` of counts, timed at their bins' centres as
                 ``TsGroup.count`` gives them.
             behaviour: A ``Tsd`` or a ``TsdFrame``.
+            labels: As for ``load_recording``, from metadata such as ``quality``.
 
         Returns:
             The recording.
@@ -176,7 +191,8 @@ class Recording(PartMethods, BinMethods):
         """
         notes = Notes()
         tracking = None if behaviour is None else in_memory.pynapple_tracking(behaviour)
-        return cls._from_parts(in_memory.pynapple_spikes(spikes, notes), tracking, notes)
+        chosen = in_memory.pynapple_spikes(spikes, as_names(labels), notes)
+        return cls._from_parts(chosen, tracking, notes)
 
     @classmethod
     def from_spikeinterface(
@@ -207,8 +223,35 @@ class Recording(PartMethods, BinMethods):
             [0.5, 2.0]
         """
         notes = Notes()
-        spikes = in_memory.sorting_spikes(sorting, segment, labels, notes)
+        spikes = in_memory.sorting_spikes(sorting, segment, as_names(labels), notes)
         return cls._from_parts(spikes, _tracking(time, position), notes)
+
+    def with_labels(self, trials: ArrayLike | str, labels: Mapping[str, ArrayLike]) -> Self:
+        """Add behaviour that is given for each trial, such as a choice.
+
+        Args:
+            trials: Rows of ``[start, end]``, a table with such columns, or one of ``named_epochs``.
+            labels: By name, a value for each trial. Text, and numbers that repeat, are categorical.
+
+        Returns:
+            A recording with more columns, which are untracked between trials. Its
+            ``named_epochs`` has these ``"trials"``.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> recording = sd.Recording([0.5, 1.5, 2.5], [0, 1, 0], epochs=[[0, 3]])
+            >>> labelled = recording.with_labels([[0, 1], [2, 3]], {"choice": ["right", "left"]})
+            >>> labelled.categories, labelled.behaviour(1.0).tolist()
+            ({'choice': ('left', 'right')}, [[1.0], [nan], [0.0]])
+        """
+        rows = spans.as_rows("trials", self._named(trials) if isinstance(trials, str) else trials)
+        if len(spans.intersect(spans.union(rows), self._window)) == 0:
+            raise ValueError("no trial lies in the recording; give seconds, on the spikes' clock")
+        return self._with_tracking(trial_labels.with_labels(self._tracking, rows, dict(labels)))
+
+
+def _by_name(values: Mapping[UnitName, str] | None) -> dict[str, str]:
+    return {str(name): str(value) for name, value in (values or {}).items()}
 
 
 def _tracking(
@@ -216,7 +259,7 @@ def _tracking(
     position: ArrayLike | None,
     names: Sequence[str] | None = None,
     units: str | Sequence[str] = "",
-    period: float = 0.0,
+    period: Periods = 0.0,
 ) -> Tracking | None:
     if time is None and position is None:
         return None

@@ -44,3 +44,20 @@ def resample(
     known = bridged | on_sample
     result[known] = np.stack([np.interp(at[known], time, axis) for axis in position.T], axis=1)
     return result
+
+
+def hold(
+    time: Times, labels: Times, epoch_of: Int[np.ndarray, " times"], at: Times, slack: float
+) -> Times:
+    """The latest label at each of the times ``at``, and NaN in gaps. None is ever interpolated."""
+    if len(np.unique(time)) < 2:
+        return np.full(len(at), np.nan)
+    interval = sampling_interval(time)
+    before = np.searchsorted(time, at + slack, "right") - 1
+    after = np.minimum(before + 1, len(time) - 1)
+    is_bridged = time[after] - time[before] <= max(_MAX_GAP, _MAX_GAP_SAMPLES * interval)
+    is_bridged &= (epoch_of[after] == epoch_of[before]) & (after > before)
+    is_known = (
+        (before >= 0) & (epoch_of[before] >= 0) & (is_bridged | (at - time[before] <= interval))
+    )
+    return np.where(is_known, labels[before], np.nan)

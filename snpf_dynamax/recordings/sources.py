@@ -10,6 +10,7 @@ from snpf_dynamax.recordings.readers import (
     kilosort,
     neurosuite,
     nwb,
+    nwb_behaviour,
     poses,
     spike_tables,
     variables,
@@ -63,7 +64,7 @@ class _Nwb(Source):
         return nwb.read_spikes(self.path, self.request)
 
     def behaviour(self) -> Tracking | None:
-        return nwb.read_behaviour(self.path, self.request)
+        return nwb_behaviour.read_behaviour(self.path, self.request)
 
 
 class _Table(Source):

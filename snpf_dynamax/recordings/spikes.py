@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -48,6 +48,9 @@ class Spikes:
     """Whether the recording spans the tracking, even if more than that was observed."""
     marks: MarkRows | None = None
     """With these the spikes are unsorted, and the ``names`` are of electrodes."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    regions: Mapping[str, str] = field(default_factory=dict)
+    """Both are by the units' names, where a file gives them."""
 
     @classmethod
     def labelled(cls, spike_times: ArrayLike, spike_units: ArrayLike) -> Self:
@@ -90,6 +93,18 @@ class Spikes:
             return self
         marks = None if self.marks is None else self.marks[kept]
         return replace(self, times=self.times[kept], columns=self.columns[kept], marks=marks)
+
+    def about(self, what: Literal["labels", "regions"]) -> NDArray:
+        return np.array([getattr(self, what).get(name, "") for name in self.names.tolist()])
+
+    def of_units(self, is_kept: Bool[np.ndarray, " units"]) -> Self:
+        spikes, observed = self.keep(is_kept[self.columns]), self.observed
+        if observed is not None:
+            observed = Observed.separately(
+                [observed.of_unit(x) for x in np.flatnonzero(is_kept).tolist()]
+            )
+        columns = (np.cumsum(is_kept) - 1).astype(np.int16)[spikes.columns]
+        return replace(spikes, columns=columns, names=self.names[is_kept], observed=observed)
 
     def observed_in(self, observed: Observed, notes: Notes) -> Self:
         """With ``observed``, and without the spikes outside it, which are reported."""

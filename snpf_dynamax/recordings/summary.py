@@ -13,7 +13,6 @@ from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.resampling import sampling_interval
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.tracking import Tracking
-from snpf_dynamax.recordings.wrapping import missed_wrapping
 
 _MAX_LISTED_UNITS = 100  # a longer table would push the notes off the screen
 _FASTEST_NEURON = 200.0  # spikes per second on average; more suggest times that are not seconds
@@ -45,14 +44,15 @@ def summarize(
         lines.append(f"Observed for less: {listed(spikes.names[partial])}")
     lines.append("Behaviour: none" if tracking is None else describe_tracking(tracking))
     suspects = _suspect_marks(inside) if unsorted else _suspect_units(inside, counts, rates)
-    if tracking is not None and (wraps := missed_wrapping(tracking.position, tracking.period)):
-        suspects.append(wraps)
+    suspects += [] if tracking is None else tracking.missed_wrapping()
     if not short:
         lines += _named_epochs(spikes.named_epochs)
     lines += [f"Note: {note}" for note in notes] + [f"Suspect: {text}" for text in suspects]
     if not short:
-        rows = list(zip(spikes.names, counts, rates, seconds, strict=True))
-        header = kind, "spikes", "rate (Hz)", "observed (s)"
+        table = {kind: spikes.names, "spikes": counts, "rate (Hz)": rates, "observed (s)": seconds}
+        about = {"label": spikes.about("labels"), "region": spikes.about("regions")}
+        table |= {heading: words for heading, words in about.items() if any(words)}
+        header, rows = list(table), list(zip(*table.values(), strict=True))
         lines += ["", format_table(header, rows[:_MAX_LISTED_UNITS])]
         if len(rows) > _MAX_LISTED_UNITS:
             lines.append(f"and {len(rows) - _MAX_LISTED_UNITS} more {kind}s")
@@ -64,22 +64,28 @@ def describe_tracking(tracking: Tracking) -> str:
     tracked = np.isfinite(position).all(axis=1)
     if len(np.unique(time[tracked])) < 2:
         return "Behaviour: not tracked"
-    columns = [
-        _column_in_words(name, unit, values)
-        for name, unit, values in zip(
-            tracking.names, tracking.units, position[tracked].T, strict=True
-        )
-    ]
-    wraps = f", wrapping at {tracking.period:.4g}" if tracking.period else ""
+    columns = [_column_in_words(tracking, column, tracked) for column in range(position.shape[1])]
+    variable_of, spaces = tracking.variable_of, ""
+    if variable_of.any():
+        groups = [np.array(tracking.names)[variable_of == x] for x in np.unique(variable_of)]
+        spaces = f"; as the variables {listed(' + '.join(group) for group in groups)}"
     return (
-        f"Behaviour: {listed(columns)}{wraps}; {1 / sampling_interval(time):.4g} frames a second "
+        f"Behaviour: {listed(columns)}{spaces}; {1 / sampling_interval(time):.4g} frames a second "
         f"from {time[0]:.1f} to {time[-1]:.1f} s, {tracked.mean():.0%} tracked"
     )
 
 
-def _column_in_words(name: str, unit: str, values: np.ndarray) -> str:
+def _column_in_words(tracking: Tracking, column: int, rows: np.ndarray) -> str:
+    name, values = tracking.names[column], tracking.position[rows, column]
     label = f"column {name}" if name.isdigit() else name
-    return f"{label} from {values.min():.4g} to {values.max():.4g} {unit}".rstrip()
+    if name in tracking.categories:
+        kinds = tracking.categories[name] or [f"{value:g}" for value in np.unique(values)]
+        return f"{label} ({listed(kinds)})"
+    text = (
+        f"{label} from {values.min():.4g} to {values.max():.4g} {tracking.units[column]}".rstrip()
+    )
+    period = tracking.periods[column]
+    return f"{text}, wrapping at {period:.4g}" if period else text
 
 
 def _spans_in_words(epochs: Spans) -> str:

@@ -1,25 +1,44 @@
 """Tracked behaviour, as every reader hands it over."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from snpf_dynamax.core.spans import Times
-from snpf_dynamax.recordings.arrays import as_numbers, as_times
+from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.recordings.arrays import as_times
+from snpf_dynamax.recordings.column_groups import group_columns
 from snpf_dynamax.recordings.glitches import placeholder_rows
 from snpf_dynamax.recordings.notes import Notes, listed
+from snpf_dynamax.recordings.text_columns import Labels, as_matrix
+from snpf_dynamax.recordings.wrapping import missed_wrapping
 
 MAX_COLUMNS = 32  # every joint of a hand; a decoder's cost grows with the cube of this number
 _TURNS = {"rad": 2 * np.pi, "radian": 2 * np.pi, "deg": 360.0, "degree": 360.0, "°": 360.0}
+_ANGLE_NAME = re.compile(r"head|angle|direction|orient|azimuth|yaw|bearing|theta|^hd")
+
+Column = str | int
+"""A name, or a place among the columns."""
+Periods = float | Sequence[float] | Mapping[Column, float]
 
 
 def full_turn(unit: str) -> float:
     """A turn in this unit of angle, or 0 for any other unit."""
     return _TURNS.get(unit.strip().lower().removesuffix("s"), 0.0)
+
+
+def implied_period(name: str, unit: str) -> float:
+    """A full turn for a column that is named as an angle, and states a unit of angle."""
+    return full_turn(unit) if _ANGLE_NAME.search(name.lower()) else 0.0
+
+
+def as_period(periods: Sequence[float]) -> float | tuple[float, ...]:
+    """One number, unless one of several columns wraps."""
+    return tuple(map(float, periods)) if len(periods) > 1 and any(periods) else float(periods[0])
 
 
 def check_width(columns: int) -> None:
@@ -39,27 +58,35 @@ class Tracking:
     names: tuple[str, ...]
     units: tuple[str, ...]
     """Of each column, or empty where none is stated."""
-    period: float = 0.0
+    periods: tuple[float, ...]
+    """Of each column, or 0 for one that does not wrap."""
+    categories: Mapping[str, Labels] = field(default_factory=dict)
+    """The categorical columns. One of numbers has no labels."""
     constants: dict[int, float] = field(default_factory=dict)
     """The columns that were left out for never changing, by their places, with their values."""
+    trials: Spans | None = None
+    """Those that any labels were given for."""
 
     @classmethod
     def from_arrays(
         cls,
         time: ArrayLike,
-        position: ArrayLike,
+        position: ArrayLike | Mapping[str, ArrayLike],
         names: Sequence[str] | None = None,
         units: str | Sequence[str] = "",
-        period: float = 0.0,
+        period: Periods = 0.0,
     ) -> Self:
-        """Checked and sorted. A data frame gives its own column names."""
-        stamps, rows = as_times("time", time), as_numbers("position", position)
+        """Checked and sorted. A data frame or a dict gives its own column names."""
+        stamps = as_times("time", time)
+        rows, words = as_matrix(position, len(stamps))
         if rows.ndim == 1:
             rows = rows[:, None]
         if rows.ndim == 2 and len(rows) != len(stamps) == rows.shape[1]:
             rows = rows.T  # a row for each coordinate, as MATLAB users keep it
-        elif names is None and hasattr(position, "columns"):
-            labels = list(position.columns)
+        elif names is None:
+            labels = list(
+                position if isinstance(position, Mapping) else getattr(position, "columns", [0])
+            )
             names = labels if all(isinstance(label, str) for label in labels) else None
         if rows.ndim != 2 or len(rows) != len(stamps) or rows.shape[1] == 0:
             raise ValueError(
@@ -75,7 +102,88 @@ class Tracking:
         if not len(set(names)) == len(names) == len(units) == width:
             raise ValueError(f"position has {width} columns; give each its own name, and one unit")
         order = np.argsort(stamps, kind="stable")
-        return cls(stamps[order], rows[order], names, units, period)
+        categories = {names[column]: labels for column, labels in words.items()}
+        tracking = cls(stamps[order], rows[order], names, units, (0.0,) * width, categories)
+        return tracking.declared(period)
+
+    def place_of(self, column: Column) -> int:
+        if column in self.names:
+            return self.names.index(column)
+        if isinstance(column, int | np.integer) and -len(self.names) <= column < len(self.names):
+            return int(column) % len(self.names)
+        raise ValueError(f"the behaviour has no column {column!r}; it has {listed(self.names)}")
+
+    def declared(self, period: Periods | None, categorical: Collection[Column] = ()) -> Self:
+        """With what a user says of the columns. ``None`` leaves the periods as they are."""
+        periods = np.zeros(len(self.names))
+        if isinstance(period, Mapping):
+            periods[[self.place_of(column) for column in period]] = list(period.values())
+        else:
+            given = np.ravel(self.periods if period is None else period)
+            if len(given) == len(periods) + len(self.constants):
+                given = np.delete(given, list(self.constants))
+            if given.any() and len(given) != len(periods):
+                raise ValueError(
+                    f"position has {len(periods)} columns, and period {len(given)}; give one for "
+                    "each, with 0 where it does not wrap, or choose one with series (--series)"
+                )
+            periods[:] = given if given.any() else 0
+        if not ((periods >= 0) & (periods < np.inf)).all():
+            raise ValueError(f"period is {period}; give the positive length of one turn or lap")
+        named = dict.fromkeys((self.names[self.place_of(x)] for x in categorical), ())
+        declared = replace(
+            self, periods=tuple(periods.tolist()), categories=named | dict(self.categories)
+        )
+        if periods[declared.is_categorical].any():
+            raise ValueError("a categorical column cannot wrap; give it a period of 0")
+        return declared
+
+    @property
+    def is_categorical(self) -> Bool[np.ndarray, " columns"]:
+        return np.array([name in self.categories for name in self.names])
+
+    @property
+    def variable_of(self) -> Int[np.ndarray, " columns"]:
+        """Columns that share a space have one number."""
+        stands_alone = self.is_categorical | (np.array(self.periods) > 0)
+        return group_columns(self.time, self.position, self.names, self.units, stands_alone)
+
+    def missed_wrapping(self) -> list[str]:
+        """A warning for each column that seems to wrap, and not as it is said to."""
+        warnings = []
+        for column in np.flatnonzero(~self.is_categorical):
+            if missed := missed_wrapping(self.time, self.position[:, column], self.periods[column]):
+                if len(self.names) == 1:
+                    warnings.append(f"the behaviour {missed}")
+                else:
+                    warnings.append(
+                        f"the behaviour's column {self.names[column]} {missed}. With several "
+                        "columns, give period (--period) a value for each"
+                    )
+        return warnings
+
+    def of_columns(self, columns: Sequence[int]) -> Self:
+        names = tuple(self.names[column] for column in columns)
+        return type(self)(
+            self.time,
+            self.position[:, columns],
+            names,
+            tuple(self.units[column] for column in columns),
+            tuple(self.periods[column] for column in columns),
+            {name: self.categories[name] for name in names if name in self.categories},
+        )
+
+    def with_constants(self) -> Self:
+        """As it was given. The columns that were left out are named by their places."""
+        position, names = self.position, list(self.names)
+        units, periods = list(self.units), list(self.periods)
+        for place, value in sorted(self.constants.items()):
+            position = np.insert(position, place, value, axis=1)
+            names.insert(place, str(place))
+            units.insert(place, "")
+            periods.insert(place, 0.0)
+        about = tuple(names), tuple(units), tuple(periods)
+        return type(self)(self.time, position, *about, self.categories)
 
     def cleaned(self, notes: Notes) -> Self:
         """Without columns that say nothing, and with a tracker's placeholders as NaN."""
@@ -85,9 +193,10 @@ class Tracking:
     def _without_constants(self, notes: Notes) -> Self:
         values = [column[np.isfinite(column)] for column in self.position.T]
         varies = np.array([len(column) > 0 and np.ptp(column) > 0 for column in values])
+        varies |= self.is_categorical
         if varies.all() or not varies.any():
             return self
-        names, units = np.array(self.names), np.array(self.units)
+        names = np.array(self.names)
         notes.warn(
             f"the behaviour's constant or empty columns are left out: {listed(names[~varies])}"
         )
@@ -96,20 +205,17 @@ class Tracking:
             int(places[column]): float(values[column][0]) if len(values[column]) else np.nan
             for column in np.flatnonzero(~varies)
         }
-        return replace(
-            self,
-            position=self.position[:, varies],
-            names=tuple(names[varies].tolist()),
-            units=tuple(units[varies].tolist()),
-            constants=self.constants | dropped,
-        )
+        kept = self.of_columns(np.flatnonzero(varies).tolist())
+        return replace(kept, constants=self.constants | dropped, trials=self.trials)
 
     def _without_placeholders(self, notes: Notes) -> Self:
+        """Of the first variable, which a tracker gave. A speed or a label may really jump to 0."""
+        is_tracked = (self.variable_of == 0) & ~self.is_categorical
         position = self.position
-        for value, rows in placeholder_rows(position):
+        for value, rows in placeholder_rows(position[:, is_tracked]) if is_tracked.any() else ():
             notes.warn(
                 f"{rows.sum():,} frames ({rows.mean():.1%}) jump to exactly "
                 f"({listed(f'{x:g}' for x in value)}) and back; they are taken as untracked"
             )
-            position = np.where(rows[:, None], np.nan, position)
+            position = np.where(rows[:, None] & is_tracked, np.nan, position)
         return replace(self, position=position)

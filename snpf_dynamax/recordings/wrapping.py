@@ -2,23 +2,18 @@
 
 import numpy as np
 
-from snpf_dynamax.recordings.glitches import Path
+from snpf_dynamax.core.spans import Times
 
 _OVERSHOOT = 1.01  # of a period; a stored 2π is often rounded up
 _WRAP_JUMP = 0.8  # of the range, in one sample; only wrapping does that
 _FEWEST_WRAPS = 3  # fewer may be glitches
+_FEWEST_VALUES = 10  # fewer are labels, which may well jump
+_GAP = 3.0  # times the usual step in time; a jump across a gap is no wrap
 
 
-def check_period(position: Path, period: float) -> None:
+def check_period(column: Times, period: float) -> None:
     """Refuse behaviour that cannot wrap at ``period``."""
-    if not 0 < period < np.inf:
-        raise ValueError(f"period is {period}; give the positive length of one turn or lap")
-    if position.shape[1] != 1:
-        raise ValueError(
-            f"position has {position.shape[1]} columns, and behaviour that wraps has one; "
-            "choose it with series (--series)"
-        )
-    values = position[np.isfinite(position)]
+    values = column[np.isfinite(column)]
     if len(values) == 0 or min(np.abs(values).max(), np.ptp(values)) <= _OVERSHOOT * period:
         return
     raise ValueError(
@@ -38,29 +33,34 @@ def _advice(extent: float) -> str:
     )
 
 
-def missed_wrapping(position: Path, period: float) -> str | None:
-    """A warning if the behaviour seems to wrap, and not at ``period``."""
-    values = position[np.isfinite(position).all(axis=1)]
-    for column in values.T if len(values) > 1 else []:
-        extent = float(np.ptp(column))
-        wraps = np.abs(np.diff(column)) > _WRAP_JUMP * extent
-        is_rare = wraps.mean() < 0.1  # otherwise it is noise, or a switch
-        if (
-            wraps.sum() >= _FEWEST_WRAPS
-            and is_rare
-            and not _WRAP_JUMP * period < extent <= _OVERSHOOT * period
-        ):
-            taken_as = f"wrapping at {period:.4g}" if period else "a line"
-            return (
-                f"the behaviour jumps from one end of its range to the other {wraps.sum()} times, "
-                f"but is decoded as {taken_as}; {_advice(extent)}"
-            )
-    return None
+def count_wraps(time: Times, column: Times) -> int:
+    """How often it jumps from one end of its range to the other, if that looks like wrapping."""
+    time, column = time[np.isfinite(column)], column[np.isfinite(column)]
+    if len(np.unique(column)) < _FEWEST_VALUES:
+        return 0
+    steps = np.diff(time)
+    wraps = np.abs(np.diff(column)) > _WRAP_JUMP * np.ptp(column)
+    wraps &= steps <= _GAP * np.median(steps)
+    is_rare = wraps.mean() < 0.1  # otherwise it is noise, or a switch
+    return int(wraps.sum()) if is_rare and wraps.sum() >= _FEWEST_WRAPS else 0
 
 
-def lowest_value(position: Path, period: float) -> float:
+def missed_wrapping(time: Times, column: Times, period: float) -> str | None:
+    """A warning if the column seems to wrap, and not at ``period``."""
+    wraps = count_wraps(time, column)
+    extent = float(np.ptp(column[np.isfinite(column)])) if wraps else 0.0
+    if not wraps or _WRAP_JUMP * period < extent <= _OVERSHOOT * period:
+        return None
+    taken_as = f"wrapping at {period:.4g}" if period else "a line"
+    return (
+        f"jumps from one end of its range to the other {wraps} times, but is decoded as "
+        f"{taken_as}; {_advice(extent)}"
+    )
+
+
+def lowest_value(column: Times, period: float) -> float:
     """Where a turn starts, in the convention that the behaviour follows."""
-    low, high = np.nanmin(position), np.nanmax(position)
+    low, high = np.nanmin(column), np.nanmax(column)
     slack = (_OVERSHOOT - 1) * period
     if low >= -slack and high <= period + slack:
         return 0.0

@@ -59,7 +59,7 @@ def write_report(
         ...     sd.write_report(f"{folder}/report.html", decoder, test, result)
     """
     library, average = require("plotly.offline").get_plotlyjs(), decoder._average
-    maps, shares = rate_maps(average.models[0], _MAP_SIZE), information_shares(average.models[0])
+    maps, shares = rate_maps(average, _MAP_SIZE), information_shares(average.models[0])
     data = {
         "timeline": None if result is None else _timeline(decoder, recording, result, maps),
         "events": [] if replay is None else clearest_events(replay),
@@ -70,7 +70,7 @@ def write_report(
         summary=words.summary(decoder, recording, result, replay, warnings),
         part="The decoded part" if replay is None else "The training part, decoded",
         estimate="all the spikes, later ones too" if is_smoothed else "the spikes so far",
-        gallery=gallery(maps, shares, average.unit_names, average.space.labels),
+        gallery=gallery(maps, shares, average.unit_names, average.space.place.labels),
         # No name can then close the script that holds it.
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
         style=_asset("page.css"),

@@ -47,6 +47,8 @@ def timeline(
     result: Decoded, width: float, counts: sparse.csr_array, unit_names: NDArray
 ) -> Timeline:
     """``counts`` has a row for each of the result's bins, and units in the order to show."""
+    result = result._of_place()
+    period = float(result.period)
     smoothed, bins = result.smoothed_means is not None, len(result.time)
     means, covariances = result.estimate(smoothed)
     means, variances = means[:, :2], variances_of(covariances)[:, :2]
@@ -58,7 +60,7 @@ def timeline(
         parts = []
         for rows in np.array_split(np.arange(0, bins, stride), 1 + bins // stride // _AT_ONCE):
             if mass is None or result.nodes is None:
-                parts.append(shades(_gaussians(axes, means[rows], variances[rows], result.period)))
+                parts.append(shades(_gaussians(axes, means[rows], variances[rows], period)))
             else:
                 parts.append(shades(mass[rows] @ _onto(axes, result.nodes)))
         return np.concatenate(parts)
@@ -77,7 +79,7 @@ def timeline(
         start=float(result.time[0]),
         width=width,
         steps=pack(np.diff(numbers, prepend=0).astype(np.uint32)),
-        period=result.period,
+        period=period,
         labels=[escape(label, quote=False) for label in result._labels()[:2]],
         axes=[axis.tolist() for axis in axes],
         units=[

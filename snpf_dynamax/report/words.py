@@ -8,7 +8,8 @@ import numpy as np
 from snpf_dynamax.core import spans
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.replay.result import Replay
-from snpf_dynamax.decoder.result import Decoded, Score
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.recordings.recording import Recording
 
 _HONEST = 0.9, 0.985  # coverage; a few minutes of data cannot tell these from 0.95
@@ -33,7 +34,7 @@ def summary(
         "Warnings": list(dict.fromkeys(map(str, warnings))),
         "Replay": [] if replay is None else replay._tally(),
         "How well it decodes": _scores(decoder, None if replay is not None else result),
-        "What was read": recording._summary_for(decoder._average.space.period[0]).splitlines(),
+        "What was read": decoder._summary_of(recording).splitlines(),
         "What was chosen": _choices(decoder),
     }
     if not warnings:
@@ -62,7 +63,7 @@ def _choices(decoder: Decoder) -> list[str]:
 
 
 def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
-    unit, lines = decoder._average.space.unit, []
+    unit, lines = decoder._average.space.place.unit, []
     if result is not None and result.tracked is not None and np.isfinite(result.tracked).any():
         seconds = 0.0 if result.epochs is None else spans.duration(result.epochs)
         lines += _score(f"Over {seconds:,.0f} s, from earlier spikes alone", result.score(), unit)

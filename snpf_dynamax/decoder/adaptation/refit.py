@@ -65,10 +65,11 @@ class Refit:
             )
             is_used = deviations**2 > _LEAST_VARIANCE * deviations[0] ** 2
             return LogLinearEstimator.weight_deviation * np.sqrt(len(axes)) * axes[:, is_used]
-        positions, velocities, _, _ = model.support
-        top_speed = AUGMENTATIONS["learned"].top_speed
-        motion = squashed(velocities / model.support.usual_speed, top_speed)
-        return self.prior.bases(model.space.embed(positions), motion)[0]
+        place = model.of_columns(model.space.place_columns).support
+        motion = squashed(
+            place.velocities / (place.usual_speed + 1e-9), AUGMENTATIONS["learned"].top_speed
+        )
+        return self.prior.bases(model.embedded(model.nodes)[:, : -model.space.dim], motion)[0]
 
     @cached_property
     def _designs(self) -> tuple[Features, Features, Features]:

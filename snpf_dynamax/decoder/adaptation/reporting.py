@@ -29,11 +29,9 @@ def unit_changes(anchor: Anchor, adaptation: Adaptation) -> UnitChanges:
         trust=np.where(adaptation.status == LOST, 0, trust)[shown],
         held_back=adaptation.held_back,
     )
-    space = anchor.average.space
+    space = anchor.average.space.place
     size = _MAP_SIZES.get(space.dim, 0)
-    before, after = (
-        rate_maps(x.models[0], size) for x in (anchor.average, anchor.adapted(adaptation))
-    )
+    before, after = (rate_maps(x, size) for x in (anchor.average, anchor.adapted(adaptation)))
     if before is None or after is None:
         return changes
     before.rates[anchor.monitor.tempering == 0] = np.nan

@@ -67,6 +67,15 @@ class Estimator(ABC):
         """Without the spikes and behaviour of ``fold``. Such a model may have a quicker backend."""
 
     @property
+    def focus(self) -> list[int]:
+        """The columns that it is tuned for."""
+        return list(range(self.space.dim))
+
+    def decodes(self, columns: list[int]) -> bool:
+        """Whether its models tell the values of this variable apart."""
+        return True
+
+    @property
     def usual_drift(self) -> float:
         """The variance of a usual unit's slow gain, which is infinite if it was not measured."""
         return np.inf

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import special
 
 from snpf_dynamax.core.tuning_stats import DISPERSION_WINDOW, ByState, PerUnit, TuningStats
@@ -12,13 +13,13 @@ from snpf_dynamax.decoder.binned import Groups
 from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.estimators.poisson_regression import Features, poisson_regression
 from snpf_dynamax.decoder.estimators.rate_prior import RatePrior
-from snpf_dynamax.decoder.estimators.states import LearnedStates
-from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS, Territory
+from snpf_dynamax.decoder.estimators.states import LearnedStates, Recipe, context_weights
+from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS, Augmentation
 from snpf_dynamax.decoder.estimators.unit_weights import Reliability
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.search.folds import Folds
-from snpf_dynamax.decoder.settings import Settings
+from snpf_dynamax.decoder.settings import MAX_STATES, Settings
 from snpf_dynamax.decoder.track import Track
 
 _UNITS_COMPARED = 200  # with log-linear rates; more would not change the verdict
@@ -38,10 +39,13 @@ class GraphEstimator(Estimator):
     """Learns states and their moves from the path, and each unit's rate at each state.
 
     Attributes:
+        columns: Its focus.
         motion: Which of the ``AUGMENTATIONS`` makes the states.
         arena: The user's, in standard units.
         rng: For the augmented trajectories and their clusters.
+        context_weight: As for ``Augmentation``. With one, the models serve all but the place.
         state_counts: For one, two and three columns. Twice as many gained nothing on place cells.
+        most_contexts: Each combination of categories adds as many again, up to this multiple.
         too_coarse, refinement: Where states lie this far apart beside the error, they limit it,
             and so many times more are tried.
         jump_rate: Restarts a second. More let every burst of replay carry the estimate off.
@@ -54,14 +58,17 @@ class GraphEstimator(Estimator):
 
     pools_bins = True
 
+    columns: list[int]
     motion: str
     arena: Walls | Track | None
     rng: np.random.Generator
     _: KW_ONLY
+    context_weight: float = 0.0
     strengths: tuple[float, ...] = (0.12, 0.2, 0.35, 0.6, 1.0)
     slack_if_averaged: float = 1.15
     far_behind: float = 1.4
     state_counts: tuple[int, ...] = (300, 450, 900)
+    most_contexts: int = 3
     too_coarse: float = 0.5
     refinement: int = 4
     jump_rate: float = 1e-4
@@ -77,18 +84,45 @@ class GraphEstimator(Estimator):
             encoder="states",
             motion=self.motion,
             dispersion=True,
-            jump_rate=self.jump_rate,
+            jump_rate=self.jump_rate + float(f"{self.states.switching_rate:.2g}"),
             backend="graph",
-            num_states=self.fixed.num_states or self.state_counts[self.space.dim - 1],
+            num_states=self._state_count,
             drift=True,
             shared_gain=True,
         )
 
+    @property
+    def focus(self) -> list[int]:
+        return self.columns
+
+    @property
+    def _augmentation(self) -> Augmentation:
+        return replace(AUGMENTATIONS[self.motion], context_weight=self.context_weight)
+
+    @cached_property
+    def _is_context(self) -> Bool[np.ndarray, " dim"]:
+        return context_weights(self.data, self.space, self._augmentation) > 0
+
+    def decodes(self, columns: list[int]) -> bool:
+        if self.context_weight and columns == self.space.place_columns:
+            return False  # so that it decodes as it would alone
+        return columns[0] in self.columns or bool(self._is_context[columns[0]])
+
+    @cached_property
+    def _state_count(self) -> int:
+        categories = self.data.path[self.data.is_tracked][
+            :, self.space.is_categorical & self._is_context
+        ]
+        contexts = len(np.unique(categories, axis=0)) if categories.size else 1
+        usual = self.state_counts[min(len(self.columns), len(self.state_counts)) - 1]
+        if self.space.is_categorical.all():
+            return max(usual, contexts)  # it then finds one for each combination
+        return self.fixed.num_states or min(usual * min(contexts, self.most_contexts), MAX_STATES)
+
     @cached_property
     def states(self) -> LearnedStates:
-        territory = Territory.from_arena(self.data, self.space, self.arena)
-        recipe = AUGMENTATIONS[self.motion], territory, self.defaults.num_states or 0, self.rng
-        return LearnedStates(self.data, self.space, self.folds.of_bin, *recipe)
+        recipe = Recipe(self.columns, self._augmentation, self.arena, self._state_count)
+        return LearnedStates(self.data, self.space, self.folds.of_bin, recipe, self.rng)
 
     @cached_property
     def _fold_states(self) -> Groups:
@@ -119,7 +153,7 @@ class GraphEstimator(Estimator):
     @cached_property
     def _rates(self) -> _Rates:
         """Quasi-Poisson regressions: each unit's statistics are divided by its dispersion."""
-        bases = self.prior.bases(self.states.place, self.states.motion)
+        bases = self.prior.bases(self.states.place, self.states.motion, self.states.contexts)
         states = np.where(self.data.is_labelled, self.states.of_bin, -1)
         stats = self._stats(None)
         rough = None
@@ -170,7 +204,8 @@ class GraphEstimator(Estimator):
         return explained(linear) / max(explained(self._rates.held_out[:, units]), 1e-9)
 
     def is_too_coarse(self, loss: float) -> bool:
-        return self.fixed.num_states is None and self.states.coarseness > self.too_coarse * loss
+        may_grow = self.fixed.num_states is None and not self.context_weight
+        return may_grow and self.states.coarseness > self.too_coarse * loss
 
     def refined(self, folds: Folds) -> Self:
         counts = tuple(self.refinement * count for count in self.state_counts)

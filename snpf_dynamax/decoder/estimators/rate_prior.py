@@ -1,5 +1,6 @@
 """Smooth rates at learned states: a Gaussian-process prior on each unit's log rate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ class RatePrior:
         speed_width, velocity_width: Shares of the usual speed: rest against walking; a direction.
         in_place, in_speed, in_velocity, in_both: The parts' variances. With half as much, weak
             fields are smoothed away. A whole population's tuning to speed alone did not last.
+        context_width, in_context, in_place_and_context: Each other variable adds a part of its own,
+            and one by which it changes the map.
         states_per_feature, ranks: The covariance's rank, and its limits. Twice it changed no score.
     """
 
@@ -37,20 +40,28 @@ class RatePrior:
     in_speed: float = 0.05
     in_velocity: float = 0.4
     in_both: float = 0.8
+    context_width: float = 0.25
+    in_context: float = 0.4
+    in_place_and_context: float = 0.5
     states_per_feature: int = 8
     ranks: tuple[int, int] = (48, 160)
 
-    def bases(self, place: Points, motion: Points) -> list[Features]:
+    def bases(
+        self, place: Points, motion: Points, contexts: Sequence[Points] = ()
+    ) -> list[Features]:
         """For each width, functions whose sum with standard normal weights follows the prior."""
         widths = self.widths + (self.narrow_width,) * (len(place) > self.many_states)
         in_velocity = _kernel(motion, self.velocity_width)
         in_speed = _kernel(np.linalg.norm(motion, axis=1, keepdims=True), self.speed_width)
         rank = int(np.clip(len(place) // self.states_per_feature, *self.ranks))
+        in_context = sum(_kernel(context, self.context_width) for context in contexts)
         bases = []
         for width in widths:
             in_place = _kernel(place, width) + _kernel(place, self.broadening * width)
             covariance = self.in_place * in_place + self.in_speed * in_speed
             covariance += in_velocity * (self.in_velocity + self.in_both * in_place)
+            if contexts:
+                covariance += in_context * (self.in_context + self.in_place_and_context * in_place)
             bases.append(_leading_factor(covariance, rank))
         return bases
 

@@ -1,5 +1,8 @@
 """States, and the moves among them, learned from a tracked path."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse, spatial
@@ -7,65 +10,119 @@ from scipy import sparse, spatial
 from snpf_dynamax.decoder.binned import BinnedData, Groups
 from snpf_dynamax.decoder.clustering import cluster, group_means
 from snpf_dynamax.decoder.estimators.trajectories import Augmentation, Territory, Trajectories
+from snpf_dynamax.decoder.models.base import IGNORED_SCALE, MAX_MAPPED_DIM
+from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.search.folds import bins_per_move
-from snpf_dynamax.decoder.state_space import Points, StateSpace
+from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace
+from snpf_dynamax.decoder.track import Track
 
 _CLUSTERED_PER_STATE = 20  # samples; more hardly move the centres
 _STAY = 1e-3  # of a sample, so that a state with no move has somewhere to go
 _MOST_MOVES = 23  # to and from a state. With staying, they fill one padded row of a GraphWalk
+_CATEGORY_WEIGHT = 10.0  # the distance between two categories: so far that no state holds both
+_LASTING_SECONDS = 20.0  # several runs across an arena
+
+
+class Recipe(NamedTuple):
+    """How to make states.
+
+    Attributes:
+        focus: The columns that they tell apart finely. The others are their context.
+        augmentation: Of the path.
+        arena: The user's, of those columns.
+        num_states: At most.
+    """
+
+    focus: list[int]
+    augmentation: Augmentation
+    arena: Walls | Track | None
+    num_states: int
 
 
 class LearnedStates:
-    """k-means clusters of augmented trajectories, in position and velocity.
+    """k-means clusters of augmented trajectories, in position, velocity and context.
 
     Attributes:
         nodes: Each state's mean position and velocity.
         scales: What counts as one unit of distance along each of those.
         place, motion: The centres' embedded positions, and their velocities over the usual speed.
+        contexts: For each other variable that tells states apart, their embedded values.
         step: The seconds that a move takes.
         of_bin: The state nearest to each training bin.
         coarseness: The root of the mean squared distance from a bin to that state.
+        switching_rate: How often in a second a category changes unseen, as between trials.
     """
 
     def __init__(
         self,
         data: BinnedData,
-        space: StateSpace,
+        whole: StateSpace,
         fold_of_bin: Groups,
-        augmentation: Augmentation,
-        territory: Territory,
-        count: int,
+        recipe: Recipe,
         rng: np.random.Generator,
     ) -> None:
-        tracked = augmentation.tracked(data, fold_of_bin)
+        focus, space = recipe.focus, whole.of_columns(recipe.focus)
+        others = [column for column in range(whole.dim) if column not in focus]
+        augmentation = _suited(recipe.augmentation, space)
+        territory = Territory.from_arena(data.path[data.is_tracked][:, focus], space, recipe.arena)
+        tracked = augmentation.tracked(data, focus, fold_of_bin)
+        if space.categories is not None:
+            tracked = tracked._replace(
+                velocity=0 * tracked.velocity, later_velocity=0 * tracked.velocity
+            )
         speed = tracked.usual_speed
         stride = bins_per_move(data.dt)
         self.step = stride * data.dt
         copies = augmentation.augment(
-            tracked.rows(np.s_[::stride]), self.step, territory, count, rng
+            tracked.rows(np.s_[::stride]), self.step, territory, recipe.num_states, rng
         )
+        weights = context_weights(data, whole, augmentation)
+        context_space = whole.of_columns(others)
+        is_used = context_space.embed(np.ones(len(others)), weights[others]) != 0
 
         def embed(samples: Trajectories) -> Points:
             """Coordinates in which plain distance says how unlike two states are."""
-            return np.hstack([space.embed(samples.position), augmentation.motion(samples, speed)])
+            place, motion = space.embed(samples.position), augmentation.motion(samples, speed)
+            context = context_space.embed(samples.context, weights[others])
+            return np.hstack([place, motion, context[:, is_used]])
 
         points = embed(copies)
-        centres = cluster(points, count, rng, _CLUSTERED_PER_STATE)
+        centres = cluster(points, recipe.num_states, rng, _CLUSTERED_PER_STATE)
         nearest = spatial.KDTree(centres).query(points)[1]
         used, self._visits = np.unique(nearest, return_inverse=True)
         self._goes_on = copies.goes_on
         self._fold = copies.fold
         self.count = len(used)
+        real = embed(tracked)
+        self.of_bin = spatial.KDTree(centres[used]).query(real)[1]
 
         width = space.embed(tracked.position[:1]).shape[1]
+        end = width + augmentation.motion(tracked.rows(np.s_[:1]), speed).shape[1]
         self.place = centres[used, :width]
-        self.motion = centres[used, width:] / augmentation.speed_weight
+        self.motion = centres[used, width:end] / augmentation.speed_weight
+        gaps = np.sum((real[:, :end] - centres[used, :end][self.of_bin]) ** 2, axis=1)
+        self.coarseness = space.extent * float(np.sqrt(np.mean(gaps[data.is_labelled])))
+
+        positions, velocities = np.empty((2, self.count, whole.dim))
         position = space.unembed(group_means(points[:, :width], self._visits, self.count))
-        velocity = group_means(copies.velocity, self._visits, self.count)
-        self.nodes = np.hstack([territory.confine(position), velocity])
-        self.scales = np.repeat([space.extent, speed / augmentation.speed_weight], space.dim)
-        gaps, self.of_bin = spatial.KDTree(centres[used]).query(embed(tracked))
-        self.coarseness = space.extent * float(np.sqrt(np.mean(gaps[data.is_labelled] ** 2)))
+        positions[:, focus] = territory.confine(position)
+        velocities[:, focus] = group_means(copies.velocity, self._visits, self.count)
+        if others:
+            context = group_means(context_space.embed(copies.context), self._visits, self.count)
+            positions[:, others] = context_space.unembed(context)
+            positions[:, whole.is_categorical] = positions[:, whole.is_categorical].round()
+            moving = (data.velocity * ~whole.is_categorical)[data.is_tracked][:, others]
+            velocities[:, others] = group_means(moving, self.of_bin[data.is_tracked], self.count)
+        self.nodes = np.hstack([positions, velocities])
+        self.contexts = [
+            whole.of_columns(columns).embed(positions[:, columns], max(weights[columns[0]], 1))
+            for columns in whole.variables
+            if columns[0] in others and weights[columns[0]] > 0
+        ]
+        scales = np.array([1 / np.maximum(weights, 1 / IGNORED_SCALE), 0 * weights + IGNORED_SCALE])
+        scales[:, focus] = [[space.extent], [speed / augmentation.speed_weight]]
+        self.scales = scales.ravel()
+        self.switching_rate = _unseen_changes(data, whole) / (len(data.time) * data.dt)
 
     def transitions(
         self, fold: int | None
@@ -88,3 +145,32 @@ def _strongest(counts: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(
         (entries.data[kept], (entries.row[kept], entries.col[kept])), counts.shape
     )
+
+
+def context_weights(data: BinnedData, space: StateSpace, augmentation: Augmentation) -> PerColumn:
+    """How far each column sets states apart, if it is not their focus.
+
+    Copies that are turned or reversed can keep only a category that lasts, such as the maze.
+    """
+    path = data.path[data.is_tracked]
+    seconds = len(path) * data.dt / (1 + np.count_nonzero(np.diff(path, axis=0), axis=0))
+    is_kept = (seconds > _LASTING_SECONDS) | (augmentation.context_weight > 0)
+    return np.where(space.is_categorical, is_kept * _CATEGORY_WEIGHT, augmentation.context_weight)
+
+
+def _suited(augmentation: Augmentation, space: StateSpace) -> Augmentation:
+    """Categories have no noise. Only a space of up to three alike columns can be turned."""
+    if space.categories is not None:
+        return replace(
+            augmentation, shift=0, swerve=0, free_share=0, is_reversible=False, copies=(1, 1)
+        )
+    if space.is_mixed or space.dim > MAX_MAPPED_DIM:
+        shift = augmentation.shift * min(MAX_MAPPED_DIM / space.dim, 1) ** 0.5
+        return replace(augmentation, shift=shift, free_share=0)
+    return augmentation
+
+
+def _unseen_changes(data: BinnedData, space: StateSpace) -> int:
+    bins = np.flatnonzero(data.is_tracked)
+    changes = np.diff(data.path[bins][:, space.is_categorical], axis=0).any(axis=1)
+    return int(np.sum(changes & (np.diff(bins) > 1)))

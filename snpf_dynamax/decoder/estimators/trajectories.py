@@ -30,6 +30,8 @@ class Trajectories(NamedTuple):
     goes_on: Bool[np.ndarray, " count"]
     fold: Int[np.ndarray, " count"]
     """The block of training data that a sample gives away."""
+    context: Points
+    """The behaviour's other columns, which a copy carries along as they were."""
 
     def rows(self, chosen: slice | np.ndarray) -> Self:
         return type(self)(*(values[chosen] for values in self))
@@ -55,7 +57,7 @@ class Territory:
     track: Track | None = None
 
     @classmethod
-    def from_arena(cls, data: BinnedData, space: StateSpace, arena: Walls | Track | None) -> Self:
+    def from_arena(cls, path: Points, space: StateSpace, arena: Walls | Track | None) -> Self:
         """The user's arena, or else the places that were visited."""
         if isinstance(arena, Track):
             return cls(arena.points, 0.0, space.extent, True, arena)
@@ -64,7 +66,7 @@ class Territory:
             return cls(arena.middles(), reach, space.extent, True)
         if space.is_ring:
             return cls(np.arange(0, 2 * np.pi, _CELL)[:, None], np.inf, space.extent)
-        return cls(np.unique(np.round(data.path[data.is_tracked] / _CELL), axis=0) * _CELL, _REACH)
+        return cls(np.unique(np.round(path / _CELL), axis=0) * _CELL, _REACH)
 
     @cached_property
     def _tree(self) -> spatial.KDTree:
@@ -98,6 +100,8 @@ class Augmentation:
         free_share: Of the copies, those that are cut up and set down anywhere, in any direction.
         free_share_if_given: The least in a user's arena, to give states to unvisited places.
         piece_seconds: Of those pieces: about as long as a run keeps its direction.
+        context_weight: The range of another continuous variable counts as this distance between
+            states. It must be 0 where copies are turned or reversed, which they would not follow.
         samples_per_state: Enough to show a state's usual moves.
         copies: The fewest, of a long path, and the most, of a short one.
     """
@@ -114,16 +118,22 @@ class Augmentation:
     free_share: float = 0.0
     free_share_if_given: float = 0.25
     piece_seconds: float = 2.0
+    context_weight: float = 0.0
     samples_per_state: int = 220
     copies: tuple[int, int] = (4, 48)
 
-    def tracked(self, data: BinnedData, fold_of_bin: Groups) -> Trajectories:
-        """A sample for each bin."""
-        velocity = smoothed_velocity(data.path, data.dt, self.smoothing)
+    def tracked(self, data: BinnedData, focus: list[int], fold_of_bin: Groups) -> Trajectories:
+        """A sample for each bin, with the columns of the ``focus`` as its position."""
+        is_real = data.is_tracked
+        path = np.where(is_real[:, None], data.path, np.nan)
+        velocity = smoothed_velocity(path[:, focus], data.dt, self.smoothing)
         later = np.minimum(np.arange(len(velocity)) + round(self.lead / data.dt), len(velocity) - 1)
-        later_velocity = np.where(data.is_tracked[later, None], velocity[later], velocity)
-        position, is_real = np.nan_to_num(data.path), data.is_tracked
-        return Trajectories(position, velocity, later_velocity, is_real, is_real, fold_of_bin)
+        later_velocity = np.where(is_real[later, None], velocity[later], velocity)
+        path = np.nan_to_num(path)
+        context = np.delete(path, focus, axis=1)
+        return Trajectories(
+            path[:, focus], velocity, later_velocity, is_real, is_real, fold_of_bin, context
+        )
 
     def motion(self, samples: Trajectories, usual_speed: float) -> Points:
         """The velocities as coordinates of a state."""
@@ -176,7 +186,8 @@ class Augmentation:
         later_velocity = np.roll(velocity, -round(self.lead / step), axis=0)
         always = np.ones(len(position), bool)
         fold = np.full(len(position), _NO_FOLD)
-        return Trajectories(position, velocity, later_velocity, always, always, fold)
+        context = path.context[path.is_real]
+        return Trajectories(position, velocity, later_velocity, always, always, fold, context)
 
 
 def squashed(velocities: Points, top_speed: float) -> Points:
@@ -191,7 +202,12 @@ AUGMENTATIONS = {
     ),
     # Trained movements repeat closely, and the spikes that drive them come first.
     "rehearsed": Augmentation(
-        smoothing=0.02, shift=0.01, swerve=0.1, speed_weight=0.15, lead=0.2, is_reversible=False
+        smoothing=0.02,
+        shift=0.01,
+        swerve=0.1,
+        speed_weight=0.15,
+        lead=0.2,
+        is_reversible=False,
     ),
 }
 
@@ -224,4 +240,5 @@ def _scattered(
         is_real.ravel() & territory.holds(position),
         np.tile(np.arange(length) < length - 1, len(rows)),
         np.full(len(position), _NO_FOLD),
+        pieces.context.reshape(len(position), -1),
     )

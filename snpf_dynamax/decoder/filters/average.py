@@ -24,7 +24,7 @@ class AverageFilter:
     Attributes:
         graphs: Runs all the graph models or, with none, the monitor alone.
         filters: That one, and one for each other model.
-        weights: The models', in the order of their posteriors.
+        weights, column_weights: The average's, in the order of the models' posteriors.
     """
 
     def __init__(self, average: ModelAverage, seed: int) -> None:
@@ -38,6 +38,7 @@ class AverageFilter:
         self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width)
         self.filters: list[OnlineFilter] = [self.graphs, *others]
         self.weights = average.weights[self._order]
+        self.column_weights = average.column_weights[self._order]
 
     def _joined(self, parts: Sequence[Posteriors]) -> Posteriors:
         return Posteriors.side_by_side(parts if self._num_graphs else parts[1:], self._dim)
@@ -60,7 +61,7 @@ class AverageFilter:
         graph_weights, weights = np.split(self.weights, [self._num_graphs])
         own = request._replace(weights=graph_weights)
         others = [request._replace(weights=weight) for weight in weights[:, None]]
-        return [own if self._num_graphs else own._replace(places=None), *others]
+        return [own if graph_weights.any() else own._replace(places=None), *others]
 
     def arrays(self) -> dict[str, NDArray]:
         """The state, under its keys in a file."""

@@ -29,13 +29,18 @@ class Posteriors(NamedTuple):
     covariances: Covariances
     mass: Mass | None = None
     """On places, summed over the models with their weights."""
+    probabilities: Float[np.ndarray, "models bins categories"] | None = None
 
     @classmethod
     def in_turn(cls, parts: Sequence[Self]) -> Self:
         """Consecutive bins, joined."""
-        means, covariances, masses = zip(*parts, strict=True)
-        mass = None if masses[0] is None else np.concatenate(masses)
-        return cls(np.concatenate(means, axis=1), np.concatenate(covariances, axis=1), mass)
+        means, covariances, masses, probs = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(means, axis=1),
+            np.concatenate(covariances, axis=1),
+            None if masses[0] is None else np.concatenate(masses),
+            None if probs[0] is None else np.concatenate(probs, axis=1),
+        )
 
     @classmethod
     def side_by_side(cls, parts: Sequence[Self], dim: int) -> Self:
@@ -46,7 +51,9 @@ class Posteriors(NamedTuple):
         means = np.concatenate([part.means[..., :shared] for part in parts])
         covariances = np.concatenate([part.covariances[..., :shared, :shared] for part in parts])
         masses = [part.mass for part in parts if part.mass is not None]
-        return cls(means, covariances, sum(masses[1:], masses[0]) if masses else None)
+        probs = [part.probabilities for part in parts if part.probabilities is not None]
+        mass = sum(masses[1:], masses[0]) if masses else None
+        return cls(means, covariances, mass, np.concatenate(probs) if probs else None)
 
     @property
     def state_dim(self) -> int:
@@ -54,7 +61,9 @@ class Posteriors(NamedTuple):
 
     def select(self, bins: NDArray) -> Self:
         mass = None if self.mass is None else self.mass[bins]
-        return type(self)(self.means.take(bins, axis=1), self.covariances.take(bins, axis=1), mass)
+        probs = None if self.probabilities is None else self.probabilities[:, bins]
+        moments = self.means.take(bins, axis=1), self.covariances.take(bins, axis=1)
+        return type(self)(*moments, mass, probs)
 
 
 class Request(NamedTuple):
@@ -79,8 +88,7 @@ class Request(NamedTuple):
         kept = slice(self.state_dim)
         mass = None
         if self.places is not None:
-            dim = self.places.points.shape[1]
-            mass = self.places.gaussians(means[:, :dim], variances_of(covariances)[:, :dim])
+            mass = self.places.gaussians(means, variances_of(covariances))
             mass *= self.weights[0]
         covariances = np.array(covariances[None, :, kept, kept], float, order="C")
         return Posteriors(np.array(means[None, :, kept], float, order="C"), covariances, mass)

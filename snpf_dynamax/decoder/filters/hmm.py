@@ -109,6 +109,11 @@ class HMMFilter(KernelFilter):
         nodes = np.vstack([model.nodes for model in models]).T
         self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
         self._is_angle = (models[0].space.axes(len(nodes))[2] > 0).astype(int)
+        self._indicators = None
+        if (categories := models[0].space.categories) is not None:
+            self._indicators = [
+                categories.indicators(x.positions).astype(np.float32) for x in models
+            ]
         self._last_known = np.zeros((len(models), len(nodes)))
         self._bins_unrecorded = 0
         self.lost: list[LostSpans] = []
@@ -165,13 +170,18 @@ class HMMFilter(KernelFilter):
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
         starts = self._chains.starts
         means, covariances = kernel.moments(distributions, starts, self._nodes, self._is_angle)
-        if request.places is None:
-            return Posteriors(means, covariances)
-        weights = np.repeat(request.weights.astype(np.float32), np.diff(starts))
-        positions = np.vstack([model.positions for model in self._models])
-        return Posteriors(
-            means, covariances, request.places.mass(positions, weights * distributions)
-        )
+        mass = probs = None
+        if self._indicators is not None:
+            pairs = zip(
+                np.split(distributions, starts[1:-1], axis=1), self._indicators, strict=True
+            )
+            probs = np.array([own @ indicators for own, indicators in pairs], float)
+        if request.places is not None:
+            weights = np.repeat(request.weights.astype(np.float32), np.diff(starts))
+            positions = np.vstack([model.positions for model in self._models])
+            used = slice(None) if weights.all() else weights > 0
+            mass = request.places.mass(positions[used], weights[used] * distributions[:, used])
+        return Posteriors(means, covariances, mass, probs)
 
     def forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
         dense = block.dense()

@@ -1,19 +1,20 @@
 """The average of a few models' posteriors, which is what a fitted decoder is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from snpf_dynamax.decoder import kernel
-from snpf_dynamax.decoder.calibration import Calibration, Correction
-from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM, FittedModel
+from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.graph import GraphModel
-from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
+from snpf_dynamax.decoder.places import Places
+from snpf_dynamax.decoder.readout import ColumnWeights, Estimates
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.track import Track
@@ -26,12 +27,17 @@ if TYPE_CHECKING:
 _FIRST_WEIGHT = 2.0  # times each other model's; an even average lost 2% in open fields
 
 
+class NoMapsError(ValueError):
+    """The decoder has no rate maps of a place."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ModelAverage:
     """Models, their weights and their calibration.
 
     Attributes:
         models: The first is the one to use alone.
+        column_weights: Each model's weight for each column.
         bin_width: Seconds.
         unit_names: In the order of the models' units.
         calibration: Of the mixture's variances.
@@ -40,6 +46,7 @@ class ModelAverage:
     """
 
     models: Sequence[FittedModel]
+    column_weights: ColumnWeights
     bin_width: float
     unit_names: NDArray
     calibration: Calibration
@@ -49,6 +56,11 @@ class ModelAverage:
     def __post_init__(self) -> None:
         if {len(model.tempering) for model in self.models} != {len(self.unit_names)}:
             raise ValueError("the models differ in their units")
+        weights = self.column_weights
+        if weights.shape != (len(self.models), self.space.dim) or not np.allclose(
+            weights.sum(axis=0), 1
+        ):
+            raise ValueError("the models' weights do not suit them")
 
     @property
     def space(self) -> StateSpace:
@@ -56,8 +68,31 @@ class ModelAverage:
 
     @property
     def weights(self) -> Float[np.ndarray, " models"]:
-        weights = np.r_[_FIRST_WEIGHT, np.ones(len(self.models) - 1)]
-        return weights / weights.sum()
+        """For the place, and for whole posteriors."""
+        return self.column_weights[:, self.space.place_columns[0]]
+
+    @cached_property
+    def of_place(self) -> "ModelAverage":
+        """The maps of the first variable alone, for pictures, replay, theta and sleep."""
+        space, columns = self.space, self.space.place_columns
+        if not space.is_mixed:
+            return self
+        is_used = (self.weights > 0) & [model.has_rate_maps for model in self.models]
+        if space.is_categorical.all() or not is_used.any():
+            raise NoMapsError(
+                "this needs rate maps of a continuous or circular variable, and the decoder has "
+                'none; fit it to one, with encoder="states" (--set encoder=states)'
+            )
+        graphs = [
+            GraphModel.standing_in_for(x, self.bin_width) for x in compress(self.models, is_used)
+        ]
+        weights = self.column_weights[is_used][:, columns]
+        return replace(
+            self,
+            models=[model.of_columns(columns) for model in graphs],
+            column_weights=weights / weights.sum(axis=0),
+            calibration=self.calibration.of_columns(columns),
+        )
 
     @cached_property
     def first_ssm(self) -> "PointProcessSSM":
@@ -74,12 +109,8 @@ class ModelAverage:
     @cached_property
     def places(self) -> Places:
         """Around the rate maps if there are any, as a Gaussian reaches where no animal goes."""
-        if self.space.dim > MAX_MAPPED_DIM:
-            raise NoWholePosteriorError(
-                f"a whole posterior takes at most {MAX_MAPPED_DIM} columns of behaviour, and there "
-                f"are {self.space.dim}; leave out keep_posterior"
-            )
-        mapped = [model for model in self.models if model.has_rate_maps] or self.models
+        used = list(compress(self.models, self.weights > 0))
+        mapped = [model for model in used if model.has_rate_maps] or used
         positions = np.vstack([model.positions for model in mapped])
         return Places.around(positions, self.space, self.track)
 
@@ -87,24 +118,27 @@ class ModelAverage:
         """A fresh one, if its spikes are unsorted."""
         return None if self.cells is None else MarkReader(self.cells, follows_drift)
 
-    def decoded(self, time: NDArray, means: NDArray, covariances: NDArray) -> Decoded:
-        """A result with these causal estimates."""
+    def decoded(self, time: NDArray, causal: Estimates) -> Decoded:
+        """A result with these estimates."""
+        space = self.space
         return Decoded(
             time=time,
-            filtered_means=means,
-            filtered_covariances=covariances,
-            training_mean=self.space.mean,
-            period=float(self.space.period[0]),
+            filtered_means=causal.means,
+            filtered_covariances=causal.covariances,
+            filtered_probabilities=causal.probabilities,
+            training_mean=space.mean,
+            period=space.period
+            if space.dim > 1 and space.is_angle.any()
+            else float(space.period[0]),
             unit_names=self.unit_names,
-            position_names=self.space.names,
-            position_units=self.space.units,
+            position_names=space.names,
+            position_units=space.units,
+            variables=space.variable_of if len(space.variables) > 1 else None,
+            categories=space.categories,
             track=self.track,
         )
 
 
-def readout(
-    weights: NDArray, correction: Correction, space: StateSpace, state_dim: int
-) -> kernel.Readout:
-    """What ``kernel.combine`` needs, to give estimates in the units of ``space``."""
-    numbers = np.array(correction.prior, float), float(correction.discount), float(correction.floor)
-    return kernel.Readout(weights, *numbers, space.axes(state_dim))
+def usual_weights(count: int) -> Float[np.ndarray, " count"]:
+    weights = np.r_[_FIRST_WEIGHT, np.ones(count - 1)]
+    return weights / weights.sum()

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snpf_dynamax.ssm import PointProcessSSM
 
 MAX_MAPPED_DIM = 3  # a path cannot fill a space of more columns
+IGNORED_SCALE = 1e3  # of a coordinate that tells no states apart
 _FEW_STATES = 400
 _PLANE_GRID_POINTS = 45  # a little finer than the rate maps
 

@@ -136,7 +136,14 @@ class GraphModel(FittedModel):
     def embedded(self, nodes: Float[np.ndarray, "count 2*dim"]) -> Points:
         """Coordinates in which plain distance says how unlike two states are."""
         positions, velocities = np.split(nodes, 2, axis=1)
-        return np.hstack([self.space.embed(positions), velocities / self.scales[self.space.dim :]])
+        weights = 1 / self.scales[: self.space.dim] if self.space.is_mixed else 1.0
+        places = self.space.embed(positions, weights)
+        return np.hstack([places, velocities / self.scales[self.space.dim :]])
+
+    def of_columns(self, columns: list[int]) -> Self:
+        kept = [*columns, *(self.space.dim + column for column in columns)]
+        space = self.space.of_columns(columns)
+        return replace(self, space=space, nodes=self.nodes[:, kept], scales=self.scales[kept])
 
     def of_units(self, units: slice | np.ndarray) -> Self:
         return replace(

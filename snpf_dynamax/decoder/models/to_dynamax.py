@@ -31,7 +31,7 @@ def graph_ssm(model: GraphModel, dt: float, space: StateSpace, backend: Backend)
     scales = np.tile(space.scale, 2) * model.scales
     nodes = Nodes(space.unstandardize(model.nodes), scales, space.is_ring)
     corners = model.positions.min(axis=0) - _PADDING, model.positions.max(axis=0) + _PADDING
-    arena = model.walls.to_arena(space) if model.walls else Box(*space.unstandardize(corners))
+    arena = model.walls.to_arena(space.place) if model.walls else Box(*space.unstandardize(corners))
     motion = GraphWalk(
         nodes,
         model.transition_matrix,

@@ -12,10 +12,10 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.spans import Times
 from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.column_matching import matching_columns
 from snpf_dynamax.decoder.fitted_spikes import FittedSpikes, check_finely_timed
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.place_maps import PlaceMaps, is_off_the_ground
-from snpf_dynamax.decoder.prediction import matching_columns
 from snpf_dynamax.decoder.replay import bursts
 from snpf_dynamax.decoder.replay.event_decoder import EventDecoder
 from snpf_dynamax.decoder.replay.modes import Modes

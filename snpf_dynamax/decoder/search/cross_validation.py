@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside, variances_of
@@ -54,22 +55,31 @@ def cross_val_predict(
 
 
 class Trial(NamedTuple):
-    """The causal errors and variances that some settings gave, in standard units."""
+    """The causal errors and variances that some settings gave, in standard units.
+
+    The error of a category is the root of half its Brier score: from 0 to 1, as a distance is.
+    """
 
     settings: Settings
     errors: Points
     variances: Points
+    columns: list[int]
+    """Those that it is judged by."""
+
+    @property
+    def distances(self) -> Float[np.ndarray, " steps"]:
+        return np.linalg.norm(self.errors[:, self.columns], axis=1)
 
     @property
     def loss(self) -> float:
         """``√(RMSE · mean distance)``. The RMSE alone hangs on a few excursions."""
-        distances = np.linalg.norm(self.errors, axis=1)
+        distances = self.distances
         return float(np.sqrt(np.sqrt(np.mean(distances**2)) * distances.mean()))
 
     def as_candidate(self, scale: Points) -> Candidate:
         """The CRPS is that of Gaussians (Gneiting and Raftery 2007)."""
-        errors = scale * self.errors
-        spread = scale * np.sqrt(self.variances + 1e-12)
+        errors = (scale * self.errors)[:, self.columns]
+        spread = (scale * np.sqrt(self.variances + 1e-12))[:, self.columns]
         z = errors / spread
         bell = (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
         crps = float(np.mean(errors * special.erf(z / 2**0.5) + spread * bell))
@@ -96,11 +106,25 @@ class Tuned:
 
     @property
     def median_error(self) -> float:
-        return min(np.median(np.linalg.norm(trial.errors, axis=1)) for trial in self.by_tempering)
+        return min(np.median(trial.distances) for trial in self.by_tempering)
+
+    def judged_by(self, columns: list[int]) -> Self:
+        trials = [trial._replace(columns=columns) for trial in self.by_tempering]
+        return replace(self, by_tempering=trials)
 
     def chosen(self, is_first: bool) -> Trial:
         slack = self.estimator.slack if is_first else self.estimator.slack_if_averaged
         return next(trial for trial in self.by_tempering if trial.loss <= slack * self.loss)
+
+
+def _errors(estimator: Estimator, causal: Posteriors) -> Points:
+    space, path = estimator.space, estimator.folds.path
+    errors = space.difference(causal.means[0, :, : space.dim], path)
+    if space.categories is not None and causal.probabilities is not None:
+        squares = (causal.probabilities[0] - space.categories.indicators(path)) ** 2
+        for column in space.categories.distinct_columns:
+            errors[:, column] = np.sqrt(squares[:, space.categories.of(column)].sum(axis=1) / 2)
+    return errors
 
 
 def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned:
@@ -111,8 +135,10 @@ def tune(estimator: Estimator, seed: int, report: Callable[[], object]) -> Tuned
     def trial(settings: Settings) -> Trial:
         if settings not in trials:
             (causal,) = cross_val_predict(estimator, settings, MOMENTS_ALONE, seed)
-            errors = estimator.space.difference(causal.means[0, :, :dim], estimator.folds.path)
-            trials[settings] = Trial(settings, errors, variances_of(causal.covariances[0])[:, :dim])
+            variances = variances_of(causal.covariances[0])[:, :dim]
+            trials[settings] = Trial(
+                settings, _errors(estimator, causal), variances, estimator.focus
+            )
             report()
         return trials[settings]
 

@@ -85,7 +85,7 @@ class BlockSplitter:
     def split(self, data: BinnedData, space: StateSpace) -> Folds:
         blocks = np.array_split(np.flatnonzero(data.is_labelled), self.num_folds)
         starts = [block[0] for block in blocks[1:]]
-        size = self._bins_per_step(data, space, min(block[-1] + 1 - block[0] for block in blocks))
+        size = self.bins_per_step(data, space, min(block[-1] + 1 - block[0] for block in blocks))
         seconds = np.clip(self.most_steps * size * data.dt, self.shortest_span, self.longest_span)
         spans = []
         for fold, block in enumerate(blocks):
@@ -96,9 +96,11 @@ class BlockSplitter:
             spans.append(self._span(data, slice(first, first + length // size * size), size))
         return Folds(np.searchsorted(starts, np.arange(len(data.time)), side="right"), spans)
 
-    def _bins_per_step(self, data: BinnedData, space: StateSpace, shortest_block: int) -> int:
-        speed = np.sqrt(np.mean(np.sum(data.velocity[data.is_labelled] ** 2, axis=1)))
-        seconds = min(self.move_in_a_step * space.extent / max(speed, 1e-9), self.longest_step)
+    def bins_per_step(self, data: BinnedData, space: StateSpace, shortest_block: int) -> int:
+        speed = np.sqrt(np.mean(data.speed[data.is_labelled] ** 2))
+        seconds = min(
+            self.move_in_a_step * space.place.extent / max(speed, 1e-9), self.longest_step
+        )
         bins = min(seconds / self.fineness / data.dt, shortest_block / 25)
         move = bins_per_move(data.dt)
         return min(move * max(int(bins / move + 0.01), 1), shortest_block)

@@ -1,12 +1,13 @@
 """Calibrating an average of models on the held-out blocks, and scoring it there."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.warnings import FitWarning, warn
-from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.calibration import (
     CAUSAL_MARGIN,
     SMOOTHED_MARGIN,
@@ -16,73 +17,130 @@ from snpf_dynamax.decoder.calibration import (
 )
 from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
-from snpf_dynamax.decoder.models.average import ModelAverage, readout
+from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
-from snpf_dynamax.decoder.result import Score
+from snpf_dynamax.decoder.places import Places
+from snpf_dynamax.decoder.readout import Readout
+from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Chosen, cross_val_predict
-from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.decoder.search.folds import Folds
+from snpf_dynamax.decoder.state_space import StateSpace
 
 _LINEAR_SHARE = 0.4  # of a margin, for rates that have few weights to get wrong
 _LITTLE_BETTER = 0.8  # of the error of guessing; choosing among models gains up to 10% by chance
 
 
-def calibrate(average: ModelAverage, chosen: list[Chosen], seed: int) -> tuple[ModelAverage, Score]:
-    """The average with its corrections, and its causal score on the held-out blocks."""
-    space, first = average.space, chosen[0].estimator
-    folds = first.folds
-    places = average.places if space.dim <= MAX_MAPPED_DIM else None
+class Calibrated(NamedTuple):
+    """What to calibrate, beside the causal intervals."""
+
+    smoothed: bool = True
+    regions: bool = True
+
+
+def calibrate(
+    average: ModelAverage, chosen: list[Chosen], wanted: Calibrated, seed: int
+) -> tuple[ModelAverage, list[Score]]:
+    """The average with its corrections, and each variable's causal score on the held-out blocks."""
+    space, estimator = average.space, chosen[0].estimator
+    folds = estimator.folds
+    places = average.places if wanted.regions and space.place.dim <= MAX_MAPPED_DIM else None
     by_model = [
-        cross_val_predict(*each, Request(True, places, np.array([weight])), seed)
+        cross_val_predict(
+            *each, Request(wanted.smoothed, places if weight else None, np.array([weight])), seed
+        )
         for each, weight in zip(chosen, average.weights, strict=True)
     ]
-    prior = average.weights @ [model.prior_variances for model in average.models]
-    causal, smoothed = (Posteriors.side_by_side(x, space.dim) for x in zip(*by_model, strict=True))
-    corrections = []
-    for posteriors, margin in ((causal, CAUSAL_MARGIN), (smoothed, SMOOTHED_MARGIN)):
-        margin = _suited(margin, average, first)
-        correction = Correction.fitted(*_misses(average, posteriors, folds.path), prior, margin)
-        if places is not None and posteriors.mass is not None:
-            correction = correction.with_regions(
-                posteriors.mass, places.nearest(folds.path), margin
-            )
-        corrections.append(correction)
-
-    # Each block's intervals are scored with a correction that was fitted to the other blocks.
-    errors, variances = _misses(average, causal, folds.path)
-    margin = _suited(CAUSAL_MARGIN, average, first)
-    corrected = variances.copy()
-    for fold in np.unique(folds.of_step):
-        if (others := folds.of_step != fold).any():
-            correction = Correction.fitted(errors[others], variances[others], prior, margin)
-            corrected[~others] = correction.variances(variances[~others])
-    guesses = space.scale * space.difference(space.standardize(space.mean), folds.path)
-    score = Score._from_errors(space.scale * errors, space.scale**2 * corrected, guesses)
-    return replace(average, calibration=Calibration(*corrections)), score
+    kinds = [Posteriors.side_by_side(x, space.dim) for x in zip(*by_model, strict=True)]
+    margins = [_suited(x, average, estimator) for x in (CAUSAL_MARGIN, SMOOTHED_MARGIN)]
+    held_out = [_HeldOut(average, folds, *each) for each in zip(kinds, margins, strict=False)]
+    corrections = [each.correction(places) for each in held_out]
+    calibration = Calibration(corrections[0], corrections[-1])
+    scores = [held_out[0].score(columns) for columns in space.variables]
+    return replace(average, calibration=calibration), scores
 
 
 def _suited(margin: Margin, average: ModelAverage, estimator: Estimator) -> Margin:
     """To how far the units drift, and to how thinly training covered the maps."""
-    model, data = average.models[0], estimator.data
-    if not model.has_rate_maps:
+    if not average.models[0].has_rate_maps:
         return margin._replace(share=_LINEAR_SHARE)
-    distance = data.is_labelled.sum() * data.dt * (model.support.occupancy @ model.support.speeds)
-    sparsity = len(average.places.points) * average.space.extent / (distance + 1e-9)
-    return margin.for_drift(estimator.usual_drift).for_sparsity(sparsity)
+    margin = margin.for_drift(estimator.usual_drift)
+    if average.space.is_categorical.all() or average.space.place.dim > MAX_MAPPED_DIM:
+        return margin
+    support, data = average.of_place.models[0].support, estimator.data
+    distance = data.is_labelled.sum() * data.dt * (support.occupancy @ support.speeds)
+    places = average.places
+    return margin.for_sparsity(len(places.points) * places.space.extent / (distance + 1e-9))
 
 
-def _misses(average: ModelAverage, posteriors: Posteriors, path: Points) -> tuple[Points, Points]:
+class _HeldOut:
     """The mixture's errors and variances, in standard units and before any correction."""
-    space, dim = average.space, average.space.dim
-    plain = readout(average.weights, Correction.none(dim), space.standard, posteriors.state_dim)
-    means, covariances = kernel.combine(plain, posteriors.means, posteriors.covariances)
-    return space.difference(means[:, :dim], path), variances_of(covariances)[:, :dim]
 
+    def __init__(
+        self, average: ModelAverage, folds: Folds, posteriors: Posteriors, margin: Margin
+    ) -> None:
+        self._space = space = average.space
+        self._folds, self._mass, self._margin = folds, posteriors.mass, margin
+        weights, dim = average.column_weights, space.dim
+        plain = Readout(weights, Correction.none(dim), space.standard, posteriors.state_dim)
+        means, covariances, self._probs = plain(posteriors)
+        self._errors = space.difference(space.standard.standardize(means[:, :dim]), folds.path)
+        self._variances = variances_of(covariances)[:, :dim]
+        priors = np.array([model.prior_variances for model in average.models])
+        self._prior = np.sum(weights * priors, axis=0) + 1e-12
 
-def warn_if_useless(held_out: Score) -> None:
-    if held_out.rmse > _LITTLE_BETTER * held_out.baseline_rmse:
-        warn(
-            f"on held-out blocks the RMSE is {held_out.rmse:.3g}, little better than the "
-            f"{held_out.baseline_rmse:.3g} of always guessing the mean; check that the clocks "
-            "agree and that these units code this behaviour, or train on more",
-            FitWarning,
+    def _fitted(self, columns: list[int], steps: slice | NDArray = slice(None)) -> Correction:
+        errors, variances = self._errors[steps][:, columns], self._variances[steps][:, columns]
+        return Correction.fitted(errors, variances, self._prior[columns], self._margin)
+
+    def correction(self, places: Places | None) -> Correction:
+        discount, floor = np.ones(self._space.dim), np.zeros(self._space.dim)
+        for columns in self._space.variables:
+            own = self._fitted(columns)
+            discount[columns], floor[columns] = own.discount, own.floor
+        correction, path = Correction(self._prior, discount, floor), self._folds.path
+        if (categories := self._space.categories) is not None and self._probs is not None:
+            is_true = categories.indicators(path)
+            # A block cannot be blamed for a category that no other block has.
+            in_block = np.array(
+                [is_true[self._folds.of_step == x].any(axis=0) for x in range(len(self._folds))]
+            )
+            is_fair = (in_block.sum(axis=0) - in_block > 0)[self._folds.of_step]
+            correction = correction.with_categories(self._probs, is_true, is_fair, categories)
+        if places is None or self._mass is None:
+            return correction
+        return correction.with_regions(
+            self._mass, places.nearest(path), len(places.columns), self._margin
         )
+
+    def score(self, columns: list[int]) -> Score:
+        """Each block's intervals are scored with a correction that was fitted to the others."""
+        space, of_step = self._space.of_columns(columns), self._folds.of_step
+        errors, variances = self._errors[:, columns], self._variances[:, columns]
+        guesses = space.difference(space.standardize(space.mean), self._folds.path[:, columns])
+        if space.categories is not None:
+            return Score._from_errors(errors != 0, variances, guesses != 0)
+        for fold in np.unique(of_step):
+            if (others := of_step != fold).any():
+                variances[~others] = self._fitted(columns, others).variances(variances[~others])
+        scale = space.length_scale
+        return Score._from_errors(scale * errors, scale**2 * variances, scale * guesses)
+
+
+def warn_if_useless(held_out: Score, space: StateSpace, columns: list[int]) -> bool:
+    """It returns whether it warned."""
+    rmse, baseline = held_out.rmse, held_out.baseline_rmse
+    found = (
+        f"the RMSE is {rmse:.3g}, little better than the {baseline:.3g} of always guessing the mean"
+    )
+    if space.is_categorical[columns[0]]:
+        rmse, baseline = rmse**2, baseline**2
+        found = f"{rmse:.0%} are wrong, beside {baseline:.0%} for always guessing the commonest"
+    if rmse <= _LITTLE_BETTER * baseline or baseline == 0:
+        return False
+    of_what = f", for {space.name_of(columns)}," if len(space.variables) > 1 else ""
+    warn(
+        f"on held-out blocks{of_what} {found}; check that the clocks agree and that these units "
+        "code this behaviour, or train on more",
+        FitWarning,
+    )
+    return True

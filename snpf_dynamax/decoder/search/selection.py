@@ -2,28 +2,36 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy import spatial
 
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.clustering import cluster
 from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.estimators.graph import GraphEstimator
 from snpf_dynamax.decoder.estimators.log_linear import MAX_DENSE_COUNTS, LogLinearEstimator
 from snpf_dynamax.decoder.estimators.rate_maps import RateMapEstimator
 from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS
+from snpf_dynamax.decoder.models.average import usual_weights
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
 from snpf_dynamax.decoder.models.walls import Walls
+from snpf_dynamax.decoder.readout import ColumnWeights
 from snpf_dynamax.decoder.search.cross_validation import (
     Candidate,
     Chosen,
     Tuned,
     tune,
 )
-from snpf_dynamax.decoder.search.folds import BlockSplitter
+from snpf_dynamax.decoder.search.folds import BlockSplitter, Folds
 from snpf_dynamax.decoder.settings import Settings
 from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.decoder.track import Track
+
+_MOST_AVERAGED = 3  # for one variable
+_PROBE_STATES = 300
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,10 @@ class Search:
         in_the_running: Times the best loss. A model that is further behind spoils the average.
         log_linear_share: Log-linear rates that explain less than this of what the learned states'
             rates do have not decoded better, and are not tried.
+        context_weight: See ``Augmentation``. Half as much decoded speed a little worse.
+        most_foci: Each variable gets models of its own, unless there are more than this.
+        most_coarseness: Past three columns, states are tried if a few hundred leave no more than
+            this share of the path's spread. Four independent columns leave more.
     """
 
     data: BinnedData
@@ -49,21 +61,38 @@ class Search:
     splitter: BlockSplitter = BlockSplitter()
     in_the_running: float = 1.2
     log_linear_share: float = 0.8
+    context_weight: float = 0.15
+    most_foci: int = 4
+    most_coarseness: float = 0.25
 
-    def run(self, progress: bool) -> tuple[list[Chosen], list[Candidate]]:
-        """The models to average, with the safest first, and every candidate's scores."""
+    def run(self, progress: bool) -> tuple[list[Chosen], ColumnWeights, list[Candidate]]:
+        """The models to average, with the safest first; their weights; the place's candidates."""
         with progress_bar(None, "Choosing models", progress, " models") as bar:
             tried = [tune(estimator, self.seed, bar.update) for estimator in self._estimators()]
-            chosen = self._good(tried)
-            finer = [tune(each, self.seed, bar.update) for each in self._refinements(chosen)]
+            finer = [tune(each, self.seed, bar.update) for each in self._refinements(tried)]
+        place = self.space.place_columns
         scores = {
-            trial.settings: trial.as_candidate(self.space.scale)
+            trial.settings: trial._replace(columns=place).as_candidate(self.space.scale)
             for tuned in tried + finer
+            if tuned.estimator.decodes(place)
             for trial in tuned.trials
         }
-        good = self._good(finer) if finer else chosen
-        models = [Chosen(x.estimator, x.chosen(is_first=x is good[0]).settings) for x in good]
-        return models, list(scores.values())
+        models: list[Chosen] = []
+        weights = np.zeros((len(tried) * len(self.space.variables), self.space.dim))
+        for columns, good in self._by_variable(finer or tried):
+            for tuned, weight in zip(good, usual_weights(len(good)), strict=True):
+                model = Chosen(tuned.estimator, tuned.chosen(is_first=tuned is good[0]).settings)
+                models += [] if model in models else [model]
+                weights[models.index(model), columns] = weight
+        return models, weights[: len(models)], list(scores.values())
+
+    def _by_variable(self, families: list[Tuned]) -> Iterator[tuple[list[int], list[Tuned]]]:
+        """Each variable's columns and its good families, with the place first."""
+        for columns in self.space.place_first:
+            able = [x.judged_by(columns) for x in families if x.estimator.decodes(columns)]
+            # A variable's own models come first, and the first counts double.
+            able.sort(key=lambda tuned: columns[0] not in tuned.estimator.focus)
+            yield columns, self._good(able)[:_MOST_AVERAGED]
 
     def _good(self, families: list[Tuned]) -> list[Tuned]:
         best = min(tuned.loss for tuned in families)
@@ -76,13 +105,15 @@ class Search:
         splitter = self.splitter
         if "rate_maps" in allowed:  # particles cannot take long steps
             splitter = replace(splitter, longest_span=splitter.shortest_span)
-        problem = self.data, self.space, splitter.split(self.data, self.space), self.fixed
+        folds = splitter.split(self.data, self.space)
+        problem = self.data, self.space, folds, self.fixed
         if "states" in allowed:
-            rng = np.random.default_rng([0, self.seed % 2**32])
-            for motion in [self.fixed.motion] if self.fixed.motion else AUGMENTATIONS:
-                yield (graph := GraphEstimator(*problem, motion, self.arena, rng))
+            yield from (graphs := self._graph_estimators(folds))
             is_small = np.prod(self.data.counts.shape) <= MAX_DENSE_COUNTS
-            if not (is_small and graph.log_linear_share() > self.log_linear_share):
+            plain = [graph for graph in graphs[:2] if not graph.context_weight][-1]
+            if not (is_small and "log_linear" in allowed):
+                return
+            if plain.log_linear_share() <= self.log_linear_share:
                 return
         if "rate_maps" in allowed:
             assert not isinstance(self.arena, Track)
@@ -92,29 +123,85 @@ class Search:
         elif allowed == {"log_linear"}:
             raise ValueError("the tracking is too broken for log-linear rates; fill its short gaps")
 
+    def _graph_estimators(self, folds: Folds) -> list[GraphEstimator]:
+        """The place's own first. Other variables often go with it, so theirs know the context."""
+        rng, (place, *others) = np.random.default_rng([0, self.seed % 2**32]), self._foci()
+        make = partial(GraphEstimator, self.data, self.space, folds, self.fixed, rng=rng)
+        motions = [self.fixed.motion] if self.fixed.motion else list(AUGMENTATIONS)
+        if self.space.is_categorical.all():
+            return [make(place, motions[-1], None)]
+        estimators = [make(place, motion, self.arena) for motion in motions]
+        estimators += [make(focus, motions[0], None) for focus in others]
+        if len(place) < self.space.dim:
+            in_context = partial(make, context_weight=self.context_weight)
+            estimators.append(in_context(place, "rehearsed", self.arena))
+            estimators += [in_context(focus, "rehearsed", None) for focus in others]
+        return estimators
+
+    def _foci(self) -> list[list[int]]:
+        """Categories need none, as they are the context of other models."""
+        space = self.space
+        foci = [x for x in space.variables if not space.is_categorical[x[0]]]
+        if len(foci) > self.most_foci:
+            return [np.flatnonzero(~space.is_categorical).tolist()]
+        return foci or [list(range(space.dim))]
+
+    def _has_few_dimensions(self) -> bool:
+        """Whether states from the first half of the path lie close to all of the second."""
+        for focus in self._foci():
+            if len(focus) > MAX_MAPPED_DIM:
+                path = self.space.of_columns(focus).embed(
+                    self.data.path[self.data.is_tracked][:, focus]
+                )
+                first, second = np.array_split(path, 2)
+                centres = cluster(first, _PROBE_STATES, np.random.default_rng(0), 20)
+                gaps = spatial.KDTree(centres).query(second[:: 1 + len(second) // 5000])[0]
+                if np.mean(gaps**2) > self.most_coarseness**2 * path.var(axis=0).sum():
+                    return False
+        return True
+
     def _encoders(self) -> set[str]:
-        allowed = self.fixed._encoders()
+        allowed, space = self.fixed._encoders(), self.space
         if isinstance(self.arena, Track) and "states" not in allowed:
             raise ValueError(f"a Track gives learned states, which do not go with {self.fixed}")
-        if self.space.is_angle.any():
+        if space.is_angle.any() or space.is_categorical.any():
             allowed -= {"log_linear"}
-        if self.space.dim > MAX_MAPPED_DIM:
-            allowed &= {"log_linear"}
+            allowed -= {"rate_maps"} if space.is_mixed else set()
+        if space.dim > MAX_MAPPED_DIM or (space.is_mixed and self.arena is not None):
+            allowed -= {"rate_maps"}
+        if space.categories is not None and self.fixed.backend not in (None, "graph"):
+            allowed = set()
         if not allowed:
             raise ValueError(
-                f"no encoder suits {self.space.dim} columns of this behaviour with the settings "
-                f"({self.fixed}). Learned states and rate_maps take at most {MAX_MAPPED_DIM} "
-                "columns, and log_linear takes no angle; choose fewer, or leave out the settings"
+                f"no encoder suits {space.dim} columns of this behaviour with the settings "
+                f"({self.fixed}). rate_maps take one angle or at most {MAX_MAPPED_DIM} columns, "
+                "log_linear takes no angle, and categories need learned states on the graph "
+                "backend; choose fewer, or leave out the settings"
             )
+        if allowed > {"states"} and not self._has_few_dimensions():
+            allowed -= {"states"}
         return allowed
 
-    def _refinements(self, chosen: list[Tuned]) -> list[Estimator]:
-        """The first family with more states if it needs them, and the rest on the same folds."""
-        first = chosen[0].estimator
-        if not (
-            isinstance(first, GraphEstimator) and first.is_too_coarse(chosen[0].chosen(True).loss)
-        ):
+    def _refinements(self, tried: list[Tuned]) -> list[Estimator]:
+        """A variable's first family with more states if it needs them, and the rest anew."""
+        good = list(self._by_variable(tried))
+        coarse = [
+            first.estimator
+            for columns, (first, *_) in good
+            if isinstance(first.estimator, GraphEstimator)
+            and first.estimator.focus == columns
+            and first.estimator.is_too_coarse(first.chosen(True).loss)
+        ]
+        if not coarse:
             return []
-        folds = replace(self.splitter, fineness=first.refinement).split(self.data, self.space)
-        others = [tuned.estimator for tuned in chosen if not tuned.estimator.pools_bins]
-        return [first.refined(folds), *(replace(other, folds=folds) for other in others)]
+        folds = replace(self.splitter, fineness=coarse[0].refinement).split(self.data, self.space)
+        # The finer states replace a variable's others. Those may still serve another variable.
+        foci = [estimator.focus for estimator in coarse]
+        kept = dict.fromkeys(
+            tuned.estimator
+            for columns, families in good
+            for tuned in families
+            if tuned.estimator not in coarse
+            and not (tuned.estimator.pools_bins and columns in foci)
+        )
+        return [*(x.refined(folds) for x in coarse), *(replace(x, folds=folds) for x in kept)]

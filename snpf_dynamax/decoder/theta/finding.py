@@ -11,10 +11,10 @@ from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.core.spans import Times
 from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.decoder.binned import smoothed_velocity
+from snpf_dynamax.decoder.column_matching import tracked_as_fitted, unwrapped
 from snpf_dynamax.decoder.fitted_spikes import FittedSpikes, check_finely_timed
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.place_maps import PlaceMaps, is_off_the_ground
-from snpf_dynamax.decoder.prediction import tracked_as_fitted
 from snpf_dynamax.decoder.state_space import Points
 from snpf_dynamax.decoder.theta import phase as phases
 from snpf_dynamax.decoder.theta.look_ahead import LookAhead, Offsets, offsets_of
@@ -105,10 +105,7 @@ def _run(recording: Recording, maps: PlaceMaps, min_speed: float) -> _Run:
     tracked = tracked_as_fitted(space, recording, width)
     if tracked is None:
         raise ValueError("theta sweeps are measured from the animal; give its tracked behaviour")
-    path = space.standardize(tracked)
-    is_tracked = np.isfinite(path).all(axis=1)
-    for column in np.flatnonzero(space.is_angle):
-        path[is_tracked, column] = np.unwrap(path[is_tracked, column])
+    path = unwrapped(space, space.standardize(tracked))
     velocity, frames = (
         smoothed_velocity(path, width, _VELOCITY_SMOOTHING),
         recording.bin_times(width),

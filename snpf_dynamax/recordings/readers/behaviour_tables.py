@@ -1,6 +1,7 @@
 """Tables with a row for each time or frame, DeepLabCut's and SLEAP's among them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +20,20 @@ from snpf_dynamax.recordings.readers.text_tables import (
     read_lines,
     split_line,
 )
-from snpf_dynamax.recordings.readers.time_columns import TIME_NAMES, seconds, unit_of
-from snpf_dynamax.recordings.tracking import Tracking, check_width, full_turn
+from snpf_dynamax.recordings.readers.time_columns import TIME_NAMES, in_seconds, seconds, unit_of
+from snpf_dynamax.recordings.text_columns import Labels, as_column
+from snpf_dynamax.recordings.tracking import Tracking, check_width, implied_period
+from snpf_dynamax.recordings.trial_labels import with_labels
 
 _FRAME_NAMES = ("frame", "frames", "frame_idx", "frame_index", "frame_number", "frame_id")
 _ANIMAL_NAMES = ("animal", "animal_id", "individual", "individuals", "subject", "track")
 _BOOKKEEPING = ("index", "id", "row", "sample", "trial", "lap", "epoch", "session", "block")
-_ANGLE_NAME = re.compile(r"head|angle|direction|orient|azimuth|yaw|bearing|theta|^hd")
 _CONFIDENCE_NAME = re.compile(
     r"(?:(.+)[._])?(likelihood|confidence|score|probability|valid|tracked)"
 )
 _AXIS_NAME = re.compile(r"(?:(.+)[._])?([xyz])(?:_(?:px|mm|cm|m))?")
+_NUMBER = "[-+\N{MINUS SIGN}]?[0-9.,]+([eE][-+]?[0-9]+)?"
+_STARTS, _ENDS = ("start", "start_time"), ("end", "stop", "end_time", "stop_time")
 _MAX_UNNAMED_COLUMNS = 3  # more are unlikely to be one position
 _MAX_REPEATS = 0.2  # of the time stamps; a camera's hiccups repeat far fewer
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -41,12 +45,15 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
     lines = read_lines(path)
     if (header := find_header(lines, ["bodyparts"])) is not None:
         lines = _flatten_deeplabcut(path, lines, header[0], header[1], request)
+    if find_header(lines, (*TIME_NAMES, *_FRAME_NAMES)) is None and find_header(lines, _STARTS):
+        return _read_trials(TextTable(path, _STARTS, lines), request)
     table = TextTable(path, (*TIME_NAMES, *_FRAME_NAMES), lines)
     clock = table.find((*TIME_NAMES, *_FRAME_NAMES))
     rows, animal_column = _rows_of_one_animal(table, request)
     keys = _chosen_columns(table, {clock, *animal_column}, request)
     check_width(len(keys))
-    position = np.stack([table.numbers(key) for key in keys], axis=1)
+    columns = [_numbers_or_labels(table, key) for key in keys]
+    position = np.stack([numbers for numbers, _ in columns], axis=1)
     confidences = _confidence_columns(table, keys)
     for key in confidences:
         table.columns[key] = table.columns[key].str.lower().replace(_TRUTH)
@@ -56,13 +63,37 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
     _account_for_the_rest(table, {clock, *keys, *confidences, *animal_column}, time, request)
 
     units = [table.units[key] for key in keys]
-    if len(set(units) - {""}) > 1:
-        request.notes.warn(f"the behaviour's columns are in different units: {listed(units)}")
-    is_angle = len(keys) == 1 and _ANGLE_NAME.search(keys[0])
-    period = full_turn(units[0]) if is_angle else 0.0
-    return Tracking.from_arrays(
-        time, position[rows], [table.names[key] for key in keys], units, period
-    )
+    names = [table.names[key] for key in keys]
+    periods = list(map(implied_period, keys, units))
+    texts = {name: words for name, (_, words) in zip(names, columns, strict=True) if words}
+    tracking = Tracking.from_arrays(time, position[rows], names, units, periods)
+    return replace(tracking, categories=texts)
+
+
+def _is_text(table: TextTable, key: str) -> bool:
+    """A few words among numbers are a mistake, which ``numbers`` names."""
+    cells = table.columns[key]
+    return not cells.str.fullmatch(_NUMBER).any()
+
+
+def _numbers_or_labels(table: TextTable, key: str) -> tuple[NDArray, Labels | None]:
+    if _is_text(table, key):
+        return as_column(table.names[key], table.columns[key].to_numpy(object))
+    return table.numbers(key), None
+
+
+def _read_trials(table: TextTable, request: Request) -> Tracking:
+    """A row for each trial, with its start, its end and its labels."""
+    clocks = table.find(_STARTS), table.find(_ENDS)
+    edges = [in_seconds(table, x, table.numbers(x), table.units[x].lower()) for x in clocks]
+    keys = _chosen_columns(table, set(clocks), request)
+    if others := [table.names[key] for key in table.columns if key not in (*clocks, *keys)]:
+        request.notes.add(f"columns of {table.path.name} left out: {listed(others)}")
+    labels = {
+        table.names[key]: table.columns[key] if _is_text(table, key) else table.numbers(key)
+        for key in keys
+    }
+    return with_labels(None, np.column_stack(edges), labels)
 
 
 def _flatten_deeplabcut(
@@ -132,6 +163,7 @@ def _chosen_columns(table: TextTable, used: set[str], request: Request) -> list[
     rest = [
         key for key in table.columns if key not in ignored and not _CONFIDENCE_NAME.fullmatch(key)
     ]
+    rest = [key for key in rest if not _is_text(table, key)] or rest
     if not 0 < len(rest) <= _MAX_UNNAMED_COLUMNS:
         raise ChoiceError(
             f"{table.path} has several columns, {listed(table.columns)}; "

@@ -10,7 +10,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.recordings.count_matrices import spikes_from_counts
 from snpf_dynamax.recordings.notes import ChoiceError, Notes
 from snpf_dynamax.recordings.observed import Observed, with_ends
-from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers.labels import UnitTable
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.tracking import Tracking
 
@@ -29,9 +29,17 @@ def pynapple_tracking(behaviour: "pynapple.Tsd | pynapple.TsdFrame") -> Tracking
     )
 
 
-def pynapple_spikes(group: "pynapple.TsGroup | pynapple.TsdFrame", notes: Notes) -> Spikes:
-    if not hasattr(group, "keys"):
-        return pynapple_counts(group, notes)
+def pynapple_spikes(
+    group: "pynapple.TsGroup | pynapple.TsdFrame", wanted: Sequence[str] | None, notes: Notes
+) -> Spikes:
+    is_group = hasattr(group, "keys")
+    spikes = _pynapple_trains(group, notes) if is_group else pynapple_counts(group, notes)
+    names = list(group.keys()) if is_group else spikes.names
+    columns = {name: list(group.get_info(name)) for name in getattr(group, "metadata_columns", [])}
+    return UnitTable.from_columns(names, columns, notes).curate(spikes, wanted, "the group", notes)
+
+
+def _pynapple_trains(group: "pynapple.TsGroup", notes: Notes) -> Spikes:
     units = {name: group[name] for name in group.keys()}  # noqa: SIM118 (it iterates otherwise)
     if any(map(_is_sampled_signal, units.values())):
         raise ValueError(
@@ -65,7 +73,7 @@ def pynapple_counts(frame: "pynapple.TsdFrame", notes: Notes) -> Spikes:
 
 
 def sorting_spikes(
-    sorting: "BaseSorting", segment: int | None, wanted: str | Sequence[str] | None, notes: Notes
+    sorting: "BaseSorting", segment: int | None, wanted: Sequence[str] | None, notes: Notes
 ) -> Spikes:
     segments = sorting.get_num_segments()
     if segment is None and segments > 1:
@@ -73,15 +81,11 @@ def sorting_spikes(
             f"the sorting has {segments} segments, each with its own clock; "
             f"choose one with segment=0 to {segments - 1}"
         )
-    columns = label_column(sorting.get_property_keys())
-    columns = [name for name in columns if holds_labels(name, sorting.get_property(name))]
-    labels = sorting.get_property(columns[0]) if columns else None
-    kept = choose_units(
-        labels, [wanted] if isinstance(wanted, str) else wanted, "the sorting", notes
-    )
     units = np.asarray(sorting.unit_ids)
+    columns = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
+    table = UnitTable.from_columns(units, columns, notes)
     trains = {
         unit: sorting.get_unit_spike_train(unit, segment_index=segment, return_times=True)
-        for unit in (units if kept is None else units[kept])
+        for unit in units[table.chosen(wanted, "the sorting", notes)]
     }
-    return Spikes.from_trains(trains)
+    return table.describe(Spikes.from_trains(trains))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import existing_file, read_npy
 from snpf_dynamax.recordings.notes import ChoiceError, listed
-from snpf_dynamax.recordings.readers.labels import as_words, choose_units
+from snpf_dynamax.recordings.readers.labels import UnitTable, as_words
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.text_tables import TextTable
 from snpf_dynamax.recordings.spikes import Spikes
@@ -41,13 +41,14 @@ def read_spikes(folder: Path, request: Request) -> Spikes:
             f"{folder / 'spike_times.npy'} holds fractions, where Kilosort writes sample numbers; "
             "pass sampling_rate (--sampling-rate), which is 1 if they are seconds"
         )
-    kept = np.isin(clusters, _chosen_clusters(folder, np.unique(clusters), request))
+    chosen, table = _chosen_clusters(folder, np.unique(clusters), request)
+    kept = np.isin(clusters, chosen)
     times = samples[kept] / _sampling_rate(folder, request)
     request.honour("marks")
     if not request.marks:
         if all((folder / name).exists() for name in _MARK_FILES):
             request.notes.add("amplitudes and spike positions are left out; see marks (--marks)")
-        return Spikes.labelled(times, clusters[kept])
+        return table.describe(Spikes.labelled(times, clusters[kept]))
     marks = _marks(folder, len(samples))[kept]
     names, patch_of = _patches(marks[:, 1:])
     return replace(Spikes.labelled(times, patch_of), names=names).with_marks(marks)
@@ -164,7 +165,9 @@ def _read_labels(folder: Path) -> _Labels:
     return labels
 
 
-def _chosen_clusters(folder: Path, clusters: NDArray, request: Request) -> NDArray:
+def _chosen_clusters(
+    folder: Path, clusters: NDArray, request: Request
+) -> tuple[NDArray, UnitTable]:
     request.honour("labels", "curated")
     labels = _read_labels(folder)
     is_curated = np.isin(clusters, list(labels.curated))
@@ -175,8 +178,8 @@ def _chosen_clusters(folder: Path, clusters: NDArray, request: Request) -> NDArr
         clusters, is_curated = clusters[is_curated], is_curated[is_curated]
     label_of = labels.automatic | labels.curated
     words = [label_of.get(cluster, "unsorted") for cluster in clusters.tolist()]
-    kept = choose_units(words, request.labels, folder, request.notes)
-    assert kept is not None
+    table = UnitTable.from_columns(clusters, {"quality": words}, request.notes)
+    kept = table.chosen(request.labels, folder, request.notes)
     uncurated = int((kept & ~is_curated).sum())
     if uncurated and label_of:
         text = f"{uncurated} of the {kept.sum()} clusters kept were never curated"
@@ -187,4 +190,4 @@ def _chosen_clusters(folder: Path, clusters: NDArray, request: Request) -> NDArr
             )
         else:
             request.notes.add(text)
-    return clusters[kept]
+    return clusters[kept], table

@@ -1,6 +1,7 @@
 """Neurosuite sessions: ``.res``, ``.clu`` and ``.fet`` files, an ``.xml``, a ``.whl``."""
 
 import warnings
+from dataclasses import replace
 from glob import escape
 from pathlib import Path
 from xml.etree import ElementTree
@@ -105,7 +106,8 @@ def read_spikes(session: Path, request: Request) -> Spikes:
         )
     if left_out:
         request.notes.add(f"{left_out:,} spikes of artefacts or unwanted clusters are left out")
-    return Spikes.from_trains(trains)
+    labels = {str(name): "mua" if str(name).endswith("/1") else "good" for name in trains}
+    return replace(Spikes.from_trains(trains), labels=labels)
 
 
 def _read_unsorted(session: Path, request: Request) -> Spikes:

@@ -1,8 +1,7 @@
-"""NWB files, in HDF5 or in Zarr."""
+"""The spikes of an NWB file, in HDF5 or in Zarr."""
 
 from collections import Counter
 from dataclasses import replace
-from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -12,32 +11,18 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.recordings.notes import ChoiceError, Notes, listed
 from snpf_dynamax.recordings.observed import Observed, with_ends
-from snpf_dynamax.recordings.readers import nwb_marks, poses
-from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
-from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers import nwb_marks
+from snpf_dynamax.recordings.readers.labels import UnitTable, describes_units
 from snpf_dynamax.recordings.readers.request import Request
-from snpf_dynamax.recordings.readers.stores import Node, matching, open_store, short_names
+from snpf_dynamax.recordings.readers.stores import Node, matching, open_store
 from snpf_dynamax.recordings.spikes import Spikes, UnitName
-from snpf_dynamax.recordings.tracking import MAX_COLUMNS, Tracking, check_width, full_turn
-
-# Series that can only be behaviour if the user names them.
-_NOT_BEHAVIOUR = {
-    *("ElectricalSeries", "SpikeEventSeries", "DecompositionSeries", "RoiResponseSeries"),
-    *("IntervalSeries", "AnnotationSeries", "IndexSeries", "AbstractFeatureSeries"),
-    *("OptogeneticSeries", "PatchClampSeries", "CurrentClampSeries", "VoltageClampSeries"),
-    *("CurrentClampStimulusSeries", "VoltageClampStimulusSeries", "IZeroClampSeries"),
-    *("ImageSeries", "OnePhotonSeries", "TwoPhotonSeries", "OpticalSeries", "ImageMaskSeries"),
-}
-_UNSTATED_UNITS = ("n/a", "n.a.", "na", "none", "unknown", "no unit")
+from snpf_dynamax.recordings.trial_labels import separate_rows
 
 
 def _ragged(columns: dict[str, Node], name: str) -> list[NDArray]:
     """A column that has several values in each row."""
     ends = columns[f"{name}_index"].values().astype(np.int64)
     return np.split(columns[name].values(), ends[:-1])
-
-
-# Spikes
 
 
 def read_spikes(path: Path, request: Request) -> Spikes:
@@ -80,14 +65,15 @@ def _read_units(
     request.honour("labels")
     columns = _units_table(path, groups, request).children()
     trains, names = _ragged(columns, "spike_times"), _unit_names(columns, request.notes)
-    kept = choose_units(_labels(columns), request.labels, path, request.notes)
-    rows = range(len(names)) if kept is None else np.flatnonzero(kept).tolist()
+    table = UnitTable.from_columns(names, _about_units(columns, groups), request.notes)
+    rows = np.flatnonzero(table.chosen(request.labels, path, request.notes)).tolist()
     if request.marks:
         chosen = {row: trains[row] for row in rows}
         pooled, name_of = nwb_marks.pooled_units(path, columns, chosen, request)
         spikes = Spikes.from_marked_trains(pooled)
     else:
         spikes = Spikes.from_trains({names[x]: _finite(trains[x], request.notes) for x in rows})
+        spikes = table.describe(spikes)
         name_of = {row: str(names[row]) for row in rows}
         if "waveforms" in columns or nwb_marks.event_groups(groups):
             request.notes.add("waveforms and their features are left out; see marks (--marks)")
@@ -148,12 +134,23 @@ def _unit_names(columns: dict[str, Node], notes: Notes) -> list[UnitName]:
     return names
 
 
-def _labels(columns: dict[str, Node]) -> list[str] | None:
-    for name in label_column(columns):
-        is_plain = f"{name}_index" not in columns and len(columns[name].shape or ()) == 1
-        if is_plain and holds_labels(name, words := columns[name].words()):
-            return words
-    return None
+def _about_units(columns: dict[str, Node], groups: list[Node]) -> dict[str, list]:
+    """The columns that describe them. Without a region of its own, a unit has its electrodes'."""
+    about: dict[str, list] = {}
+    for name in filter(describes_units, columns):
+        if f"{name}_index" in columns:
+            about[name] = _ragged(columns, name)
+        elif not name.endswith("_index") and len(columns[name].shape or ()) == 1:
+            about[name] = columns[name].words()
+    tables = [x.children() for x in groups if x.path.name == "electrodes"]
+    if "electrodes_index" in columns and tables and "location" in tables[0]:
+        places = np.array(tables[0]["location"].words())
+        rows = _ragged(columns, "electrodes")
+        about.setdefault("location", [places[own[own < len(places)][:1]] for own in rows])
+    elif "electrode_group" in columns and (targets := columns["electrode_group"].targets()):
+        place_of = {group.path.name: group.text("location") for group in groups}
+        about.setdefault("location", [place_of.get(name, "") for name in targets])
+    return about
 
 
 def _named_epochs(groups: list[Node], notes: Notes) -> dict[str, Spans]:
@@ -169,7 +166,7 @@ def _named_epochs(groups: list[Node], notes: Notes) -> dict[str, Spans]:
             notes.warn(
                 f"{(~is_whole).sum()} rows of {table.path} are no intervals, and are left out"
             )
-        named[table.path.name] = spans.union(rows[is_whole])
+        named[table.path.name] = separate_rows(rows[is_whole])
         if table.path.name == "epochs" and "tags_index" in columns:
             tags, ends = np.array(columns["tags"].words()), columns["tags_index"].values()
             row_of = np.searchsorted(ends, np.arange(len(tags)), "right")
@@ -177,111 +174,3 @@ def _named_epochs(groups: list[Node], notes: Notes) -> dict[str, Spans]:
                 chosen = row_of[tags == tag]
                 tagged[tag] = spans.union(rows[chosen[is_whole[chosen]]])
     return {name: epochs for name, epochs in (tagged | named).items() if len(epochs)}
-
-
-# Behaviour
-
-
-def read_behaviour(path: Path, request: Request) -> Tracking | None:
-    """The named series side by side, in their stated units, or the only one there is."""
-    request.honour("series")
-    with open_store(path) as root:
-        groups = list(root.groups())
-        chosen = _chosen_series(path, [group for group in groups if _is_series(group)], request)
-        if not chosen:
-            return None
-        widths = [int(np.prod((series.children()["data"].shape or ())[1:])) for series in chosen]
-        check_width(sum(widths))
-        times = [_time_stamps(series) for series in chosen]
-        if not all(np.array_equal(time, times[0], equal_nan=True) for time in times):
-            raise ValueError(
-                f"the series {request.series} of {path} have different time stamps; choose one"
-            )
-        position = np.column_stack([_values(series, request) for series in chosen])
-        names, units = [], []
-        for series, name, width in zip(chosen, short_names(chosen), widths, strict=True):
-            axes = "xyz" if width <= 3 else map(str, range(width))
-            names += [name] if width == 1 else [f"{name}_{axis}" for axis in list(axes)[:width]]
-            units += [_unit(series)] * width
-        kinds = {group.path: group.text("neurodata_type") for group in groups}
-    period = 0.0
-    if len(names) == 1 and kinds.get(chosen[0].path.parent) == "CompassDirection":
-        period = full_turn(units[0])
-        if not period:
-            request.notes.add(
-                f"{names[0]} is a direction in no stated unit; see circular and degrees"
-            )
-    time = frame_times(times[0], path, request) if is_in_frames(request) else times[0]
-    if len(time) != len(position):
-        raise ValueError(
-            f"{names[0]} in {path} has {len(position)} rows and {len(time)} time stamps"
-        )
-    if not (is_timed := np.isfinite(time)).all():
-        request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
-    return Tracking.from_arrays(time[is_timed], position[is_timed], names, units, period)
-
-
-def _is_series(group: Node) -> bool:
-    members = group.children()
-    if "data" not in members or not {"timestamps", "starting_time"} & set(members):
-        return False
-    return members["data"].is_numeric and len(members["data"].shape or ()) in (1, 2)
-
-
-def _may_be_behaviour(series: Node) -> bool:
-    rows, *columns = series.children()["data"].shape or (0,)
-    is_elsewhere = (
-        series.path.parts[1] == "stimulus" or series.path.parent.name == "BehavioralEvents"
-    )
-    is_other = series.text("neurodata_type") in _NOT_BEHAVIOUR
-    return rows > 1 and prod(columns) <= MAX_COLUMNS and not (is_elsewhere or is_other)
-
-
-def _chosen_series(path: Path, every: list[Node], request: Request) -> list[Node]:
-    likely = [series for series in every if _may_be_behaviour(series)]
-    name_of = dict(zip(every, short_names(every), strict=True))
-    options = ", ".join(sorted(name_of[series] for series in likely))
-    if request.series is None and len(likely) > 1:
-        raise ChoiceError(
-            f"{path} has several behaviour series; choose with series (--series) from: {options}"
-        )
-    chosen = likely if request.series is None else []
-    for name in request.series or ():
-        matches = matching(every, name)
-        if len(matches) > 1:
-            paths = ", ".join(str(series.path).strip("/") for series in matches)
-            raise ChoiceError(f"{path} has several series {name!r}; give one in full: {paths}")
-        if not matches:
-            raise ChoiceError(
-                f"{path} has no series {name!r}; choose with series (--series) from: {options}"
-            )
-        chosen += matches
-    if others := [name for series, name in name_of.items() if series not in chosen]:
-        request.notes.add(f"series of {path.name} left out: {listed(others)}")
-    return chosen
-
-
-def _time_stamps(series: Node) -> Times:
-    members = series.children()
-    if "timestamps" in members:
-        return members["timestamps"].values().astype(float)
-    start, count = members["starting_time"], (members["data"].shape or (0,))[0]
-    return start.values().item() + np.arange(count) / float(start.attributes["rate"])
-
-
-def _values(series: Node, request: Request) -> NDArray:
-    members = series.children()
-    data, attributes = members["data"].values().astype(float), members["data"].attributes
-    rows = data.reshape(len(data), -1) * attributes.get("conversion", 1) + attributes.get(
-        "offset", 0
-    )
-    if "confidence" in members:  # as the ndx-pose extension keeps it
-        return poses.confident(
-            rows, members["confidence"].values(), poses.USUAL_CONFIDENCE, request
-        )
-    return rows
-
-
-def _unit(series: Node) -> str:
-    unit = series.children()["data"].text("unit")
-    return "" if unit.lower() in _UNSTATED_UNITS else unit

@@ -1,5 +1,6 @@
 """What a user may say about how to read a file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,6 +8,14 @@ from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.recordings.notes import Notes
+
+Names = str | Sequence[str] | None
+
+
+def as_names(names: Names) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    return tuple(map(str, [names] if np.ndim(names) == 0 else names))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from snpf_dynamax.core.spans import Times
 from snpf_dynamax.recordings.count_matrices import MAX_SPIKES
 from snpf_dynamax.recordings.notes import ChoiceError, listed
-from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers.labels import UnitTable, describes_units
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.text_tables import TextTable
 from snpf_dynamax.recordings.readers.time_columns import TIME_NAMES, seconds
@@ -47,13 +47,15 @@ def read_spikes(path: Path, request: Request) -> Spikes:
     spikes = Spikes.labelled(times, _joined(table, naming))
     used = {table.find(TIME_NAMES), *naming}
 
-    kept, labels = np.ones(len(times), bool), None
-    for key in label_column(set(table.columns) - used):
-        if labels is None and holds_labels(key, table.columns[key].to_numpy(object)):
-            labels = _by_unit(table, key, spikes)
-            used.add(key)
-    if (chosen := choose_units(labels, request.labels, path, request.notes)) is not None:
-        kept = chosen[spikes.columns]
+    by_unit = {key: table.columns[key].groupby(spikes.columns) for key in table.columns}
+    firsts = {key: by_unit[key].first() for key in filter(describes_units, table.columns)}
+    units = UnitTable.from_columns(spikes.names, firsts, request.notes)
+    for key in units.used:
+        is_other = table.columns[key] != by_unit[key].transform("first")
+        table.refuse(key, is_other, "a unit one label and one region")
+    used.update(units.used)
+    kept = units.chosen(request.labels, path, request.notes)[spikes.columns]
+    spikes = units.describe(spikes)
 
     repeats = kept.astype(int)
     for key in set(_COUNT_NAMES) & set(table.columns) - used:
@@ -97,12 +99,6 @@ def _splits(table: TextTable, key: str, naming: list[str]) -> bool:
     """Whether one unit has several values in this column."""
     by_unit = table.columns[key].groupby([table.columns[name] for name in naming])
     return bool(by_unit.nunique().max() > 1)
-
-
-def _by_unit(table: TextTable, key: str, spikes: Spikes) -> NDArray:
-    by_unit = table.columns[key].groupby(spikes.columns)
-    table.refuse(key, table.columns[key] != by_unit.transform("first"), "a unit one label")
-    return by_unit.first().to_numpy(object)
 
 
 def _account_for_the_rest(

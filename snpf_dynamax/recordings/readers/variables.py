@@ -17,10 +17,12 @@ from snpf_dynamax.recordings.count_matrices import spikes_from_counts
 from snpf_dynamax.recordings.notes import ChoiceError, listed
 from snpf_dynamax.recordings.readers import poses
 from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
-from snpf_dynamax.recordings.readers.labels import choose_units, holds_labels, label_column
+from snpf_dynamax.recordings.readers.labels import UnitTable, describes_units
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.spikes import Spikes
+from snpf_dynamax.recordings.text_columns import Labels, as_column
 from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.trial_labels import separate_rows
 
 _TRAINS = ("spike_times", "spikes.times", "cell_metrics.spikes.times")
 _COUNTS = ("counts", "spike_counts")
@@ -111,7 +113,8 @@ def read_spikes(file: Variables, request: Request) -> Spikes:
     else:
         raise ValueError("give spikes as times and units, as trains, or as counts")
     if len(names) == 2 or spikes.counted is not None:
-        choose_units(None, request.labels, file.path, request.notes)
+        units = _unit_table(file, names[0], spikes.names, request)
+        spikes = units.curate(spikes, request.labels, file.path, request.notes)
     return _with_epochs(file, spikes, request)
 
 
@@ -136,36 +139,45 @@ def _usual_spikes(file: Variables) -> tuple[str, ...]:
     return tuple(present)
 
 
+def _for_each_unit(file: Variables, name: str, count: int, *candidates: str) -> NDArray | None:
+    """The first of ``candidates`` beside ``name``, if it has so many entries."""
+    beside = file.beside(name, *candidates)
+    values = np.atleast_1d(np.array([] if beside is None else file.peek(beside), object))
+    if beside is None or len(values) != count:
+        return None
+    file.take(beside)
+    return np.array([value if np.size(value) == 1 else "" for value in values])
+
+
+def _unit_table(file: Variables, name: str, units: NDArray, request: Request) -> UnitTable:
+    columns = {}
+    for key in filter(describes_units, dict.fromkeys(key.rpartition(".")[2] for key in file)):
+        if (values := _for_each_unit(file, name, len(units), key)) is not None:
+            columns[key] = values
+    table = UnitTable.from_columns(units, columns, request.notes)
+    for tag in _UNWANTED_TAGS:
+        if (beside := file.beside(name, f"tags.{tag}")) is not None:
+            labels = list(table.labels or [["good"]] * len(units))
+            for row in np.flatnonzero(np.isin(1 + np.arange(len(units)), file.take(beside)[0])):
+                labels[row] = [tag.lower()]
+            table = replace(table, labels=labels)
+    return table
+
+
 def _trains(file: Variables, name: str, request: Request) -> Spikes:
     (value,) = file.take(name)
     # MATLAB's readers unwrap a cell of one train, and a train of one spike.
     cells = [value] if not _is_cell(value) else value
     trains = [np.ravel(as_numbers(name, [] if cell is None else cell)) for cell in cells]
 
-    def for_each_unit(*candidates: str) -> NDArray | None:
-        beside = file.beside(name, *candidates)
-        if beside is None or len(
-            values := np.atleast_1d(np.array(file.peek(beside), object))
-        ) != len(trains):
-            return None
-        file.take(beside)
-        return np.array([value if np.size(value) == 1 else "" for value in values])
-
-    units = for_each_unit("UID", "unit_names", "unit_ids")
+    units = _for_each_unit(file, name, len(trains), "UID", "unit_names", "unit_ids")
     if units is None:
         units = np.arange(1, len(trains) + 1)  # as MATLAB counts
     if len(set(units.tolist())) < len(trains):
         raise ValueError(f"{file.path} gives two units one name; save each session on its own")
-    labels = for_each_unit(*label_column(key.rpartition(".")[2] for key in file), "labels")
-    if labels is not None and not holds_labels("label", labels):
-        labels = None
-    for tag in _UNWANTED_TAGS:
-        if (beside := file.beside(name, f"tags.{tag}")) is not None:
-            tagged = np.isin(np.arange(1, len(trains) + 1), file.take(beside)[0])
-            labels = np.where(tagged, tag, "good" if labels is None else labels)
-    kept = choose_units(labels, request.labels, file.path, request.notes)
-    rows = range(len(trains)) if kept is None else np.flatnonzero(kept)
-    spikes = Spikes.from_trains({units[row].item(): trains[row] for row in rows})
+    table = _unit_table(file, name, np.array(units.tolist()), request)
+    spikes = Spikes.from_trains(dict(zip(units.tolist(), trains, strict=True)))
+    spikes = table.curate(spikes, request.labels, file.path, request.notes)
     excluded = file.beside(name, "general.excludeIntervals")
     if excluded is None or np.size(file.peek(excluded)) == 0:
         return spikes
@@ -192,7 +204,7 @@ def _with_epochs(file: Variables, spikes: Spikes, request: Request) -> Spikes:
         raise ValueError(f"{file.path} has {len(rows)} epochs and {len(names)} epoch_names")
     named = {}
     for name in dict.fromkeys(names.tolist()):
-        named[name] = spans.as_spans(name, rows[names == name])
+        named[name] = separate_rows(spans.as_rows(name, rows[names == name]))
         if (names == name).sum() > 1:
             for number, row in enumerate(rows[names == name], 1):
                 named[f"{name}{number}"] = spans.as_spans(name, row)
@@ -227,8 +239,12 @@ def read_behaviour(file: Variables, request: Request) -> Tracking | None:
     names = tuple(field for name in names for field in _fields_of(file, name))
     time, columns = np.ravel(_clock_of(file, names[0], request)), []
     labels: list[str] = []
+    texts: dict[int, Labels] = {}
     for name, values in zip(names, file.take(*names), strict=True):
-        rows = np.atleast_2d(as_numbers(name, values))
+        numbers, words = as_column(name, values)
+        rows = np.atleast_2d(numbers)
+        if words is not None:
+            texts[len(labels)] = words
         rows = rows.T if len(rows) != len(time) else rows
         if rows.ndim != 2 or len(rows) != len(time):
             raise ValueError(
@@ -254,9 +270,10 @@ def read_behaviour(file: Variables, request: Request) -> Tracking | None:
     units = np.ravel(*file.take(unit)).tolist() if unit and is_stated else [""]
     if not (is_timed := np.isfinite(time)).all():
         request.notes.warn(f"{(~is_timed).sum()} frames have no time stamp, and are left out")
-    return Tracking.from_arrays(
+    tracking = Tracking.from_arrays(
         time[is_timed], position[is_timed], labels, units[0] if len(units) == 1 else units
     )
+    return replace(tracking, categories={tracking.names[x]: own for x, own in texts.items()})
 
 
 def _usual_behaviour(file: Variables) -> tuple[str, ...]:

@@ -1,0 +1,64 @@
+"""From the models' posteriors to one calibrated estimate, in the behaviour's units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from snpf_dynamax.decoder import kernel
+from snpf_dynamax.decoder.calibration import Correction
+from snpf_dynamax.decoder.categories import ByCategory
+from snpf_dynamax.decoder.filters.base import Posteriors
+from snpf_dynamax.decoder.state_space import StateSpace
+
+ColumnWeights = Float[np.ndarray, "models dim"]
+
+
+class Estimates(NamedTuple):
+    means: Float[np.ndarray, "bins state_dim"]
+    covariances: Float[np.ndarray, "bins state_dim state_dim"]
+    probabilities: ByCategory | None = None
+
+    @classmethod
+    def in_turn(cls, parts: Sequence[Self]) -> Self:
+        """Consecutive bins, joined."""
+        means, covariances, probs = zip(*parts, strict=True)
+        joined = None if probs[0] is None else np.concatenate(probs)
+        return cls(np.concatenate(means), np.concatenate(covariances), joined)
+
+
+class Readout:
+    """Each column is the mixture of the models, with weights of its own."""
+
+    def __init__(
+        self, weights: ColumnWeights, correction: Correction, space: StateSpace, state_dim: int
+    ) -> None:
+        self._weights, self._correction, self._categories = weights, correction, space.categories
+        by_coordinate = np.array(weights.T[np.arange(state_dim) % space.dim], float, order="C")
+        numbers = correction.prior, correction.discount, correction.floor
+        prior, discount, floor = (np.zeros(space.dim) + values for values in numbers)
+        self._arrays = kernel.Readout(
+            by_coordinate,
+            np.unique(by_coordinate, axis=0, return_inverse=True)[1].ravel(),
+            prior,
+            discount,
+            floor,
+            space.axes(state_dim),
+        )
+
+    def __call__(self, posteriors: Posteriors) -> Estimates:
+        """A categorical column has its likeliest value. Its variance is the chance of another."""
+        means, covariances = kernel.combine(self._arrays, posteriors.means, posteriors.covariances)
+        categories = self._categories
+        if categories is None or posteriors.probabilities is None:
+            return Estimates(means, covariances)
+        mixed = np.einsum(
+            "mc,mbc->bc", self._weights[:, categories.columns], posteriors.probabilities
+        )
+        probs = self._correction.probabilities(mixed, categories)
+        for column in categories.distinct_columns:
+            covariances[:, column] = covariances[:, :, column] = 0
+            likeliest = probs[:, categories.of(column)].max(axis=1)
+            covariances[:, column, column] = np.maximum(1 - likeliest, 0)
+        return Estimates(categories.with_likeliest(means, probs), covariances, probs)

@@ -1,0 +1,1 @@
+"""Cross-validation, chance levels, and the tables of a paper."""

@@ -1,0 +1,148 @@
+"""Decoding a whole recording, each part by a decoder that never saw it."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import threadpool_limits
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.warnings import SnpfWarning, warn
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.places import Places
+from snpf_dynamax.decoder.prediction import Options, check_mass_fits, predict
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.search.folds import BlockSplitter
+from snpf_dynamax.decoder.search.held_out import Calibrated
+from snpf_dynamax.decoder.statistics.partition import Mask, Splitter, Timeline, partition
+from snpf_dynamax.decoder.track import Track
+from snpf_dynamax.recordings.recording import Recording
+from snpf_dynamax.recordings.trial_labels import separate_rows
+
+# Each fold chooses its settings on half as much held-out time as a fit does.
+_QUICK_SPLITTER = BlockSplitter(shortest_span=50.0, longest_span=120.0, most_steps=750)
+
+
+def cross_validate(
+    decoder: Decoder,
+    recording: Recording,
+    folds: int | Splitter = 5,
+    smooth: bool = False,
+    keep_posterior: bool = False,
+    *,
+    trials: ArrayLike | str | None = None,
+    gap: float | None = None,
+) -> Decoded:
+    """Decode a whole recording, each part with a decoder that was fitted to the other parts.
+
+    Each fold chooses its own settings and intervals.
+
+    Args:
+        decoder: It gives the settings, and is not changed.
+        recording: Spikes and behaviour.
+        folds: How many consecutive blocks, or a scikit-learn splitter. That is given the observed
+            bins or the ``trials``, the first categorical column as ``y``, and the epochs as groups.
+        smooth, keep_posterior: As for ``predict``.
+        trials: Keep these whole, and leave out the time between them: rows of ``[start, end]``, or
+            one of ``named_epochs``.
+        gap: The seconds on each side of a tested part that are not fitted on. By default up to 5
+            for blocks, and none for trials or a splitter.
+
+    Returns:
+        One result on one set of places, with each bin's ``fold``.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> result = sd.cross_validate(sd.Decoder(), sd.scenarios.track_recording(), folds=3)
+        >>> len(result.time), result.score().rmse < 10
+        (3600, True)
+    """
+    training = decoder._training
+    width, variables = training.width(recording), training.variables(recording)
+    wanted = Calibrated(smoothed=smooth, regions=keep_posterior)
+    training = replace(
+        training, bin_width=width, progress=False, splitter=_QUICK_SPLITTER, calibrated=wanted
+    )
+    recording = recording._with_tracking(tracking := training.tracking(recording))
+    tracked, ends = recording._resampled(tracking, width), recording.bin_times(width)
+    is_tracked = np.isfinite(tracked).all(axis=1)
+    labels = tracked[:, variables.is_categorical.argmax()] if variables.categories else None
+    is_observed = recording._exposure(width).of_any_unit() > 0
+    timeline = Timeline(ends - width / 2, width, is_observed, is_tracked, labels)
+    if trials is not None:
+        trials = recording._named(trials) if isinstance(trials, str) else trials
+        trials = separate_rows(spans.as_rows("trials", trials))
+    parts = partition(timeline, folds, trials, gap)
+
+    whole, places = variables.scaled_to(tracked[is_tracked]), None
+    if keep_posterior:
+        track = training.arena if isinstance(training.arena, Track) else None
+        places = Places.around(whole.standardize(tracked[is_tracked]), whole, track)
+        check_mass_fits(places, int(is_observed.sum()), smooth)
+
+    def restricted(bins: Mask) -> Recording:
+        return recording.restrict(ends[spans.runs(bins) - [0, 1]] - [width, 0])
+
+    results = []
+    with (
+        progress_bar(len(parts), "Cross-validating", decoder.progress, "fold") as bar,
+        warnings.catch_warnings(record=True, action="always", category=SnpfWarning) as given,
+    ):
+        for number, (fitted, tested) in enumerate(parts):
+            fit = training.fit(restricted(fitted), variables)
+            own = places and places.in_units_of(fit.average.space)
+            options = Options(smooth, keep_posterior, False, training.seed, False, own)
+            with threadpool_limits(1, "blas"):
+                result = predict(fit, restricted(tested), options)
+            results.append(replace(result, fold=np.full(len(result.time), number)))
+            bar.update()
+    _warn_once_of_each(given)
+    joined = _joined(results)
+    rows = np.searchsorted(timeline.middles, joined.time) - 1
+    return replace(
+        joined,
+        tracked=whole.wrap(tracked)[rows],
+        training_mean=whole.mean,
+        categories=whole.categories,
+        unit_names=recording.unit_names,
+    )
+
+
+def _warn_once_of_each(given: list[warnings.WarningMessage]) -> None:
+    """Folds say much the same, with other numbers."""
+    seen = set()
+    for warning in given:
+        text = str(warning.message)
+        if not issubclass(warning.category, SnpfWarning):
+            warnings.warn_explicit(text, warning.category, warning.filename, warning.lineno)
+        elif (kind := tuple(x for x in text.split() if x.isalpha() and x != "more")) not in seen:
+            seen.add(kind)
+            warn(text, warning.category)
+
+
+def _joined(results: list[Decoded]) -> Decoded:
+    """In order of time, with the position and velocity that every fold has."""
+    first = results[0]
+    order = np.argsort(np.concatenate([result.time for result in results]))
+    kept = slice(min(2 * len(first.training_mean), *(x.filtered_means.shape[1] for x in results)))
+
+    def join(name: str, *columns: slice) -> NDArray | None:
+        arrays = [getattr(result, name) for result in results]
+        return (
+            None if arrays[0] is None else np.concatenate([x[:, *columns] for x in arrays])[order]
+        )
+
+    by_bin = {name: join(name) for name in ("time", "fold")}
+    for kind in ("filtered", "smoothed"):
+        by_bin |= {f"{kind}_{name}": join(f"{kind}_{name}") for name in ("mass", "probabilities")}
+        by_bin[f"{kind}_means"] = join(f"{kind}_means", kept)
+        by_bin[f"{kind}_covariances"] = join(f"{kind}_covariances", kept, kept)
+    shares = [x.region_shares for x in results if x.region_shares is not None]
+    # The margin joins folds whose edges differ by rounding.
+    epochs = spans.union(*(x.epochs + np.array([0, 1e-9]) for x in results if x.epochs is not None))
+    region_shares = np.mean(shares, axis=0) if shares else None
+    return replace(first, **by_bin, epochs=epochs, region_shares=region_shares)  # type: ignore[arg-type]
