@@ -1,3 +1,4 @@
+from . import analysis as analysis
 from . import bayes as bayes
 from . import exceptions as exceptions
 from . import metrics as metrics
@@ -44,6 +45,8 @@ from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .inference.forecast import Forecast as Forecast
 from .inference.stream import Stream as Stream
+from .jobs.batch import Batch as Batch
+from .jobs.batch import decode_many as decode_many
 from .learning.online.as_bins_arrive import LearningStream as LearningStream
 from .learning.online.one_pass import OnlineFit as OnlineFit
 from .learning.refinement.refine import RefinedMaps as RefinedMaps

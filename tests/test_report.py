@@ -73,8 +73,8 @@ def test_it_says_how_well_the_decode_went_and_changes_no_other_file(tmp_path, mo
 def test_behaviour_that_is_said_to_wrap_is_not_called_suspect():
     time = np.arange(0, 60, 0.1)
     recording = sd.Recording(time, time * 0, time, time % (2 * np.pi))
-    assert "decoded as a line" in recording._summary_for(None)
-    assert "decoded as a line" not in recording._summary_for(2 * np.pi)
+    assert "decoded as a line" in sd.Decoder()._summary_of(recording)
+    assert "decoded as a line" not in sd.Decoder(circular=True)._summary_of(recording)
 
 
 def test_a_unit_with_no_field_has_no_share_of_the_information():

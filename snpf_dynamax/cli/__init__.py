@@ -13,12 +13,13 @@ from contextlib import nullcontext
 from functools import partial
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import cache, decode, reading, replay, simulations
+from snpf_dynamax.cli import batch, cache, decode, reading, replay, simulations
 
 _COMMANDS = (
     simulations.DEMO,
     reading.INFO,
     decode.DECODE,
+    batch.BATCH,
     replay.REPLAY,
     simulations.COMPARE,
     simulations.REPRODUCE,

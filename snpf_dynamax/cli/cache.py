@@ -12,7 +12,7 @@ import platformdirs
 
 _MOST_BYTES = 2**28  # a decode adds a few megabytes for each new size of recording
 _FOLDER, _SLOW_ENOUGH = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
-COMPLAINT = "persistent compilation cache"  # in each of JAX's warnings about its files
+_COMPLAINT = "persistent compilation cache"  # in each of JAX's warnings about its files
 
 
 def _folder() -> Path:
@@ -48,7 +48,7 @@ def _is_ours_alone(folder: Path) -> bool:
 
 def heals(warning: str) -> bool:
     """If a warning is of a damaged program, which JAX would keep for ever, start afresh."""
-    if COMPLAINT not in warning or os.environ.get(_FOLDER) != str(_folder()):
+    if _COMPLAINT not in warning or os.environ.get(_FOLDER) != str(_folder()):
         return False
     _trim(_folder(), -1)
     return True

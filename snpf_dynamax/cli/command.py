@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import snpf_dynamax as sd
 from snpf_dynamax.core.files import check_writable
+from snpf_dynamax.core.optional import require
 
 PICTURES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg")
+REPORT_HELP = "an .html file to explore, which opens offline"
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ def check_suffix(flag: str, path: Path | None, suffixes: tuple[str, ...]) -> Non
         raise ValueError(f"{flag} is {path}; give a name that ends in {named}")
 
 
-def write_result(result: "sd.Decoded", path: Path) -> None:
-    writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
-    writers.get(path.suffix.lower(), result.save)(path)
+def check_report(path: Path | None) -> None:
+    check_suffix("--report", path, (".html", ".htm"))
+    if path:
+        require("plotly")

@@ -1,103 +1,78 @@
 """``snpf decode``."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import numpy as np
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import fitting, reading, reporting
-from snpf_dynamax.cli.command import Command, check_outputs, write_result
+from snpf_dynamax.cli import fitting, reading
+from snpf_dynamax.cli.command import REPORT_HELP, Command, check_outputs, check_report
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
-from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.core.warnings import warnings_kept
 from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES
 
-_USUAL_TRAIN_FRACTION = 0.6  # most of the data to fit on, and enough left for a steady score
+_PLAN = ("train_fraction", "train", "decode", "folds", "trials", "shuffles", "adapt")
+_KEPT = ("smooth", "keep_posterior")
+
+
+def add_job_arguments(parser: ArgumentParser) -> None:
+    """All but the recording and the outputs."""
+    reading.add_reading_options(parser)
+    add = parser.add_argument_group("what to fit on, and what to decode").add_argument
+    add("--train-fraction", type=float, default=0.6, help="the share to fit on (default 0.6)")
+    add("--train", metavar="START:END", help="intervals or epochs to fit on (default: the others)")
+    add("--decode", metavar="START:END", help="intervals or epochs to decode (default: the others)")
+    add("--folds", type=int, metavar="K", help="decode all of it, each of K blocks from the rest")
+    add("--trials", metavar="NAME", help="make the folds of whole trials: these named epochs")
+    add("--shuffles", type=int, metavar="N", help="test against N circular shifts of the spikes")
+    add("--adapt", action="store_true", help="keep learning the units' tuning while decoding")
+    add("--smooth", action="store_true", help="also estimate from the whole recording")
+    add("--keep-posterior", action="store_true", help="keep each bin's mass over places")
+    fitting.add_decoder_arguments(parser)
+
+
+def job_options(args: Namespace) -> dict[str, object]:
+    own = {name: getattr(args, name) for name in ("behaviour", "decoder", *_PLAN, *_KEPT)}
+    return reading.keywords(args) | fitting.keywords(args) | own
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
-    reading.add_reading_arguments(parser)
-    add = parser.add_argument_group("what to fit on, and what to decode").add_argument
-    add(
-        "--train-fraction",
-        type=float,
-        default=_USUAL_TRAIN_FRACTION,
-        help="the share to fit on (default 0.6)",
-    )
-    add("--train", metavar="START:END", help="intervals or epochs to fit on (default: the others)")
-    add("--decode", metavar="START:END", help="intervals or epochs to decode (default: the others)")
-    add("--adapt", action="store_true", help="keep learning the units' tuning while decoding")
-    fitting.add_decoder_arguments(parser)
+    reading.add_recording_argument(parser)
+    add_job_arguments(parser)
     add = parser.add_argument_group("what to write").add_argument
-    add("--smooth", action="store_true", help="also estimate from the whole recording")
-    add("--keep-posterior", action="store_true", help="keep each bin's mass over places")
     add("--out", type=Path, help="the result, as .npz, .csv or .nc (netCDF)")
+    add("--save-decoder", type=Path, help="the decoder, as adapted if it adapts")
     add("--plot", type=Path, help="a picture")
-    add("--report", type=Path, help=reporting.HELP)
-
-
-def _parts(recording: "sd.Recording", args: Namespace) -> "tuple[sd.Recording, sd.Recording]":
-    if args.train is None and args.decode is None:
-        return recording.split(args.train_fraction)
-    if args.train_fraction != _USUAL_TRAIN_FRACTION:
-        raise ValueError("give --train-fraction, or --train and --decode, not both")
-    if args.train is None:
-        test = fitting.chosen(recording, "--decode", args.decode)
-        return fitting.rest(recording, test), test
-    train = fitting.chosen(recording, "--train", args.train)
-    if args.decode is None:
-        return train, fitting.rest(recording, train)
-    test = fitting.chosen(recording, "--decode", args.decode)
-    if shared := spans.duration(spans.intersect(train.epochs, test.epochs)):
-        warn(
-            f"{shared:.1f} s are both fitted and decoded, so the scores flatter the decoder",
-            InputWarning,
-        )
-    return train, test
+    add("--report", type=Path, help=REPORT_HELP)
 
 
 def _run(args: Namespace) -> None:
-    with reporting.warnings_noted() as noted:
-        _decode(args, noted)
+    from snpf_dynamax.jobs.job import Job, Outputs
 
-
-def _decode(args: Namespace, noted: list[str]) -> None:
-    reporting.check(args)
+    check_report(args.report)
     check_outputs(fitting.input_files(args), [args.out, args.save_decoder, args.report], args.plot)
-    decoder = fitting.unfitted(args)
-    recording = reading.load(args)
-    print(decoder._summary_of(recording))
-    if args.decoder:
-        decoder = sd.Decoder.load(args.decoder)
-        test = (
-            recording if args.decode is None else fitting.chosen(recording, "--decode", args.decode)
+    job = Job.from_options(job_options(args) | {"recording": args.recording})
+    outputs = Outputs(args.out, args.save_decoder, args.plot, args.report)
+    with warnings_kept(is_shown=True) as given:
+        recording = job.load()
+        print(
+            (sd.Decoder() if isinstance(job.decoder, Path) else job.decoder)._summary_of(recording)
         )
-    else:
-        train, test = _parts(recording, args)
-        decoder.fit(train)
-    if args.save_decoder:
-        with warnings.catch_warnings(action="ignore"):  # decoding will give them
-            (decoder.adapt(test) if args.adapt else decoder).save(args.save_decoder)
-    if args.report and not args.keep_posterior:
-        whole = reporting.with_posterior_if_it_fits(decoder, test, args.smooth, args.adapt)
-        result = reporting.without_posterior(whole)
-    else:
-        result = whole = decoder.predict(
-            test, args.smooth, keep_posterior=args.keep_posterior, adapt=args.adapt
-        )
-    if args.out:
-        write_result(result, args.out)
-    _print_scores(decoder, result)
-    if args.plot:
-        sd.plotting.save(sd.plotting.plot_decoded(result, args.smooth), args.plot)
-    if args.report:
-        title = f"Decoding {args.recording.name}"
-        sd.write_report(args.report, decoder, recording, whole, title=title, warnings=noted)
+        outcome = job.run(recording, outputs, progress=True)
+        _print_decoding(outcome.decoder, outcome.result)
+        if outcome.result._is_scored:
+            _print_scores(outcome.result)
+        if outcome.chance is not None:
+            _print_chance(outcome.chance)
+        job.draw(recording, outcome, outputs, given)
 
 
-def _print_scores(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
+def _print_decoding(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
+    if result.fold is not None:
+        print(f"Decoded {len(result.time)} bins in {result.fold.max() + 1} folds")
+        return
     sources = "units" if decoder.electrode_names is None else "cells of marks"
     print(
         f"Decoded {len(result.time)} bins of {decoder.bin_width:.4g} s "
@@ -110,15 +85,40 @@ def _print_scores(decoder: "sd.Decoder", result: "sd.Decoded") -> None:
             f"Adapting left {', '.join(tally)}, and held back for "
             f"{spans.duration(changes.held_back):.0f} s"
         )
-    if result.tracked is None or not np.isfinite(result.tracked).any():
-        return
-    causal = result.score()
-    rows: list[tuple[object, ...]] = [("causal", causal.median_error, causal.rmse, causal.coverage)]
-    if result.smoothed_means is not None:
-        smoothed = result.score(smoothed=True)
-        rows.append(("smoothed", smoothed.median_error, smoothed.rmse, smoothed.coverage))
-    rows.append(("always the mean", causal.baseline_median_error, causal.baseline_rmse, ""))
-    print(format_table(("estimate", "median error", "RMSE", "coverage"), rows))
+
+
+def _print_scores(result: "sd.Decoded") -> None:
+    """The first variable's, and then each other column's."""
+    space = result._space
+    kinds = [False] if result.smoothed_means is None else [False, True]
+    by_column = [result.column_scores(smoothed) for smoothed in kinds]
+    if not space.is_categorical.all():
+        title = space.name_of(space.place_columns) if space.is_mixed else "estimate"
+        _print_table(title, [result.score(smoothed) for smoothed in kinds])
+    for column, (name, _) in enumerate(result._columns()):
+        is_shown = column in space.place_columns and not space.is_categorical[column]
+        if name in by_column[0] and not is_shown:
+            print()
+            _print_table(space.labels[column], [scores[name] for scores in by_column])
+
+
+def _print_table(title: str, scores: "list[sd.Score | sd.CategoryScore]") -> None:
+    first, headings = scores[0], ["median error", "RMSE", "coverage"]
+    guess: tuple[object, ...]
+    if isinstance(first, sd.CategoryScore):
+        headings = ["accuracy", "log loss"]
+        guess = "always the commonest", first.baseline_accuracy, first.baseline_log_loss
+    else:
+        guess = "always the mean", first.baseline_median_error, first.baseline_rmse, ""
+    kinds = zip(("causal", "smoothed"), scores, strict=False)
+    rows = [(kind, *score[: len(headings)]) for kind, score in kinds]
+    print(format_table((title, *headings), [*rows, guess]))
+
+
+def _print_chance(chance: "sd.PermutationTest") -> None:
+    print(f"\nA quick decoder, against {len(chance.null_errors)} circular shifts of the spikes:")
+    rows = [(x.name, x.measure, x.error, x.chance, x.p_value) for x in (chance, *chance.others)]
+    print(format_table(("variable", "measure", "as recorded", "chance", "p"), rows))
 
 
 DECODE = Command("decode", "fit on part of a recording, and decode another", _add_arguments, _run)

@@ -3,15 +3,29 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-import numpy as np
-
 import snpf_dynamax as sd
-from snpf_dynamax.cli import reading
-from snpf_dynamax.core import spans
 from snpf_dynamax.decoder.settings import BACKENDS
-from snpf_dynamax.recordings.notes import listed
 
-_DECODER_FLAGS = ("backend", "circular", "degrees", "period", "bin_width", "min_speed")
+_DECODER_FLAGS = (
+    *("backend", "circular", "degrees", "period", "categorical"),
+    *("bin_width", "min_speed", "seed"),
+)
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _columns(text: str) -> list[str | int]:
+    return [_column(name) for name in text.split(",")]
+
+
+def period(text: str) -> float | list[float] | dict[str | int, float]:
+    """``360``, ``0,0,360`` or ``heading=360``. argparse shows this name beside a mistake."""
+    pieces = [piece.rpartition("=") for piece in text.split(",")]
+    if "=" in text:
+        return {_column(name): float(turn) for name, _, turn in pieces}
+    return float(text) if len(pieces) == 1 else [float(turn) for _, _, turn in pieces]
 
 
 def _setting(text: str) -> tuple[str, object]:
@@ -30,7 +44,8 @@ def add_decoder_arguments(parser: ArgumentParser) -> None:
     add("--min-speed", type=float, help="fit only where the behaviour changes this much a second")
     add("--circular", action="store_true", help="the behaviour is an angle in radians")
     add("--degrees", action="store_true", help="the behaviour is an angle in degrees")
-    add("--period", type=float, help="the behaviour wraps after this much, as a belt does")
+    add("--period", type=period, help="it wraps after this much: 360, 0,0,360 or heading=360")
+    add("--categorical", type=_columns, metavar="A,B", help="columns whose numbers are categories")
     add("--backend", choices=BACKENDS, help="the filter (default: the model's own)")
     add(
         "--set",
@@ -42,7 +57,6 @@ def add_decoder_arguments(parser: ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, help="of all random draws")
     add("--decoder", type=Path, help="use a saved decoder, and fit nothing")
-    add("--save-decoder", type=Path, help="write the decoder, as adapted if it adapts")
 
 
 def input_files(args: Namespace) -> list[Path | None]:
@@ -50,14 +64,11 @@ def input_files(args: Namespace) -> list[Path | None]:
     return [args.recording, args.behaviour, args.decoder, frame_times]
 
 
-def unfitted(args: Namespace) -> "sd.Decoder":
-    """The decoder that the flags describe. A mistake in them shows before any file is read."""
+def keywords(args: Namespace) -> dict[str, object]:
+    """Those of ``Decoder``."""
     if unknown := set(dict(args.set)) - set(sd.Settings.__annotations__):
         raise ValueError(f"--set has {sorted(unknown)}; use {list(sd.Settings.__annotations__)}")
-    options = {name: getattr(args, name) for name in _DECODER_FLAGS}
-    if args.decoder and (any(options.values()) or args.set or args.train):
-        raise ValueError("a saved --decoder is already fitted; leave out --train and the settings")
-    return sd.Decoder(seed=args.seed, **options | dict(args.set))
+    return {name: getattr(args, name) for name in _DECODER_FLAGS} | dict(args.set)
 
 
 def print_fit(decoder: "sd.Decoder") -> None:
@@ -70,24 +81,3 @@ def print_fit(decoder: "sd.Decoder") -> None:
             f"On held-out training blocks the RMSE was {held_out.rmse:.4g}, "
             f"and always guessing the mean gave {held_out.baseline_rmse:.4g}"
         )
-
-
-def chosen(recording: "sd.Recording", flag: str, text: str) -> "sd.Recording":
-    wanted = reading.intervals_or_names(flag, text)
-    if isinstance(wanted, np.ndarray):
-        return recording.restrict(wanted)
-    named = recording.named_epochs
-    if unknown := [name for name in wanted if name not in named]:
-        raise ValueError(
-            f"{flag} has {listed(unknown)}; give START:END in seconds, or names of epochs, "
-            f"of which the recording has {listed(named) or 'none'}"
-        )
-    return recording.restrict(spans.union(*(named[name] for name in wanted)))
-
-
-def rest(recording: "sd.Recording", taken: "sd.Recording") -> "sd.Recording":
-    window = np.array([[recording.start, recording.end]])
-    rest = spans.subtract(spans.intersect(recording.epochs, window), taken.epochs)
-    if len(rest) == 0:
-        raise ValueError("those intervals leave nothing over; give both --train and --decode")
-    return recording.restrict(rest)

@@ -4,17 +4,15 @@ import warnings
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
-import numpy as np
-
-import snpf_dynamax as sd
 from snpf_dynamax.cli.command import Command
 from snpf_dynamax.core.warnings import RecordingWarning
+from snpf_dynamax.jobs.times import intervals_or_names
 from snpf_dynamax.recordings.inspection import describe_file
 from snpf_dynamax.recordings.readers.request import Request, as_names
 
 _KEYWORDS = (
     *("series", "spikes", "labels", "curated", "marks", "sampling_rate"),
-    *("frame_rate", "frame_times", "animal", "min_confidence"),
+    *("frame_rate", "frame_times", "animal", "min_confidence", "units", "regions"),
 )
 
 
@@ -22,32 +20,28 @@ def _names(text: str) -> list[str]:
     return text.split(",")
 
 
-def intervals_or_names(flag: str, text: str) -> np.ndarray | list[str]:
-    """``0:900,1500:2400`` as rows, where a blank edge is open; or else names of epochs."""
-    if ":" not in text:
-        return _names(text)
-    try:
-        pairs = [piece.split(":") for piece in _names(text)]
-        return np.array([[float(start or "-inf"), float(end or "inf")] for start, end in pairs])
-    except ValueError as error:
-        raise ValueError(
-            f"{flag} is {text!r}; give START:END in seconds, with commas between several, "
-            "or names of epochs"
-        ) from error
-
-
-def add_reading_arguments(parser: ArgumentParser) -> None:
+def add_recording_argument(parser: ArgumentParser) -> None:
     parser.add_argument(
         "recording",
         type=Path,
         help=".npz, .mat, .nwb or table file, or a Kilosort, Neurosuite or NWB-Zarr folder",
     )
+
+
+def add_reading_arguments(parser: ArgumentParser) -> None:
+    add_recording_argument(parser)
+    add_reading_options(parser)
+
+
+def add_reading_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--behaviour", "--behavior", type=Path, help="the behaviour's file, if it is separate")
     add("--series", type=_names, help="the behaviour's series, columns or body parts: A,B")
     add("--spikes", type=_names, help="the spikes' NWB table, unit columns or arrays")
     add("--epochs", metavar="START:END", help="when units were observed; or names, such as trials")
     add("--labels", type=_names, help="unit labels to keep, such as good,mua")
+    add("--units", type=_names, help="the names of the units to keep")
+    add("--regions", type=_names, help="the brain regions whose units to keep")
     add("--curated", action="store_true", help="keep only clusters that were curated in Phy")
     add("--marks", action=BooleanOptionalAction, help="read unsorted spikes with their features")
     add("--sampling-rate", type=float, help="samples per second, for spikes timed in samples")
@@ -57,21 +51,19 @@ def add_reading_arguments(parser: ArgumentParser) -> None:
     add("--min-confidence", type=float, help="frames scored lower are untracked (default 0.6)")
 
 
-def _epochs(args: Namespace) -> np.ndarray | list[str] | None:
-    return None if args.epochs is None else intervals_or_names("--epochs", args.epochs)
-
-
-def load(args: Namespace) -> "sd.Recording":
-    options = {name: getattr(args, name) for name in _KEYWORDS}
-    return sd.load_recording(args.recording, args.behaviour, epochs=_epochs(args), **options)
+def keywords(args: Namespace) -> dict[str, object]:
+    """Those of ``load_recording``."""
+    epochs = None if args.epochs is None else intervals_or_names("--epochs", args.epochs)
+    return {name: getattr(args, name) for name in _KEYWORDS} | {"epochs": epochs}
 
 
 def _info(args: Namespace) -> None:
-    options = {name: getattr(args, name) for name in _KEYWORDS}
-    for name in ("series", "spikes", "labels"):
+    options: dict = keywords(args)
+    epochs = options.pop("epochs")
+    for name in ("series", "spikes", "labels", "units", "regions"):
         options[name] = as_names(options[name])
     with warnings.catch_warnings(action="ignore", category=RecordingWarning):  # they are printed
-        print(describe_file(args.recording, args.behaviour, _epochs(args), Request(**options)))
+        print(describe_file(args.recording, args.behaviour, epochs, Request(**options)))
 
 
 INFO = Command(

@@ -1,16 +1,25 @@
 """``snpf replay``."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import fitting, reading, reporting
-from snpf_dynamax.cli.command import PICTURES, Command, check_outputs, check_suffix, write_result
+from snpf_dynamax.cli import fitting, reading
+from snpf_dynamax.cli.command import (
+    PICTURES,
+    REPORT_HELP,
+    Command,
+    check_outputs,
+    check_report,
+    check_suffix,
+)
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.tables import write_csv
+from snpf_dynamax.core.warnings import LostUnitWarning, SnpfWarning, warn, warnings_kept
+from snpf_dynamax.jobs.times import chosen
 from snpf_dynamax.recordings.readers.events import read_events, read_places
 from snpf_dynamax.recordings.signals import read_signal
 
@@ -39,7 +48,8 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--plot", type=Path, help="a picture of one event")
     add("--event", type=int, help="its row, from 0 (default: the clearest)")
     add("--plot-control", type=Path, help="a picture of all the p-values, beside the control's")
-    add("--report", type=Path, help=reporting.HELP)
+    add("--report", type=Path, help=REPORT_HELP)
+    add("--save-decoder", type=Path, help="the decoder")
     add("--sleep", type=Path, help="every bin of --decode, decoded, as .npz, .csv or .nc")
     add("--likelihood", type=Path, help="each event's bins with no dynamics, as .nc (netCDF)")
     add("--likelihood-bin", type=float, default=0.02, help="their seconds (default 0.02)")
@@ -52,12 +62,12 @@ def _add_arguments(parser: ArgumentParser) -> None:
 
 
 def _run(args: Namespace) -> None:
-    with reporting.warnings_noted() as noted:
+    with warnings_kept(is_shown=True) as noted:
         _replay(args, noted)
 
 
 def _check(args: Namespace) -> None:
-    reporting.check(args)
+    check_report(args.report)
     inputs = [*fitting.input_files(args), args.events, args.lfp, args.phase, args.places]
     outputs = [args.out, args.save_decoder, args.report, args.sleep, args.likelihood, args.sweeps]
     check_outputs([*inputs, *map(Path, args.other_maze)], [*outputs, args.plot_control], args.plot)
@@ -76,17 +86,23 @@ def _check(args: Namespace) -> None:
         raise ValueError("--sleep needs to know when the animal slept; give --decode")
 
 
-def _replay(args: Namespace, noted: list[str]) -> None:
+def _unfitted(args: Namespace) -> "sd.Decoder":
+    return sd.Decoder().set_params(**fitting.keywords(args))
+
+
+def _replay(args: Namespace, noted: list[SnpfWarning]) -> None:
+    from snpf_dynamax.jobs.job import check_already_fitted, with_posterior_if_it_fits
+
     _check(args)
-    decoder, events = fitting.unfitted(args), args.events and read_events(args.events)
+    if args.decoder:
+        check_already_fitted(fitting.keywords(args), args.train is not None)
+    decoder, events = _unfitted(args), args.events and read_events(args.events)
     phase = args.phase and read_signal(args.phase, args.theta_series or "phase")
     lfp = args.lfp and read_signal(args.lfp, args.theta_series or "lfp")
-    recording = reading.load(args)
+    recording = sd.load_recording(args.recording, args.behaviour, **reading.keywords(args))  # type: ignore[arg-type]
     print(decoder._summary_of(recording))
-    searched = (
-        recording if args.decode is None else fitting.chosen(recording, "--decode", args.decode)
-    )
-    train = recording if args.train is None else fitting.chosen(recording, "--train", args.train)
+    searched = recording if args.decode is None else chosen(recording, "--decode", args.decode)
+    train = recording if args.train is None else chosen(recording, "--train", args.train)
     decoder = sd.Decoder.load(args.decoder) if args.decoder else decoder.fit(train)
     if args.save_decoder:
         decoder.save(args.save_decoder)
@@ -110,10 +126,13 @@ def _replay(args: Namespace, noted: list[str]) -> None:
     if args.report:
         result = None
         if not args.decoder:
-            # Fitting has named the lost units of this part.
-            with warnings.catch_warnings(action="ignore", category=sd.exceptions.LostUnitWarning):
-                result = reporting.with_posterior_if_it_fits(decoder, train, False)
-        about = {"replay": replay, "title": f"Replay in {args.recording.name}", "warnings": noted}
+            with warnings_kept() as given:
+                result = with_posterior_if_it_fits(partial(decoder.predict, train))
+            for warning in given:
+                if not isinstance(warning, LostUnitWarning):  # fitting has named those
+                    warn(str(warning), type(warning))
+        title, texts = f"Replay in {args.recording.name}", list(map(str, noted))
+        about = {"replay": replay, "title": title, "warnings": texts}
         sd.write_report(args.report, decoder, recording, result, **about)  # type: ignore[arg-type]
     if args.plot:
         sd.plotting.save(sd.plotting.plot_replay(replay, _shown(replay, args.event)), args.plot)
@@ -128,7 +147,7 @@ def _which_maze(
         if maze.endswith(".npz"):
             other = sd.Decoder.load(maze)
         else:
-            other = fitting.unfitted(args).fit(fitting.chosen(recording, "--other-maze", maze))
+            other = _unfitted(args).fit(chosen(recording, "--other-maze", maze))
         options = {"num_shuffles": args.shuffles, "sweep_speed": args.sweep_speed}
         replays.append(other.replay(searched, replay, **options))  # type: ignore[arg-type]
     columns = {}
@@ -142,6 +161,8 @@ def _which_maze(
 
 
 def _decode_sleep(decoder: "sd.Decoder", sleep: "sd.Recording", path: Path) -> None:
+    from snpf_dynamax.jobs.job import write_result
+
     result = decoder.predict_sleep(sleep, smooth=True)
     write_result(result, path)
     assert result.sleep is not None

@@ -8,6 +8,7 @@ from types import ModuleType
 _EXTRA_OF = {
     "arviz": "bayes",
     "numpyro": "bayes",
+    "distributed": "cluster",
     "h5py": "io",
     "pandas": "io",
     "pymatreader": "io",

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -43,11 +46,35 @@ class ApproximationWarning(SnpfWarning):
     """A filter's particles, grid or start cannot represent the posterior."""
 
 
-def warn(message: str, category: type[SnpfWarning]) -> None:
-    """Give a warning that points at the user's own line."""
+def _show(warning: SnpfWarning) -> None:
+    """It points at the user's own line."""
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
+
+
+_receiver: ContextVar[Callable[[SnpfWarning], None]] = ContextVar("receiver", default=_show)
+
+
+def warn(message: str, category: type[SnpfWarning]) -> None:
+    _receiver.get()(category(message))
+
+
+@contextmanager
+def warnings_kept(is_shown: bool = False) -> Iterator[list[SnpfWarning]]:
+    """List this package's warnings. Unlike ``warnings.catch_warnings``, it is safe in threads."""
+    kept, outer = [], _receiver.get()
+
+    def keep(warning: SnpfWarning) -> None:
+        kept.append(warning)
+        if is_shown:
+            outer(warning)
+
+    token = _receiver.set(keep)
+    try:
+        yield kept
+    finally:
+        _receiver.reset(token)

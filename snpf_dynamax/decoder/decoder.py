@@ -36,10 +36,13 @@ from snpf_dynamax.decoder.theta import finding as theta
 from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.training import Training
+from snpf_dynamax.decoder.tuning import tuning_curves
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.tracking import Column, Periods, as_period
 
 if TYPE_CHECKING:
+    import xarray
+
     from snpf_dynamax.core.types import Params
     from snpf_dynamax.models.arenas.base import Arena
     from snpf_dynamax.ssm import PointProcessSSM
@@ -449,6 +452,21 @@ class Decoder:
         """
         width = self.bin_width if bin_width is None else float(bin_width)
         return bin_likelihoods(*self._on_the_place(recording), width, places, events)
+
+    def tuning_curves(
+        self, num_bins: int = 50, columns: Column | Sequence[Column] | None = None
+    ) -> xarray.DataArray:
+        """Give each unit's fitted rate on a regular grid, as pynapple's tuning curves are.
+
+        Args:
+            num_bins: Along each column that is not categorical.
+            columns: Up to three names or places. By default those that ``score`` takes.
+
+        Returns:
+            Hz, over ``unit`` and the bins' centres, with NaN where the animal never came. Its
+            ``attrs`` have the ``bin_edges``, and each bin's share of the time as ``occupancy``.
+        """
+        return tuning_curves(self._average, num_bins, columns)
 
     def stream(
         self, start: float = SAVED_START, *, adapt: bool = False, units: ArrayLike | None = None

@@ -58,7 +58,7 @@ def _velocities(result: "Decoded") -> dict[str, NDArray]:
 
 
 def _probabilities(result: "Decoded") -> dict[str, NDArray]:
-    arrays = {"filtered": result.filtered_probabilities, "smoothed": result.smoothed_probabilities}
+    arrays = {"filtered": result.filtered_probs, "smoothed": result.smoothed_probs}
     return {f"{kind}_probability": probs for kind, probs in arrays.items() if probs is not None}
 
 

@@ -36,6 +36,8 @@ class Options(NamedTuple):
     progress: bool
     places: Places | None = None
     """For whole posteriors, in place of the decoder's own."""
+    is_checked: bool = True
+    """Whether to warn of misfits."""
 
 
 def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
@@ -65,12 +67,12 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
             lost += online.graphs.lost
     working = without_spans(data, lost)
     warn_of_lost_units(data.observed, working.observed, average.unit_names)
-    if tracked is not None:
+    if tracked is not None and options.is_checked:
         warn_of_new_ground(average, tracked[is_observed])
     changes = None
-    if learner is None:
+    if learner is None and options.is_checked:
         MisfitCheck().warn(average.monitor, working, average.unit_names)
-    else:
+    elif learner is not None:
         adaptation = learner.finish()
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
         changes = unit_changes(learner.rule.anchor, adaptation)
@@ -107,7 +109,7 @@ def as_decoded(
             result,
             smoothed_means=means,
             smoothed_covariances=covariances,
-            smoothed_probabilities=probabilities,
+            smoothed_probs=probabilities,
             smoothed_mass=smoothed.mass,
         )
     if places is None:

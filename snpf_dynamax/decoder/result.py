@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     import pynapple
     import xarray
 
+OptArray = NDArray | None
+
 # Versions 2 and 3 only added arrays, all of which may be absent.
 _FORMAT = Format("result", version=3, migrations=dict.fromkeys([1, 2], lambda archive: archive))
 
@@ -69,7 +71,7 @@ class Decoded:
         sleep: From ``predict_sleep``, how fast the state moved.
         variables: If there are several, each column's. Columns that share a space have one number.
         categories: Those of the categorical columns; see ``probabilities``.
-        filtered_probabilities, smoothed_probabilities: ``(bins, categories)``, for all of those.
+        filtered_probs, smoothed_probs: ``(bins, categories)``, for all of those.
         fold: From ``cross_validate``, each bin's.
 
     Example:
@@ -97,25 +99,25 @@ class Decoded:
     training_mean: NDArray
     period: float | NDArray
     unit_names: NDArray
-    tracked: NDArray | None = None
-    smoothed_means: NDArray | None = None
-    smoothed_covariances: NDArray | None = None
-    epochs: NDArray | None = None
-    position_names: NDArray | None = None
-    position_units: NDArray | None = None
-    nodes: NDArray | None = None
+    tracked: OptArray = None
+    smoothed_means: OptArray = None
+    smoothed_covariances: OptArray = None
+    epochs: OptArray = None
+    position_names: OptArray = None
+    position_units: OptArray = None
+    nodes: OptArray = None
     node_size: float = 0.0
-    filtered_mass: NDArray | None = None
-    smoothed_mass: NDArray | None = None
-    region_shares: NDArray | None = None
+    filtered_mass: OptArray = None
+    smoothed_mass: OptArray = None
+    region_shares: OptArray = None
     track: Track | None = None
     unit_changes: UnitChanges | None = None
     sleep: SleepSpeed | None = None
-    variables: NDArray | None = None
+    variables: OptArray = None
     categories: Categories | None = None
-    filtered_probabilities: NDArray | None = None
-    smoothed_probabilities: NDArray | None = None
-    fold: NDArray | None = None
+    filtered_probs: OptArray = None
+    smoothed_probs: OptArray = None
+    fold: OptArray = None
 
     def __repr__(self) -> str:
         shown = {
@@ -165,24 +167,34 @@ class Decoded:
             position_units=place.units,
             variables=None,
             categories=None,
-            filtered_probabilities=None,
-            smoothed_probabilities=None,
+            filtered_probs=None,
+            smoothed_probs=None,
         )
 
     def _labels(self) -> list[str]:
         return self._space.labels
 
-    def _column(self, column: Column) -> int:
-        names = [name for name, _ in self._columns()]
-        if column in names:
-            return names.index(column)
-        if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
-            return int(column) % len(names)
-        raise ValueError(f"the result has no column {column!r}; it has {', '.join(names)}")
-
     @property
     def _is_tracked(self) -> bool:
         return self.tracked is not None and bool(np.isfinite(self.tracked).any())
+
+    @property
+    def _is_scored(self) -> bool:
+        """Whether ``score`` has any bin to go by."""
+        columns = self._space.place_columns
+        return self.tracked is not None and np.isfinite(self.tracked[:, columns]).all(axis=1).any()
+
+    def _scale(self, columns: list[int]) -> NDArray:
+        """What puts each in the unit of the first."""
+        sizes = unit_sizes([self._columns()[column][1] for column in columns])
+        return sizes / sizes[0]
+
+    def _distances(self, smoothed: bool) -> NDArray:
+        columns = self._space.place_columns
+        distances = np.linalg.norm(self.errors(smoothed)[:, columns] * self._scale(columns), axis=1)
+        if not self._is_scored:
+            raise ValueError(f"{self._space.name_of(columns)} is not tracked in the decoded bins")
+        return distances
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
         """The estimate of the behaviour alone, without any velocities.
@@ -218,8 +230,8 @@ class Decoded:
             For each label or number, its probability in each bin.
         """
         self.estimate(smoothed)
-        probs = self.smoothed_probabilities if smoothed else self.filtered_probabilities
-        place, categories = self._column(column), self.categories
+        probs = self.smoothed_probs if smoothed else self.filtered_probs
+        place, categories = self._space.column(column), self.categories
         if categories is None or probs is None or place not in categories.columns:
             raise ValueError(
                 f"column {column} is not categorical; fit with categorical=[{column!r}]"
@@ -254,12 +266,11 @@ class Decoded:
         return self._score(self._space.place_columns, smoothed)
 
     def _score(self, columns: list[int], smoothed: bool) -> Score:
-        sizes = unit_sizes([self._columns()[column][1] for column in columns])
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
         known = np.isfinite(errors[:, columns]).all(axis=1)
         if not known.any():
             raise ValueError(f"{self._space.name_of(columns)} is not tracked in the decoded bins")
-        rows, scale = np.ix_(known, columns), sizes / sizes[0]
+        rows, scale = np.ix_(known, columns), self._scale(columns)
         variances = variances_of(self.estimate(smoothed)[1])[rows]
         return Score._from_errors(scale * errors[rows], scale**2 * variances, scale * guesses[rows])
 
@@ -273,7 +284,7 @@ class Decoded:
             By the name of each tracked column, a ``Score`` or, for categories, a ``CategoryScore``.
         """
         is_known, scores = np.isfinite(self.errors(smoothed)), {}
-        probs = self.smoothed_probabilities if smoothed else self.filtered_probabilities
+        probs = self.smoothed_probs if smoothed else self.filtered_probs
         for column, (name, _) in enumerate(self._columns()):
             rows, categories = is_known[:, column], self.categories
             if not rows.any():
@@ -453,7 +464,7 @@ _REQUIRED = same_keys("time filtered_means filtered_covariances training_mean pe
 _OPTIONAL = same_keys(
     "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
     "node_size filtered_mass smoothed_mass region_shares track unit_changes sleep variables "
-    "categories filtered_probabilities smoothed_probabilities fold"
+    "categories filtered_probs smoothed_probs fold"
 )
 _NESTED: dict[str, KeyTable] = {
     "track": TRACK_KEYS,

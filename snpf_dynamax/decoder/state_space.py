@@ -13,7 +13,7 @@ from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.printing import axis_labels
 from snpf_dynamax.decoder.categories import Categories
 from snpf_dynamax.recordings.column_groups import unit_sizes
-from snpf_dynamax.recordings.tracking import Tracking
+from snpf_dynamax.recordings.tracking import Column, Tracking
 from snpf_dynamax.recordings.wrapping import lowest_value
 
 Points = Float[np.ndarray, "count dim"]
@@ -114,6 +114,19 @@ class StateSpace:
     @property
     def place(self) -> Self:
         return self.of_columns(self.place_columns)
+
+    @property
+    def column_names(self) -> list[str]:
+        return [str(name) for name in (range(self.dim) if self.names is None else self.names)]
+
+    def column(self, column: Column) -> int:
+        """Its place, from that or from its name."""
+        names = self.column_names
+        if column in names:
+            return names.index(column)
+        if isinstance(column, int | np.integer) and -self.dim <= column < self.dim:
+            return int(column) % self.dim
+        raise ValueError(f"there is no column {column!r}; there are {', '.join(names)}")
 
     def name_of(self, columns: list[int]) -> str:
         """For a message."""

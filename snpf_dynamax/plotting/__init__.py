@@ -7,6 +7,14 @@ pyplot's state, so it is safe without a screen.
 from snpf_dynamax.plotting.canvas import save
 from snpf_dynamax.plotting.places import animate_particles, plot_arena, plot_rate_maps
 from snpf_dynamax.plotting.replay import plot_replay, plot_replay_control
+from snpf_dynamax.plotting.tables import (
+    plot_confusion_matrix,
+    plot_error_by_place,
+    plot_error_by_speed,
+    plot_error_by_units,
+    plot_permutation_test,
+    plot_unit_contributions,
+)
 from snpf_dynamax.plotting.theta import plot_sweeps
 from snpf_dynamax.plotting.timelines import (
     plot_calibration,
@@ -28,10 +36,15 @@ __all__ = [
     "plot_arena",
     "plot_calibration",
     "plot_comparison",
+    "plot_confusion_matrix",
     "plot_decoded",
+    "plot_error_by_place",
+    "plot_error_by_speed",
+    "plot_error_by_units",
     "plot_errors",
     "plot_parameter_check",
     "plot_path",
+    "plot_permutation_test",
     "plot_posterior",
     "plot_raster",
     "plot_rate_maps",
@@ -40,5 +53,6 @@ __all__ = [
     "plot_sweeps",
     "plot_time_rescaling",
     "plot_unit_changes",
+    "plot_unit_contributions",
     "save",
 ]

@@ -3,11 +3,10 @@
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
-from snpf_dynamax.recordings.loading import read_tracking, with_chosen_epochs
+from snpf_dynamax.recordings.loading import assembled, read_tracking, with_chosen_epochs
 from snpf_dynamax.recordings.notes import ChoiceError
 from snpf_dynamax.recordings.readers.request import Names, Request
 from snpf_dynamax.recordings.readers.text_tables import NoColumnError
-from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.sources import NoSpikesError, source_at
 from snpf_dynamax.recordings.summary import describe_tracking
 
@@ -31,7 +30,7 @@ def describe_file(
     else:
         request.refuse_unused()
     source.finish()
-    return Recording._from_parts(spikes, tracking, request.notes).summary()
+    return assembled(spikes, tracking, request).summary()
 
 
 def _describe_behaviour_file(path: PathLike, request: Request, why_no_spikes: ValueError) -> str:

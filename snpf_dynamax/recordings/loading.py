@@ -29,6 +29,8 @@ def load_recording(
     frame_times: ArrayLike | PathLike | None = None,
     animal: str | None = None,
     min_confidence: float | None = None,
+    units: Names = None,
+    regions: Names = None,
 ) -> Recording:
     """Read spikes, and any behaviour. ``docs/files.md`` describes the formats and their limits.
 
@@ -56,6 +58,7 @@ def load_recording(
         animal: Which one, if the tracker followed several.
         min_confidence: Frames that the tracker scores lower are untracked. By default its own
             cut-off: 0.6, or 0.2 for SLEAP.
+        units, regions: Keep only the units with these names, or in these brain regions.
 
     Returns:
         The recording.
@@ -80,13 +83,22 @@ def load_recording(
         min_confidence=min_confidence,
         frame_rate=frame_rate,
         frame_times=frame_times,
+        units=as_names(units),
+        regions=as_names(regions),
     )
     source = source_at(path, request)
     tracking = read_tracking(source, behaviour)
     read_spikes = with_chosen_epochs(source.spikes(), epochs, request)
     source.finish()
     request.refuse_unused()
-    return Recording._from_parts(read_spikes, tracking, request.notes)
+    return assembled(read_spikes, tracking, request)
+
+
+def assembled(spikes: Spikes, tracking: Tracking | None, request: Request) -> Recording:
+    recording = Recording._from_parts(spikes, tracking, request.notes)
+    if request.units is None and request.regions is None:
+        return recording
+    return recording.select_units(request.units, regions=request.regions)
 
 
 def read_tracking(source: Source, behaviour: PathLike | None) -> Tracking | None:

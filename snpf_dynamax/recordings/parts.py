@@ -87,11 +87,14 @@ class PartMethods(RecordingContents):
         ):
             if wanted is not None:
                 is_kept &= _among(what, as_words(np.ravel(wanted)), list(map(as_words, own)))
-        spikes = self._spikes.of_units(is_kept) if is_kept.any() else None
-        if spikes is None or len(spikes.times) == 0:
+        if not is_kept[self._spikes.columns].any():
             raise ValueError("no unit that fired meets all of that; see the recording's summary")
+        return self._of_units(is_kept)
+
+    def _of_units(self, is_kept: NDArray) -> Self:
         part = copy.copy(self)
-        part._spikes, part.unit_names = spikes, spikes.names
+        part._spikes = self._spikes.of_units(is_kept)
+        part.unit_names = part._spikes.names
         return part
 
     def _named(self, name: str) -> Spans:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from html import escape
 from importlib import resources
 from string import Template
-from warnings import catch_warnings
 
 import numpy as np
 
 from snpf_dynamax.core.files import PathLike, atomic_path
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.warnings import warnings_kept
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.replay.result import Replay
@@ -90,7 +90,7 @@ def _timeline(
 ) -> Timeline:
     average, order = decoder._average, np.arange(len(decoder.unit_names))
     part = recording if result.epochs is None else recording.restrict(result.epochs)
-    with catch_warnings(action="ignore"):  # decoding has given them
+    with warnings_kept():  # decoding has given them
         binned = BinnedData.from_recording(
             part, average.bin_width, average.unit_names, average.mark_reader()
         )

@@ -125,7 +125,7 @@ class ModelAverage:
             time=time,
             filtered_means=causal.means,
             filtered_covariances=causal.covariances,
-            filtered_probabilities=causal.probabilities,
+            filtered_probs=causal.probabilities,
             training_mean=space.mean,
             period=space.period
             if space.dim > 1 and space.is_angle.any()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -11,20 +12,21 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.core.warnings import SnpfWarning, warn
+from snpf_dynamax.core.warnings import SnpfWarning, warn, warnings_kept
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.places import Places
 from snpf_dynamax.decoder.prediction import Options, check_mass_fits, predict
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.search.folds import BlockSplitter
 from snpf_dynamax.decoder.search.held_out import Calibrated
-from snpf_dynamax.decoder.statistics.partition import Mask, Splitter, Timeline, partition
+from snpf_dynamax.decoder.statistics.partition import Fold, Mask, Splitter, Timeline, partition
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.trial_labels import separate_rows
 
 # Each fold chooses its settings on half as much held-out time as a fit does.
 _QUICK_SPLITTER = BlockSplitter(shortest_span=50.0, longest_span=120.0, most_steps=750)
+_MOST_THREADS = 2  # half of a fit is Python's own work, which threads cannot share
 
 
 def cross_validate(
@@ -36,6 +38,7 @@ def cross_validate(
     *,
     trials: ArrayLike | str | None = None,
     gap: float | None = None,
+    adapt: bool = False,
 ) -> Decoded:
     """Decode a whole recording, each part with a decoder that was fitted to the other parts.
 
@@ -46,7 +49,7 @@ def cross_validate(
         recording: Spikes and behaviour.
         folds: How many consecutive blocks, or a scikit-learn splitter. That is given the observed
             bins or the ``trials``, the first categorical column as ``y``, and the epochs as groups.
-        smooth, keep_posterior: As for ``predict``.
+        smooth, keep_posterior, adapt: As for ``predict``.
         trials: Keep these whole, and leave out the time between them: rows of ``[start, end]``, or
             one of ``named_epochs``.
         gap: The seconds on each side of a tested part that are not fitted on. By default up to 5
@@ -87,18 +90,20 @@ def cross_validate(
     def restricted(bins: Mask) -> Recording:
         return recording.restrict(ends[spans.runs(bins) - [0, 1]] - [width, 0])
 
-    results = []
-    with (
-        progress_bar(len(parts), "Cross-validating", decoder.progress, "fold") as bar,
-        warnings.catch_warnings(record=True, action="always", category=SnpfWarning) as given,
-    ):
-        for number, (fitted, tested) in enumerate(parts):
-            fit = training.fit(restricted(fitted), variables)
+    def decode(fold: Fold) -> tuple[Decoded, list[SnpfWarning]]:
+        with warnings_kept() as given:
+            fit = training.fit(restricted(fold.fitted), variables)
             own = places and places.in_units_of(fit.average.space)
-            options = Options(smooth, keep_posterior, False, training.seed, False, own)
-            with threadpool_limits(1, "blas"):
-                result = predict(fit, restricted(tested), options)
+            options = Options(smooth, keep_posterior, adapt, training.seed, False, own)
+            return predict(fit, restricted(fold.tested), options), given
+
+    results, given = [], []
+    threads = ThreadPoolExecutor(min(_MOST_THREADS, _usable_cores()))
+    bar = progress_bar(len(parts), "Cross-validating", decoder.progress, "fold")
+    with threadpool_limits(1, "blas"), bar, threads:
+        for number, (result, own) in enumerate(threads.map(decode, parts)):
             results.append(replace(result, fold=np.full(len(result.time), number)))
+            given += own
             bar.update()
     _warn_once_of_each(given)
     joined = _joined(results)
@@ -109,19 +114,22 @@ def cross_validate(
         training_mean=whole.mean,
         categories=whole.categories,
         unit_names=recording.unit_names,
+        unit_changes=None,
     )
 
 
-def _warn_once_of_each(given: list[warnings.WarningMessage]) -> None:
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _warn_once_of_each(given: list[SnpfWarning]) -> None:
     """Folds say much the same, with other numbers."""
-    seen = set()
+    by_words: dict[tuple[str, ...], SnpfWarning] = {}
     for warning in given:
-        text = str(warning.message)
-        if not issubclass(warning.category, SnpfWarning):
-            warnings.warn_explicit(text, warning.category, warning.filename, warning.lineno)
-        elif (kind := tuple(x for x in text.split() if x.isalpha() and x != "more")) not in seen:
-            seen.add(kind)
-            warn(text, warning.category)
+        words = tuple(x for x in str(warning).split() if x.isalpha() and x != "more")
+        by_words.setdefault(words, warning)
+    for warning in by_words.values():
+        warn(str(warning), type(warning))
 
 
 def _joined(results: list[Decoded]) -> Decoded:
@@ -138,7 +146,7 @@ def _joined(results: list[Decoded]) -> Decoded:
 
     by_bin = {name: join(name) for name in ("time", "fold")}
     for kind in ("filtered", "smoothed"):
-        by_bin |= {f"{kind}_{name}": join(f"{kind}_{name}") for name in ("mass", "probabilities")}
+        by_bin |= {f"{kind}_{name}": join(f"{kind}_{name}") for name in ("mass", "probs")}
         by_bin[f"{kind}_means"] = join(f"{kind}_means", kept)
         by_bin[f"{kind}_covariances"] = join(f"{kind}_covariances", kept, kept)
     shares = [x.region_shares for x in results if x.region_shares is not None]

@@ -57,6 +57,11 @@ class PermutationTest:
         return describe("PermutationTest", shown | {"chance": self.chance} | others)
 
 
+def check_shuffles(count: int) -> None:
+    if not (isinstance(count, Integral) and 1 <= count <= MAX_SHUFFLES):
+        raise ValueError(f"num_shuffles (--shuffles) is {count}; give 1 to {MAX_SHUFFLES:,}")
+
+
 def permutation_test(
     decoder: Decoder, recording: Recording, num_shuffles: int = 99
 ) -> PermutationTest:
@@ -79,8 +84,7 @@ def permutation_test(
         >>> sd.permutation_test(sd.Decoder(), sd.scenarios.track_recording(), 19).p_value
         0.05
     """
-    if not (isinstance(num_shuffles, Integral) and 1 <= num_shuffles <= MAX_SHUFFLES):
-        raise ValueError(f"num_shuffles is {num_shuffles}; give 1 to {MAX_SHUFFLES:,}")
+    check_shuffles(num_shuffles)
     training, tests = decoder._training, []
     with threadpool_limits(1, "blas"):
         data, whole, _ = training.data(recording, training.variables(recording))

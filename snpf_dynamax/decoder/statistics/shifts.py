@@ -118,7 +118,9 @@ class ShiftDecoder:
         window = max(round(self.drift_window * len(self._used)), 1)
         totals = spikes.counts, spikes.seconds
         for _ in range(2):  # two boxes make a smooth kernel
-            totals = tuple(ndimage.uniform_filter1d(x, window, axis=0, mode="constant") for x in totals)
+            totals = tuple(
+                ndimage.uniform_filter1d(x, window, axis=0, mode="constant") for x in totals
+            )
         counts, expected = totals[0], totals[1] * spikes.mean_rates.astype(np.float32)
         gains = (np.maximum(counts, 0) + 1 / window) / (np.maximum(expected, 0) + 1 / window)
         fano = (spikes.counts.var(axis=0) + 1e-9) / (spikes.counts.mean(axis=0) + 1e-9)

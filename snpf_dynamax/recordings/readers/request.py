@@ -36,8 +36,10 @@ class Request:
     min_confidence: float | None = None
     frame_rate: float | None = None
     frame_times: ArrayLike | PathLike | None = None
+    units: tuple[str, ...] | None = None
+    regions: tuple[str, ...] | None = None
     notes: Notes = field(default_factory=Notes)
-    _honoured: set[str] = field(default_factory=lambda: {"notes", "_honoured"})
+    _honoured: set[str] = field(default_factory=lambda: {"units", "regions", "notes", "_honoured"})
 
     def __post_init__(self) -> None:
         for name, rate in (("sampling_rate", self.sampling_rate), ("frame_rate", self.frame_rate)):

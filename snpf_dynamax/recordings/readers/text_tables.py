@@ -110,6 +110,7 @@ class TextTable:
         lines: list[str] | None = None,
         may_end_short: bool = False,
         may_be_one_column: bool = False,
+        is_all_text: bool = False,
     ) -> None:
         self.path, lines = path, read_lines(path) if lines is None else lines
         header = find_header(lines, anchors)
@@ -135,7 +136,8 @@ class TextTable:
             if line.strip(padding) and not line.startswith("# ") and line != lines[first]
         ]
         rows = [lines[number - 1] for number in self._line_numbers]
-        if len(rows) > 1 and _is_row_of_units(stated := split_line(rows[0], delimiter)):
+        stated = split_line(rows[0], delimiter) if len(rows) > 1 and not is_all_text else []
+        if _is_row_of_units(stated):
             self._take_units(stated, places)
             del rows[0], self._line_numbers[0]
         if not rows:

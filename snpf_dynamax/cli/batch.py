@@ -1,0 +1,110 @@
+"""``snpf batch``."""
+
+import copy
+import os
+import sys
+from argparse import ArgumentError, ArgumentParser, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import snpf_dynamax as sd
+from snpf_dynamax.cli import decode
+from snpf_dynamax.cli.command import Command
+from snpf_dynamax.recordings.readers.text_tables import TextTable
+
+_FILE_COLUMN = ("recording", "file", "path")
+_SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_MOST_JOBS = 256
+_MOST_ERRORS_SHOWN = 10
+
+
+def _add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("recordings", nargs="*", type=Path, metavar="FILE", help="as for decode")
+    add = parser.add_argument_group("many recordings").add_argument
+    add("--table", type=Path, help="a .csv with a column recording, and one for any flag below")
+    add("--jobs", type=int, metavar="N", help="how many local processes (default 1)")
+    add("--scheduler", metavar="ADDRESS", help="a dask cluster's, in their place")
+    add = parser.add_argument_group("what to write").add_argument
+    add("--out", type=Path, metavar="FOLDER", required=True, help="for summary.csv and each result")
+    add("--format", choices=("npz", "csv", "nc"), default="npz", help="the results' (default npz)")
+    add("--save-decoder", action="store_true", help="each decoder too")
+    add("--plot", action="store_true", help="a picture of each")
+    add("--report", action="store_true", help="an .html report of each")
+    decode.add_job_arguments(parser)
+
+
+def _from_table(args: Namespace) -> Iterator[dict[str, object]]:
+    """A cell is read as its column's flag, and a blank one leaves the command's."""
+    parser = ArgumentParser(exit_on_error=False, allow_abbrev=False, add_help=False)
+    decode.add_job_arguments(parser)
+    usual = vars(parser.parse_args([]))
+    table = TextTable(
+        args.table, _FILE_COLUMN, may_end_short=True, may_be_one_column=True, is_all_text=True
+    )
+    file_column = table.find(_FILE_COLUMN)
+    known = {file_column, "behavior", *usual, *sd.Settings.__annotations__}
+    if unknown := sorted(table.columns.keys() - known):
+        raise ValueError(
+            f"{args.table} has the columns {unknown}; name each as a flag of snpf decode or as a "
+            "setting, or remove it"
+        )
+    table.refuse(file_column, table.columns[file_column] == "", "a file")
+    for row in zip(*table.columns.values(), strict=True):
+        cells = {key: cell for key, cell in zip(table.columns, row, strict=True) if cell}
+        recording, own = cells.pop(file_column), copy.deepcopy(args)
+        try:
+            for key, cell in cells.items():
+                _apply(parser, own, "behaviour" if key == "behavior" else key, cell)
+        except (ArgumentError, ValueError) as error:
+            raise ValueError(f"{args.table}, in the row of {recording}: {error}") from error
+        yield decode.job_options(own) | {"recording": _beside(args.table, recording)}
+
+
+def _apply(parser: ArgumentParser, args: Namespace, key: str, cell: str) -> None:
+    if key == "marks" or isinstance(parser.get_default(key), bool):
+        if cell.lower() not in _SWITCHES:
+            raise ValueError(f"{key} is {cell!r}; give true or false")
+        setattr(args, key, _SWITCHES[cell.lower()])
+    elif key in ("behaviour", "decoder"):
+        setattr(args, key, _beside(args.table, cell))
+    elif key == "frame_times" and _beside(args.table, cell).exists():
+        args.frame_times = str(_beside(args.table, cell))
+    elif hasattr(args, key):
+        parser.parse_args([f"--{key.replace('_', '-')}={cell}"], args)
+    else:
+        parser.parse_args([f"--set={key}={cell}"], args)
+
+
+def _beside(table: Path, cell: str) -> Path:
+    return table.parent / os.path.expanduser(cell)
+
+
+def _run(args: Namespace) -> None:
+    from snpf_dynamax.jobs.workers import LocalProcesses, on_cluster
+
+    if args.jobs is not None and args.scheduler:
+        raise ValueError("give --jobs or --scheduler, not both")
+    if args.jobs is not None and not 1 <= args.jobs <= _MOST_JOBS:
+        raise ValueError(f"--jobs is {args.jobs}; give 1 to {_MOST_JOBS}")
+    rows = [decode.job_options(args) | {"recording": path} for path in args.recordings]
+    rows += _from_table(args) if args.table else []
+    if not rows:
+        raise ValueError("there is nothing to decode; give some files, or a --table of them")
+    outputs = {name: getattr(args, name) for name in ("format", "save_decoder", "plot", "report")}
+    workers = on_cluster(args.scheduler) if args.scheduler else LocalProcesses(args.jobs or 1)
+    with workers as executor:
+        batch = sd.decode_many(rows, args.out, executor, **outputs)
+    failed, warned = batch.errors, sum(bool(row.get("warnings")) for row in batch.rows)
+    print(
+        f"Decoded {len(rows) - len(failed) - batch.num_reused} recordings, and kept "
+        f"{batch.num_reused} from before; {warned} have warnings. See {args.out / 'summary.csv'}"
+    )
+    for recording, error in failed[:_MOST_ERRORS_SHOWN]:
+        print(f"snpf: {recording}: {error}", file=sys.stderr)
+    if failed:
+        raise ValueError(f"{len(failed)} of {len(rows)} failed; mend them, and run this again")
+
+
+BATCH = Command(
+    "batch", "decode many recordings, here or on a cluster", _add_arguments, _run, False
+)

@@ -1,0 +1,1 @@
+"""What ``snpf decode`` does with a file, and doing that for many files."""

@@ -1,0 +1,178 @@
+"""One file to read, decode and write."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, Self, cast
+
+from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.core.warnings import SnpfWarning, warnings_kept
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.places import NoWholePosteriorError
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.statistics.outer_folds import cross_validate
+from snpf_dynamax.decoder.statistics.permutation import PermutationTest, permutation_test
+from snpf_dynamax.jobs.plan import Plan
+from snpf_dynamax.jobs.times import intervals_or_names
+from snpf_dynamax.recordings.loading import load_recording
+from snpf_dynamax.recordings.recording import Recording
+
+Options = Mapping[str, object]
+
+READING = tuple(inspect.signature(load_recording).parameters)[1:]
+_PLANNING = tuple(field.name for field in fields(Plan))
+_FITTING = tuple(Decoder().get_params())
+
+
+class Outputs(NamedTuple):
+    """The files to write, if any."""
+
+    result: Path | None = None
+    decoder: Path | None = None
+    plot: Path | None = None
+    report: Path | None = None
+
+
+class Outcome(NamedTuple):
+    """With folds, the decoder is fitted only if an output needs it, to the whole recording."""
+
+    decoder: Decoder
+    result: Decoded
+    with_posterior: Decoded
+    """The same for a report, which shows the whole posterior if it fits."""
+    chance: PermutationTest | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What ``snpf decode`` is asked.
+
+    Attributes:
+        recording: Its file.
+        reading: Keywords of ``load_recording``.
+        decoder: One to fit, or the file of a fitted one.
+        plan: What to fit on, and what to decode.
+    """
+
+    recording: Path
+    reading: Options
+    decoder: Decoder | Path
+    plan: Plan
+
+    @classmethod
+    def from_options(cls, options: Options) -> Self:
+        """From the ``recording``, any ``decoder``, and keywords of the three steps."""
+        known = {"recording", "decoder", *READING, *_PLANNING, *_FITTING}
+        if unknown := sorted(options.keys() - known):
+            raise ValueError(f"there are no options {unknown}; use {sorted(known)}")
+        if options.get("recording") is None:
+            raise ValueError("each row needs a recording; give its file under that name")
+        reading, planning, fitting = (
+            {name: options[name] for name in names if options.get(name) is not None}
+            for names in (READING, _PLANNING, _FITTING)
+        )
+        if isinstance(epochs := reading.get("epochs"), str):
+            reading["epochs"] = intervals_or_names("--epochs", epochs)
+        plan = Plan(**planning)  # type: ignore[arg-type]
+        decoder = options.get("decoder") or Decoder()
+        if isinstance(decoder, Decoder):
+            decoder = Decoder(**decoder.get_params()).set_params(**fitting)  # type: ignore[arg-type]
+        else:
+            decoder = Path(cast(PathLike, decoder))
+            check_already_fitted(fitting, plan.train is not None or plan.folds is not None)
+        return cls(Path(cast(PathLike, options["recording"])), reading, decoder, plan)
+
+    def load(self) -> Recording:
+        return load_recording(self.recording, **self.reading)  # type: ignore[arg-type]
+
+    def run(self, recording: Recording, outputs: Outputs, progress: bool) -> Outcome:
+        """It saves the decoder and the result as soon as it has each."""
+        plan, is_saved = self.plan, isinstance(self.decoder, Path)
+        decoder = Decoder.load(self.decoder) if is_saved else copy.copy(self.decoder)  # type: ignore[arg-type]
+        assert isinstance(decoder, Decoder)
+        decoder.progress = progress
+        test = plan.decoded_part(recording)
+        decode: Callable[..., Decoded]
+        if plan.folds is not None:
+            decode = partial(cross_validate, decoder, recording, plan.folds, trials=plan.trials)
+            if outputs.decoder or outputs.report:
+                with warnings_kept():  # the folds will give them
+                    decoder.fit(recording)
+        else:
+            if not is_saved:
+                train, test = plan.parts(recording)
+                decoder.fit(train)
+            decode = partial(decoder.predict, test)
+        if outputs.decoder:
+            is_adapted = plan.adapt and plan.folds is None
+            with warnings_kept():  # decoding will give them
+                (decoder.adapt(test) if is_adapted else decoder).save(outputs.decoder)
+
+        decode = partial(decode, smooth=plan.smooth, adapt=plan.adapt)
+        if outputs.report and not plan.keep_posterior:
+            whole = with_posterior_if_it_fits(decode)
+            result = _without_posterior(whole)
+        else:
+            result = whole = decode(keep_posterior=plan.keep_posterior)
+        if outputs.result:
+            write_result(result, outputs.result)
+        chance = None
+        if plan.shuffles is not None:
+            with warnings_kept():  # fitting has given them
+                chance = permutation_test(decoder, recording, plan.shuffles)
+        return Outcome(decoder, result, whole, chance)
+
+    def draw(
+        self, recording: Recording, outcome: Outcome, outputs: Outputs, given: list[SnpfWarning]
+    ) -> None:
+        """Write any picture and report. Their libraries are slow to import."""
+        if outputs.plot:
+            from snpf_dynamax import plotting
+
+            plotting.save(plotting.plot_decoded(outcome.result, self.plan.smooth), outputs.plot)
+        if outputs.report:
+            from snpf_dynamax.report.page import write_report
+
+            write_report(
+                outputs.report,
+                outcome.decoder,
+                recording,
+                outcome.with_posterior,
+                title=f"Decoding {self.recording.name}",
+                warnings=list(map(str, given)),
+            )
+
+
+def check_already_fitted(fitting: Options, is_trained: bool) -> None:
+    settings = [value for name, value in fitting.items() if name not in ("seed", "progress")]
+    if is_trained or any(value is not None and value is not False for value in settings):
+        raise ValueError(
+            "a saved --decoder is already fitted; leave out --train, --folds and the settings"
+        )
+
+
+def write_result(result: Decoded, path: Path) -> None:
+    writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
+    writers.get(path.suffix.lower(), result.save)(path)
+
+
+def with_posterior_if_it_fits(decode: Callable[..., Decoded]) -> Decoded:
+    with suppress(NoWholePosteriorError):
+        return decode(keep_posterior=True)
+    return decode()
+
+
+def _without_posterior(result: Decoded) -> Decoded:
+    """So that asking for a report changes no other file."""
+    return replace(
+        result,
+        nodes=None,
+        node_size=0.0,
+        filtered_mass=None,
+        smoothed_mass=None,
+        region_shares=None,
+    )

@@ -1,0 +1,65 @@
+"""Which part of a recording is fitted on, and which is decoded."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.statistics.partition import Splitter
+from snpf_dynamax.decoder.statistics.permutation import check_shuffles
+from snpf_dynamax.jobs.times import chosen, rest
+from snpf_dynamax.recordings.recording import Recording
+
+USUAL_TRAIN_FRACTION = 0.6  # most of the data to fit on, and enough left for a steady score
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The flags of ``snpf decode`` with these names. Those that conflict are refused at once."""
+
+    train_fraction: float = USUAL_TRAIN_FRACTION
+    train: ArrayLike | str | None = None
+    decode: ArrayLike | str | None = None
+    folds: int | Splitter | None = None
+    trials: ArrayLike | str | None = None
+    shuffles: int | None = None
+    adapt: bool = False
+    smooth: bool = False
+    keep_posterior: bool = False
+
+    def __post_init__(self) -> None:
+        has_times = self.train is not None or self.decode is not None
+        has_share = self.train_fraction != USUAL_TRAIN_FRACTION
+        if has_times and has_share:
+            raise ValueError("give --train-fraction, or --train and --decode, not both")
+        if self.folds is not None and (has_times or has_share):
+            raise ValueError(
+                "--folds fits on and decodes the whole recording; choose a part with --epochs"
+            )
+        if isinstance(self.folds, int) and self.folds < 2:
+            raise ValueError(f"--folds is {self.folds}; give 2 or more")
+        if self.trials is not None and self.folds is None:
+            raise ValueError("--trials keeps trials whole in folds; give --folds too")
+        if self.shuffles is not None:
+            check_shuffles(self.shuffles)
+
+    def decoded_part(self, recording: Recording) -> Recording:
+        return recording if self.decode is None else chosen(recording, "--decode", self.decode)
+
+    def parts(self, recording: Recording) -> tuple[Recording, Recording]:
+        """That to fit on, and that to decode."""
+        if self.train is None and self.decode is None:
+            return recording.split(self.train_fraction)
+        test = self.decoded_part(recording)
+        if self.train is None:
+            return rest(recording, test), test
+        train = chosen(recording, "--train", self.train)
+        if self.decode is None:
+            return train, rest(recording, train)
+        if shared := spans.duration(spans.intersect(train.epochs, test.epochs)):
+            warn(
+                f"{shared:.1f} s are both fitted and decoded, so the scores flatter the decoder",
+                InputWarning,
+            )
+        return train, test

@@ -1,0 +1,215 @@
+"""Pictures of the tables in ``analysis``, and of a permutation test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from numpy.typing import NDArray
+
+from snpf_dynamax.decoder.statistics.permutation import PermutationTest
+from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
+
+if TYPE_CHECKING:
+    import pandas
+
+_MOST_BARS = 30  # more names would overlap
+_MOST_WRITTEN = 8  # categories whose shares fit in their cells
+
+
+def _label(table: pandas.DataFrame) -> str:
+    return literal(table.attrs.get("label", "error"))
+
+
+def _curves(table: pandas.DataFrame) -> dict[str, pandas.Series]:
+    """A category's error is 0 or 1, so its square's mean is the share wrong."""
+    if _label(table) == "share wrong":
+        return {"mean": table["rmse"] ** 2}
+    return {"RMSE": table["rmse"], "median": table["median_error"]}
+
+
+def _draw_curves(table: pandas.DataFrame, axes: Axes) -> None:
+    places = table.index
+    for name, errors in _curves(table).items():
+        if places.dtype.kind == "f":
+            axes.plot(places, errors, "o-", ms=3, label=name)
+        else:
+            axes.bar(list(map(literal, places)), errors, label=name)
+    axes.set(xlabel=literal(places.name), ylabel=_label(table), ylim=0)
+    if places.dtype.kind == "f":
+        axes.legend(fontsize="small")
+
+
+def plot_confusion_matrix(table: pandas.DataFrame, ax: Axes | None = None) -> Figure:
+    """Decoded against tracked values. A perfect decode lies on the diagonal.
+
+    Args:
+        table: From ``analysis.confusion_matrix``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import pandas as pd, snpf_dynamax as sd
+        >>> table = pd.DataFrame([[0.9, 0.1], [0.2, 0.8]], ["in", "out"], ["in", "out"])
+        >>> len(sd.plotting.plot_confusion_matrix(table).axes[0].texts)
+        4
+    """
+    axes, shares = axes_for(ax), table.to_numpy().T
+    is_continuous = table.index.dtype.kind == "f"
+    places = table.index if is_continuous else np.arange(len(table))
+    mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=1)
+    figure_of(axes).colorbar(mesh, ax=axes, label="share of the tracked value's time")
+    axes.set(xlabel=literal(table.index.name), ylabel=literal(table.columns.name), aspect="equal")
+    if not is_continuous:
+        axes.set_xticks(places, map(literal, table.index), rotation=90 * (len(table) > 4))
+        axes.set_yticks(places, map(literal, table.index))
+    if not is_continuous and len(table) <= _MOST_WRITTEN:
+        for y, x in np.argwhere(np.isfinite(shares)):
+            colour = "w" if shares[y, x] > 0.6 else "k"
+            axes.text(x, y, f"{shares[y, x]:.2f}", ha="center", va="center", color=colour)
+    return figure_of(axes)
+
+
+def plot_error_by_place(table: pandas.DataFrame, ax: Axes | None = None) -> Figure:
+    """Curves for one column, and a map of the median error for two.
+
+    Args:
+        table: From ``analysis.error_by_place``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import pandas as pd, snpf_dynamax as sd
+        >>> table = pd.DataFrame({"rmse": [4, 6], "median_error": [3, 4]}, [10.0, 30.0])
+        >>> len(sd.plotting.plot_error_by_place(table).axes[0].lines)
+        2
+    """
+    if table.index.nlevels > 2:
+        raise ValueError("only one or two columns can be drawn; choose some with table.xs")
+    axes = axes_for(ax)
+    if table.index.nlevels == 1:
+        _draw_curves(table, axes)
+        return figure_of(axes)
+    (x, columns), (y, rows) = (_on_a_grid(table.index.get_level_values(n)) for n in range(2))
+    errors = np.full((len(y), len(x)), np.nan)
+    errors[rows, columns] = table["median_error"]
+    mesh = axes.pcolormesh(x, y, errors, vmin=0)
+    figure_of(axes).colorbar(mesh, ax=axes, label=f"median {_label(table)}")
+    across, up = map(literal, table.index.names)
+    axes.set(xlabel=across, ylabel=up, aspect="equal")
+    return figure_of(axes)
+
+
+def _on_a_grid(centres: pandas.Index) -> tuple[NDArray, NDArray]:
+    """Even centres, with any that were never visited, and the place of each given one."""
+    step = np.diff(np.unique(centres)).min(initial=np.ptp(centres) or 1)
+    places = np.round((centres - centres.min()) / step).astype(int)
+    return centres.min() + step * np.arange(places.max() + 1), places
+
+
+def plot_error_by_speed(table: pandas.DataFrame, ax: Axes | None = None) -> Figure:
+    """The RMSE and the median error against the tracked speed.
+
+    Args:
+        table: From ``analysis.error_by_speed``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import pandas as pd, snpf_dynamax as sd
+        >>> table = pd.DataFrame({"rmse": [6, 4], "median_error": [4, 3]}, [2.0, 30.0])
+        >>> len(sd.plotting.plot_error_by_speed(table).axes[0].lines)
+        2
+    """
+    axes = axes_for(ax)
+    _draw_curves(table, axes)
+    return figure_of(axes)
+
+
+def plot_error_by_units(table: pandas.DataFrame, ax: Axes | None = None) -> Figure:
+    """A dot for each subset of the units, and a line through their means.
+
+    Args:
+        table: From ``analysis.error_by_units``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import pandas as pd, snpf_dynamax as sd
+        >>> table = pd.DataFrame({"units": [1, 9], "rmse": [9, 4], "median_error": [6, 3]})
+        >>> sd.plotting.plot_error_by_units(table).axes[0].get_xscale()
+        'log'
+    """
+    axes = axes_for(ax)
+    for name, errors in _curves(table).items():
+        (line,) = axes.plot(errors.groupby(table["units"]).mean(), label=name)
+        axes.plot(table["units"], errors, ".", color=line.get_color(), alpha=0.5)
+    axes.set(xscale="log", xlabel="units", ylabel=_label(table), ylim=0)
+    axes.set_xticks(table["units"].unique())
+    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    axes.legend(fontsize="small")
+    return figure_of(axes)
+
+
+def plot_unit_contributions(table: pandas.DataFrame, ax: Axes | None = None) -> Figure:
+    """The thirty units whose loss changes the RMSE most.
+
+    Args:
+        table: From ``analysis.unit_contributions``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import pandas as pd, snpf_dynamax as sd
+        >>> table = pd.DataFrame({"contribution": [0.1, 0.7]}, ["a", "b"])
+        >>> len(sd.plotting.plot_unit_contributions(table).axes[0].patches)
+        2
+    """
+    axes, rises = axes_for(ax, (6, 3.5)), table["contribution"]
+    shown = rises[rises.abs().nlargest(_MOST_BARS).index].sort_values(ascending=False)
+    axes.bar(range(len(shown)), shown)
+    axes.set_xticks(range(len(shown)), map(literal, shown.index), rotation=90, fontsize="x-small")
+    axes.axhline(0, color="k", lw=0.8)
+    rise = _label(table).replace("error", "RMSE").replace("share wrong", "RMSE")
+    some = f" ({len(shown)} of {len(table)})" * (len(shown) < len(table))
+    axes.set(xlabel=f"unit left out{some}", ylabel=f"rise in {rise}")
+    return figure_of(axes)
+
+
+def plot_permutation_test(test: PermutationTest, ax: Axes | None = None) -> Figure:
+    """The errors with shifted spikes, and that with the spikes as they were.
+
+    Args:
+        test: From ``permutation_test``.
+        ax: Where to draw. By default, a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import numpy as np, snpf_dynamax as sd
+        >>> test = sd.PermutationTest("x", "RMSE (cm)", 5.0, np.array([40.0, 50.0, 60.0]))
+        >>> sd.plotting.plot_permutation_test(test).axes[0].lines[0].get_label()
+        'as recorded: p = 0.25'
+    """
+    axes = axes_for(ax)
+    edges = np.linspace(0, 1.05 * max(test.error, test.null_errors.max()) or 1, 41)
+    axes.hist(test.null_errors, edges.tolist(), color="0.6", label="shifted")
+    axes.axvline(test.error, color="C3", label=f"as recorded: p = {test.p_value:.2g}")
+    axes.set(xlabel=literal(f"{test.name}: {test.measure}"), ylabel="shifts", xlim=0)
+    axes.margins(y=0.3)
+    axes.legend(fontsize="small", loc="upper center")
+    return figure_of(axes)
