@@ -1,0 +1,139 @@
+"""What a paper's analysis costs, and whether its statistics hold.
+
+    python benchmarks/many_recordings.py FOLDER [--parts cost mixed null batch]
+
+Run it with two cores free. ``batch`` pins its own processes.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from scipy import ndimage, signal, stats
+
+import snpf_dynamax as sd
+from snpf_dynamax.core.printing import format_table
+
+TRACKS = ("linear_track", "reward_track", "diagonal_track")
+TIMED = ("w_maze", "metre_field", "head_direction", *TRACKS)
+
+
+def drifting_null(seed: int, seconds: int = 600) -> sd.Recording:
+    """A slow random walk, and 24 units whose rates drift with no regard to it."""
+    rng, stamps = np.random.default_rng(seed), np.arange(seconds * 10 + 1) / 10
+    walk = ndimage.gaussian_filter1d(np.cumsum(rng.normal(size=len(stamps))), 10)
+    kept = np.exp(-0.1 / 60)
+    drift = signal.lfilter([(1 - kept**2) ** 0.5], [1, -kept], rng.normal(size=(len(walk), 24)), 0)
+    counts = rng.poisson(0.5 * np.exp(0.7 * drift))
+    return sd.Recording.from_counts(counts, stamps + 0.1, walk)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def cost(folder: Path) -> None:
+    """In times one fit on 60% and decode of the rest."""
+
+    def row(name: str) -> tuple[str, float, float, float]:
+        recording = sd.load_recording(folder / f"{name}.npz")
+        decoder = sd.Decoder(circular=name == "head_direction", progress=False)
+        train, test = recording.split()
+        one = seconds_of(lambda: decoder.fit(train).predict(test))
+        folds = seconds_of(lambda: sd.cross_validate(decoder, recording))
+        return (
+            name,
+            one,
+            folds / one,
+            seconds_of(lambda: sd.permutation_test(decoder, recording)) / one,
+        )
+
+    sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
+    print(format_table(("recording", "one decode (s)", "5 folds", "99 shuffles"), map(row, TIMED)))
+
+
+def mixed(folder: Path) -> None:
+    """Position beside its speed, in a hundredth of its units, and its direction as text."""
+    rows = []
+    for name in TRACKS:
+        alone = sd.load_recording(folder / f"{name}.npz")
+        stamps, position = alone.time, alone.position
+        known = np.isfinite(position).all(axis=1)
+        centred = position[known] - position[known].mean(axis=0)
+        along = np.interp(stamps, stamps[known], centred @ np.linalg.svd(centred, False)[2][0])
+        step = np.median(np.diff(stamps))
+        velocity = ndimage.gaussian_filter1d(along, 0.25 / step, order=1) / step
+        columns = dict(zip("xy", position.T, strict=False))
+        columns |= {"speed": np.abs(velocity) / 100, "way": np.where(velocity > 0, "out", "in")}
+        results = []
+        for whole in alone, sd.Recording(alone.spike_times, alone.spike_units, stamps, columns):
+            train, test = whole.split()
+            results.append(sd.Decoder(progress=False).fit(train).predict(test))
+        *_, speed, way = results[1].column_scores().values()
+        ratios = results[1].score().rmse / results[0].score().rmse, speed.rmse / speed.baseline_rmse
+        rows.append((name, *ratios, speed.coverage, way.accuracy, way.baseline_accuracy))
+    headings = "position over alone", "speed over guessing", "coverage", "direction", "guessing"
+    print(format_table(("recording", *headings), rows))
+
+
+def unrelated(folder: Path, seed: int) -> sd.Recording:
+    """Five minutes of one animal's spikes, with another animal's path."""
+    rng, parts = np.random.default_rng(seed), []
+    for name in rng.choice(TIMED[:2] + TRACKS, 2, replace=False):
+        whole = sd.load_recording(folder / f"{name}.npz")
+        start = rng.uniform(whole.start, whole.end - 300)
+        parts.append(whole.between(start, start + 300))
+    cells, mover = parts
+    spikes = cells.spike_times - cells.start, cells.spike_units
+    return sd.Recording(*spikes, mover.time - mover.start, mover.position)
+
+
+def null(folder: Path, count: int = 100) -> None:
+    rows, decoder = [], sd.Decoder(progress=False)
+    kinds = {"drifting rates": drifting_null, "real spikes": lambda seed: unrelated(folder, seed)}
+    for name, make in kinds.items():
+        p = np.array([sd.permutation_test(decoder, make(x), 19).p_value for x in range(count)])
+        uniformity = stats.chisquare(np.bincount((p * 20 - 1).round().astype(int) // 4)).pvalue
+        rows.append((name, np.mean(p <= 0.05), np.mean(p <= 0.25), p.mean(), uniformity))
+    print(format_table(("null", "p ≤ 0.05", "p ≤ 0.25", "mean p", "test of uniformity"), rows))
+
+
+def batch(folder: Path) -> None:
+    """The peak memory is the largest process's."""
+    rows = []
+    for count, cores in (20, [0]), (20, [0, 1]), (4, [0, 1]):
+        files = [folder / f"{name}.npz" for name in (TIMED[:2] + TRACKS[:2]) * (count // 4)]
+        with TemporaryDirectory() as out:
+            pinned = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m"]
+            flags = ["--out", out, "--jobs", str(len(cores))]
+            start = time.perf_counter()
+            run = subprocess.Popen([*pinned, "snpf_dynamax", "batch", *files, *flags])
+            _, status, usage = os.wait4(run.pid, 0)
+            assert status == 0
+        rows.append((count, len(cores), time.perf_counter() - start, usage.ru_maxrss // 1024))
+    print(format_table(("recordings", "cores", "seconds", "peak MB"), rows))
+    print(f"Two cores are {rows[0][2] / rows[1][2]:.2f} times as fast")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (cost, mixed, null, batch)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", sd.exceptions.SnpfWarning)
+    for name in args.parts:
+        parts[name](args.folder)
+
+
+if __name__ == "__main__":
+    main()
