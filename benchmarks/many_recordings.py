@@ -1,6 +1,6 @@
 """What a paper's analysis costs, and whether its statistics hold.
 
-    python benchmarks/many_recordings.py FOLDER [--parts cost mixed null batch]
+    python benchmarks/many_recordings.py FOLDER [--parts batch cost mixed null]
 
 Run it with two cores free. ``batch`` pins its own processes.
 """
@@ -125,7 +125,8 @@ def batch(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (cost, mixed, null, batch)}
+    # A child inherits its parent's peak memory, so the batch comes first.
+    parts = {part.__name__: part for part in (batch, cost, mixed, null)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

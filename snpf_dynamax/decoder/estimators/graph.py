@@ -84,7 +84,7 @@ class GraphEstimator(Estimator):
             encoder="states",
             motion=self.motion,
             dispersion=True,
-            jump_rate=self.jump_rate + float(f"{self.states.switching_rate:.2g}"),
+            jump_rate=float(f"{self.jump_rate + self.states.switching_rate:.2g}"),
             backend="graph",
             num_states=self._state_count,
             drift=True,

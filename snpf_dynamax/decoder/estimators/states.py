@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse, spatial
 
 from snpf_dynamax.decoder.binned import BinnedData, Groups
@@ -50,7 +50,7 @@ class LearnedStates:
         step: The seconds that a move takes.
         of_bin: The state nearest to each training bin.
         coarseness: The root of the mean squared distance from a bin to that state.
-        switching_rate: How often in a second a category changes unseen, as between trials.
+        switching_rate: How often in a second a category of theirs changes unseen, between trials.
     """
 
     def __init__(
@@ -122,7 +122,8 @@ class LearnedStates:
         scales = np.array([1 / np.maximum(weights, 1 / IGNORED_SCALE), 0 * weights + IGNORED_SCALE])
         scales[:, focus] = [[space.extent], [speed / augmentation.speed_weight]]
         self.scales = scales.ravel()
-        self.switching_rate = _unseen_changes(data, whole) / (len(data.time) * data.dt)
+        is_held = whole.is_categorical & ((weights > 0) | np.isin(range(whole.dim), focus))
+        self.switching_rate = _unseen_changes(data, is_held) / (len(data.time) * data.dt)
 
     def transitions(
         self, fold: int | None
@@ -170,7 +171,7 @@ def _suited(augmentation: Augmentation, space: StateSpace) -> Augmentation:
     return augmentation
 
 
-def _unseen_changes(data: BinnedData, space: StateSpace) -> int:
+def _unseen_changes(data: BinnedData, columns: Bool[np.ndarray, " dim"]) -> int:
     bins = np.flatnonzero(data.is_tracked)
-    changes = np.diff(data.path[bins][:, space.is_categorical], axis=0).any(axis=1)
+    changes = np.diff(data.path[bins][:, columns], axis=0).any(axis=1)
     return int(np.sum(changes & (np.diff(bins) > 1)))
