@@ -36,6 +36,7 @@ nav:
   - Decoding a recording:
       - files.md
       - decoder.md
+      - analysis.md
       - adapting.md
       - unsorted.md
       - replay.md

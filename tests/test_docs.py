@@ -28,6 +28,10 @@ CLAIMS = {
         "result.score().rmse < 6 and set(table.status) == {'stable'}",
         "len(later.unit_names) == 20 and later.score(test).rmse < 6",
     ],
+    "analysis.md": [
+        "scores['x'].rmse < 8 and scores['side'].accuracy > 0.9 and chance.p_value == 0.01",
+        "np.mean((left > 0.5) == (result.tracked[:, 0] < 100)) > 0.9",
+    ],
     "backends.md": [
         "np.allclose(latest[0], batch.filtered_means[0, 37], atol=1e-4)",
         "not first.log_evidences[:3].any() and len(second.filtered_means) == 400",

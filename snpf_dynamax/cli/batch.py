@@ -2,18 +2,23 @@
 
 import copy
 import os
+import re
 import sys
 from argparse import ArgumentError, ArgumentParser, Namespace
 from collections.abc import Iterator
+from difflib import get_close_matches
 from pathlib import Path
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import decode
 from snpf_dynamax.cli.command import Command
+from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.recordings.readers.text_tables import TextTable
 
 _FILE_COLUMN = ("recording", "file", "path")
 _SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_BLANKS = ("", "nan", "na", "n/a")
+_LISTS = ("series", "spikes", "labels", "units", "regions", "categorical", "period")
 _MOST_JOBS = 256
 _MOST_ERRORS_SHOWN = 10
 
@@ -43,24 +48,33 @@ def _from_table(args: Namespace) -> Iterator[dict[str, object]]:
     )
     file_column = table.find(_FILE_COLUMN)
     known = {file_column, "behavior", *usual, *sd.Settings.__annotations__}
-    if unknown := sorted(table.columns.keys() - known):
-        raise ValueError(
-            f"{args.table} has the columns {unknown}; name each as a flag of snpf decode or as a "
-            "setting, or remove it"
-        )
+    _check_columns(args.table, sorted(table.columns.keys() - known), sorted(map(str, known)))
     table.refuse(file_column, table.columns[file_column] == "", "a file")
     for row in zip(*table.columns.values(), strict=True):
-        cells = {key: cell for key, cell in zip(table.columns, row, strict=True) if cell}
+        cells = dict(zip(table.columns, row, strict=True))
         recording, own = cells.pop(file_column), copy.deepcopy(args)
         try:
             for key, cell in cells.items():
-                _apply(parser, own, "behaviour" if key == "behavior" else key, cell)
+                if key in known and cell.lower() not in _BLANKS:
+                    _apply(parser, own, "behaviour" if key == "behavior" else key, cell)
         except (ArgumentError, ValueError) as error:
             raise ValueError(f"{args.table}, in the row of {recording}: {error}") from error
         yield decode.job_options(own) | {"recording": _beside(args.table, recording)}
 
 
+def _check_columns(table: Path, unknown: list[str], known: list[str]) -> None:
+    """A lab's table has columns of its own, but a misspelt flag must not pass for one."""
+    for name in unknown:
+        if near := get_close_matches(name, known, 1, cutoff=0.75):
+            raise ValueError(f"{table} has a column {name!r}; call it {near[0]!r}, or remove it")
+    if unknown:
+        warn(f"{table}: the columns {unknown} are no flags, and are not used", InputWarning)
+
+
 def _apply(parser: ArgumentParser, args: Namespace, key: str, cell: str) -> None:
+    if key not in _LISTS and re.fullmatch(r"\d+[.,]\d+", cell):
+        # Spreadsheets write decimal commas, and pandas writes 5.0 in a column with blanks.
+        cell = cell.replace(",", ".").removesuffix(".0")
     if key == "marks" or isinstance(parser.get_default(key), bool):
         if cell.lower() not in _SWITCHES:
             raise ValueError(f"{key} is {cell!r}; give true or false")

@@ -16,9 +16,10 @@ def _as_text(text: str) -> str:
 
 
 def _cells(values: NDArray) -> list[object]:
+    cells = [value if value == value else "" for value in values.tolist()]
     if values.dtype.kind in "UO":
-        return [_as_text(value) if isinstance(value, str) else value for value in values.tolist()]
-    return [value if value == value else "" for value in values.tolist()]
+        return [_as_text(cell) if isinstance(cell, str) else cell for cell in cells]
+    return cells
 
 
 def write_csv(path: PathLike, columns: Mapping[str, NDArray], quote_headings: bool = False) -> None:

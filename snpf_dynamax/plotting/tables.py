@@ -62,7 +62,8 @@ def plot_confusion_matrix(table: pandas.DataFrame, ax: Axes | None = None) -> Fi
     axes, shares = axes_for(ax), table.to_numpy().T
     is_continuous = table.index.dtype.kind == "f"
     places = table.index if is_continuous else np.arange(len(table))
-    mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=1)
+    top = None if is_continuous else 1  # narrow bins all have small shares
+    mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=top)
     figure_of(axes).colorbar(mesh, ax=axes, label="share of the tracked value's time")
     axes.set(xlabel=literal(table.index.name), ylabel=literal(table.columns.name), aspect="equal")
     if not is_continuous:
