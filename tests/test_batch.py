@@ -119,3 +119,13 @@ def test_a_cluster_finishes_although_a_worker_is_killed():
             assert status.result() == 0
     table = pd.read_csv("out/summary.csv")
     assert table.recording.tolist() == files and (table.rmse < 10).all()
+
+
+def test_a_table_reads_as_a_spreadsheet_saves_it(capsys):
+    write("day.npz")
+    Path("jobs.csv").write_text(
+        "recording;train fraction;seed;lag;remarks\nday.npz;0,5;3.0;NA;ok\n"
+    )
+    assert main(["batch", "--table", "jobs.csv", "--out", "out", *FLAGS]) == 0
+    assert "['remarks'] are no flags" in capsys.readouterr().err
+    assert pd.read_csv("out/summary.csv").bins.tolist() == [900]

@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from functools import partial
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import batch, cache, decode, reading, replay, simulations
+from snpf_dynamax.cli import batch, cache, decode, live, reading, replay, simulations
 
 _COMMANDS = (
     simulations.DEMO,
@@ -21,6 +21,8 @@ _COMMANDS = (
     decode.DECODE,
     batch.BATCH,
     replay.REPLAY,
+    live.LIVE,
+    live.PLAY,
     simulations.COMPARE,
     simulations.REPRODUCE,
 )

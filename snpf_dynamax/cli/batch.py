@@ -65,7 +65,7 @@ def _from_table(args: Namespace) -> Iterator[dict[str, object]]:
 def _check_columns(table: Path, unknown: list[str], known: list[str]) -> None:
     """A lab's table has columns of its own, but a misspelt flag must not pass for one."""
     for name in unknown:
-        if near := get_close_matches(name, known, 1, cutoff=0.75):
+        if near := get_close_matches(name, known, 1, cutoff=0.85):
             raise ValueError(f"{table} has a column {name!r}; call it {near[0]!r}, or remove it")
     if unknown:
         warn(f"{table}: the columns {unknown} are no flags, and are not used", InputWarning)

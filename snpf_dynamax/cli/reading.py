@@ -51,14 +51,14 @@ def add_reading_options(parser: ArgumentParser) -> None:
     add("--min-confidence", type=float, help="frames scored lower are untracked (default 0.6)")
 
 
-def keywords(args: Namespace) -> dict[str, object]:
+def keywords(args: Namespace) -> dict:
     """Those of ``load_recording``."""
     epochs = None if args.epochs is None else intervals_or_names("--epochs", args.epochs)
     return {name: getattr(args, name) for name in _KEYWORDS} | {"epochs": epochs}
 
 
 def _info(args: Namespace) -> None:
-    options: dict = keywords(args)
+    options = keywords(args)
     epochs = options.pop("epochs")
     for name in ("series", "spikes", "labels", "units", "regions"):
         options[name] = as_names(options[name])

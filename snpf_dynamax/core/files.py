@@ -25,6 +25,15 @@ def check_writable(path: PathLike) -> Path:
     return path
 
 
+def unused_name(path: Path) -> Path:
+    """``path``, or the first of ``name-2``, ``name-3`` and so on that holds nothing."""
+    candidate, number = path, 1
+    while candidate.exists() and (not candidate.is_dir() or any(candidate.iterdir())):
+        number += 1
+        candidate = path.with_stem(f"{path.stem}-{number}")
+    return candidate
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces ``path`` only if the block succeeds."""

@@ -15,12 +15,14 @@ _EXTRA_OF = {
     "pynapple": "io",
     "xarray": "io",
     "zarr": "io",
+    "zmq": "live",
     "sleap_io": "sleap",
     "plotly": "report",
     "shapely": "mazes",
     "cuthbert": "peers",
     "cuthbertlib": "peers",
 }
+_NAME_ON_PYPI = {"zmq": "pyzmq"}
 
 
 def require(module: str) -> ModuleType:
@@ -29,14 +31,16 @@ def require(module: str) -> ModuleType:
     try:
         return _import(module)
     except (ImportError, AttributeError) as error:
-        if find_spec(package) is not None:
+        is_installed, package = find_spec(package) is not None, _NAME_ON_PYPI.get(package, package)
+        if is_installed:
             raise ImportError(
                 f"{package} is installed, but fails to import ({error}). It may not suit the other "
                 f"packages here. Run: pip install --upgrade {package}"
             ) from error
+        extra = _EXTRA_OF[module.partition(".")[0]]
         raise ImportError(
             f"This needs {package}. Run: pip install {package} "
-            f'(or, in a clone of snpf-dynamax, pip install ".[{_EXTRA_OF[package]}]")'
+            f'(or, in a clone of snpf-dynamax, pip install ".[{extra}]")'
         ) from error
 
 

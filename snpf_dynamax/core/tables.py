@@ -1,7 +1,7 @@
 """Writing a table that a spreadsheet opens safely."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from numpy.typing import NDArray
 
@@ -22,6 +22,10 @@ def _cells(values: NDArray) -> list[object]:
     return cells
 
 
+def rows_of(columns: Mapping[str, NDArray]) -> Iterator[tuple[object, ...]]:
+    return zip(*map(_cells, columns.values()), strict=True)
+
+
 def write_csv(path: PathLike, columns: Mapping[str, NDArray], quote_headings: bool = False) -> None:
     """Atomically, with a blank for NaN."""
     texts = [*columns, *(str(x) for v in columns.values() if v.dtype.kind in "UO" for x in v)]
@@ -30,4 +34,4 @@ def write_csv(path: PathLike, columns: Mapping[str, NDArray], quote_headings: bo
     with atomic_path(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
         headings = csv.writer(file, quoting=csv.QUOTE_ALL if quote_headings else csv.QUOTE_MINIMAL)
         headings.writerow(map(_as_text, columns))
-        csv.writer(file).writerows(zip(*map(_cells, columns.values()), strict=True))
+        csv.writer(file).writerows(rows_of(columns))

@@ -23,7 +23,7 @@ Groups = Int[np.ndarray, " bins"]
 
 # After a longer gap, in seconds, nothing of the state or of the units' gains is remembered, so a
 # filter starts afresh instead of stepping through it.
-_LONGEST_CROSSED_GAP = 600.0
+LONGEST_CROSSED_GAP = 600.0
 _VELOCITY_SMOOTHING = 0.1  # seconds; removes jitter, and keeps turns
 
 
@@ -174,7 +174,7 @@ class BinnedData:
 
 
 def stretches_of(
-    is_observed: Bool[np.ndarray, " bins"], dt: float, longest_gap: float = _LONGEST_CROSSED_GAP
+    is_observed: Bool[np.ndarray, " bins"], dt: float, longest_gap: float = LONGEST_CROSSED_GAP
 ) -> list[slice]:
     """Runs of bins that begin and end observed, and hold no longer gap."""
     observed = np.flatnonzero(is_observed)

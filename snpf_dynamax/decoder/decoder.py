@@ -469,7 +469,12 @@ class Decoder:
         return tuning_curves(self._average, num_bins, columns)
 
     def stream(
-        self, start: float = SAVED_START, *, adapt: bool = False, units: ArrayLike | None = None
+        self,
+        start: float = SAVED_START,
+        *,
+        adapt: bool = False,
+        units: ArrayLike | None = None,
+        wait: float = 0.0,
     ) -> DecoderStream:
         """Start decoding live.
 
@@ -478,16 +483,17 @@ class Decoder:
             adapt: As for ``predict``. The work is spread over the bins.
             units: With ``adapt``, the names of units to recruit. Counts then have a column for
                 each of the stream's ``unit_names``: the decoder's own, and then the new ones.
+            wait: For ``push``, the seconds for which a bin stays open after its end.
 
         Returns:
-            A decoder that takes counts as they arrive.
+            A decoder that takes spikes, or their counts, as they arrive.
         """
         if units is not None and (not adapt or self._average.cells is not None):
             raise ValueError(
                 "only an adapting stream of sorted units takes new ones; leave out units"
             )
         names = np.array([] if units is None else units).astype(str).ravel()
-        return DecoderStream(self._fit, int(self.seed), start, names if adapt else None)
+        return DecoderStream(self._fit, int(self.seed), start, names if adapt else None, wait)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted decoder, atomically and without pickle.

@@ -17,6 +17,7 @@ from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
 from snpf_dynamax.decoder.unit_matching import fired_units
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings.recording import Recording
 
 
@@ -70,7 +71,10 @@ class Fit:
                 learner.skip_to(stretch.start)
                 for block in learner.read(data.select(stretch)):
                     bar.update(len(block.time))
-        adaptation = learner.finish()
-        warn_of_changes(anchor, adaptation, recording.epochs)
-        calibrated = replace(anchor.average, cells=None if marks is None else marks.cells)
-        return replace(self, calibrated=calibrated, adaptation=adaptation)
+        warn_of_changes(anchor, learner.finish(), recording.epochs)
+        return self.as_learned_by(learner, marks)
+
+    def as_learned_by(self, learner: Learner, marks: MarkReader | None) -> Self:
+        cells = None if marks is None else marks.cells
+        calibrated = replace(learner.rule.anchor.average, cells=cells)
+        return replace(self, calibrated=calibrated, adaptation=learner.adaptation)

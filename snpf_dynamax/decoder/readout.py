@@ -27,6 +27,10 @@ class Estimates(NamedTuple):
         joined = None if probs[0] is None else np.concatenate(probs)
         return cls(np.concatenate(means), np.concatenate(covariances), joined)
 
+    def rows(self, bins: slice) -> "Estimates":
+        probs = None if self.probabilities is None else self.probabilities[bins]
+        return Estimates(self.means[bins], self.covariances[bins], probs)
+
 
 class Readout:
     """Each column is the mixture of the models, with weights of its own."""

@@ -122,8 +122,8 @@ class Decoded:
     def __repr__(self) -> str:
         shown = {
             "bins": len(self.time),
-            "start": self.time[0],
-            "end": self.time[-1],
+            "start": self.time[0] if len(self.time) else None,
+            "end": self.time[-1] if len(self.time) else None,
             "columns": [name for name, _ in self._columns()],
             "smoothed": self.smoothed_means is not None,
         }

@@ -1,25 +1,31 @@
-"""Decoding counts as they arrive."""
+"""Decoding spikes, or their counts, as they arrive."""
 
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
+from snpf_dynamax.core import spans
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.warnings import InputWarning, UnitMismatchWarning, warn
 from snpf_dynamax.decoder import kernel, stream_file
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.arriving import read_counts
+from snpf_dynamax.decoder.binned import LONGEST_CROSSED_GAP
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.fit import Fit
+from snpf_dynamax.decoder.inbox import UNKNOWN, Arrivals, Inbox
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.readout import Estimates, Readout
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.stream_file import Live
+from snpf_dynamax.recordings.binning import MAX_BINS
+from snpf_dynamax.recordings.notes import listed
 
 if TYPE_CHECKING:
     from snpf_dynamax.inference.data import Counts
@@ -53,8 +59,15 @@ class BinEstimate(NamedTuple):
     covariance: Float[np.ndarray, "state_dim state_dim"]
 
 
+class Completed(NamedTuple):
+    """Consecutive bins, of which the first has this number."""
+
+    first: int
+    estimates: Estimates
+
+
 class DecoderStream:
-    """A decoder that takes counts as they arrive. Make one with ``Decoder.stream``.
+    """A decoder that takes spikes or counts as they arrive. Make one with ``Decoder.stream``.
 
     It gives the causal estimates of ``predict``. All that it runs is compiled when it is made.
 
@@ -71,9 +84,13 @@ class DecoderStream:
         Decoded(bins=27, start=72.13, end=73, columns=['x'], smoothed=False)
     """
 
-    def __init__(self, fit: Fit, seed: int, start: float, recruits: NDArray | None) -> None:
+    def __init__(
+        self, fit: Fit, seed: int, start: float, recruits: NDArray | None, wait: float = 0.0
+    ) -> None:
         """It adapts unless ``recruits`` is ``None``."""
-        self._fit, self._seed, self._recruits = fit, seed, recruits
+        if not (np.isfinite(start) and 0 <= wait < np.inf):
+            raise ValueError(f"start is {start} and wait is {wait}; give seconds, and wait ≥ 0")
+        self._fit, self._seed, self._recruits, self._wait = fit, seed, recruits, wait
         self._keeps_its_start = start is not SAVED_START
         self._start = float(start)
         self._live = self._fresh()
@@ -87,8 +104,11 @@ class DecoderStream:
             trial.column_weights, correction, average.space, posteriors.state_dim
         )
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
-        self._readout(posteriors)
+        self._no_estimates = self._readout(posteriors).rows(slice(0))
         self._num_bins = 0
+        self._last_observed: int | None = None
+        self._inbox = Inbox(average, self._start)
+        self._num_unknown = 0
 
     def _fresh(self) -> Live:
         if self._recruits is None:
@@ -113,6 +133,16 @@ class DecoderStream:
         learner = self._live.learner
         return None if learner is None else unit_changes(learner.rule.anchor, learner.adaptation)
 
+    @property
+    def num_late(self) -> int:
+        """The pushed spikes that were ignored, as their bins were already complete."""
+        return self._inbox.num_late
+
+    @property
+    def num_unknown(self) -> int:
+        """The pushed spikes that were ignored, as the decoder does not have their units."""
+        return self._num_unknown
+
     def __repr__(self) -> str:
         return describe("DecoderStream", {"num_bins": self._num_bins, "time": self._time})
 
@@ -122,7 +152,7 @@ class DecoderStream:
 
     def _advance(self, counts: ByBin, seconds: ByBin) -> Estimates:
         posteriors = self._live.filter.update(counts, seconds)
-        self._num_bins += len(counts)
+        self._num_bins = self._last_observed = self._num_bins + len(counts)
         return self._readout(posteriors)
 
     def step(self, counts: "Counts") -> BinEstimate:
@@ -155,22 +185,125 @@ class DecoderStream:
             The estimates for these bins.
         """
         rows, seconds = read_counts(counts, self._average, self._live.marks)
-        numbers = self._num_bins + 1 + np.arange(len(rows))
-        blocks = [
-            slice(first, first + _BINS_AT_ONCE) for first in range(0, len(rows), _BINS_AT_ONCE)
-        ]
-        estimates = Estimates.in_turn([self._advance(rows[x], seconds[x]) for x in blocks])
-        ends = self._start + numbers * self._average.bin_width
+        completed = []
+        for first in range(0, len(rows), _BINS_AT_ONCE):
+            block = slice(first, first + _BINS_AT_ONCE)
+            completed.append(Completed(self._num_bins, self._advance(rows[block], seconds[block])))
+        return self._decoded(completed)
+
+    def push(
+        self,
+        spike_times: ArrayLike,
+        spike_units: ArrayLike,
+        until: float | None = None,
+        *,
+        marks: ArrayLike | None = None,
+        lost: ArrayLike | None = None,
+    ) -> Decoded:
+        """Take spikes in any order, and decode the bins that have ended ``wait`` before ``until``.
+
+        Later spikes are kept for their bins. If the call is refused, the stream is as it was.
+
+        Args:
+            spike_times: Seconds, on the clock of ``start``.
+            spike_units: Each spike's unit or, with ``marks``, its electrode.
+            until: The source's time now. By default, that of the last of these spikes.
+            marks: For a clusterless decoder, a row of features for each spike.
+            lost: Rows of ``[start, end]`` that the source missed. They are unobserved, not silent.
+
+        Returns:
+            A row for each observed bin that this completes. There may be none.
+
+        Example:
+            >>> import snpf_dynamax as sd
+            >>> stream = sd.Decoder(0.1).fit(sd.scenarios.track_recording()).stream(wait=0.01)
+            >>> stream.push([0.05, 0.02, 0.2], [3, 4, 3], until=0.205).time
+            array([0.1])
+        """
+        inbox, units = self._inbox, np.ravel(spike_units)
+        units = units.astype(str) if units.dtype.kind == "S" else units
+        spikes = inbox.checked(spike_times, units, marks)
+        now = float(spikes.times.max(initial=self._time) if until is None else until)
+        missed = (
+            inbox.lost if lost is None else spans.union(inbox.lost, spans.as_rows("lost", lost))
+        )
+        if not abs(now - self._time) < MAX_BINS * self._average.bin_width:
+            raise ValueError(
+                f"until is {now:g}, and the stream is at {self._time:g}; give seconds, on the "
+                "clock of the stream's start"
+            )
+        is_unknown, were_late = spikes.columns == UNKNOWN, self.num_late
+        if is_unknown.any():
+            spikes, were_unknown = spikes.rows(~is_unknown), self._num_unknown
+            self._num_unknown += int(is_unknown.sum())
+        inbox.lost = missed
+        completed = self._complete(spikes, now - self._wait)
+        if is_unknown.any() and _is_news(were_unknown, self._num_unknown):
+            warn(
+                f"the decoder has no units {listed(dict.fromkeys(units[is_unknown].tolist()))}, so "
+                "their spikes are ignored; num_unknown counts them",
+                UnitMismatchWarning,
+            )
+        if _is_news(were_late, self.num_late):
+            warn(
+                f"{self.num_late:,} spikes came after their bins were decoded, and are ignored; "
+                "give the stream a longer wait. num_late counts them",
+                InputWarning,
+            )
+        return self._decoded(completed)
+
+    def _decoded(self, completed: list[Completed]) -> Decoded:
+        numbers = [x.first + 1 + np.arange(len(x.estimates.means)) for x in completed]
+        ends = self._start + np.concatenate([[], *numbers]) * self._average.bin_width
+        estimates = Estimates.in_turn([self._no_estimates, *(x.estimates for x in completed)])
         return self._average.decoded(ends, estimates)
 
+    def _complete(self, spikes: Arrivals, until: float) -> list[Completed]:
+        inbox, completed = self._inbox, []
+        inbox.add(spikes)
+        last = int(inbox.bins_before(until, until))
+        if last <= self._num_bins:
+            inbox.remove(self._num_bins, 0)  # any late ones
+        while (first := self._num_bins) < last:
+            count, is_observed = inbox.next_run(first, last, _BINS_AT_ONCE)
+            if not is_observed:
+                inbox.remove(first, count)
+                self._cross(count)
+                continue
+            counts, marks, seconds = inbox.take(first, count)
+            if marks is not None and self._live.marks is not None:
+                counts, is_usable = self._live.marks.count(counts, marks)
+                seconds = seconds * is_usable
+            exposure = np.empty(counts.shape, np.float32)
+            exposure[:] = seconds
+            completed.append(Completed(first, self._advance(counts.astype(np.float32), exposure)))
+        return completed
+
+    def _cross(self, count: int) -> None:
+        """Unobserved bins. As in ``predict``, the filter starts afresh after very many."""
+        last, end = self._last_observed, self._num_bins + count
+        if last is not None and (end + 1 - last) * self._average.bin_width <= LONGEST_CROSSED_GAP:
+            while (bins := min(end - self._num_bins, _BINS_AT_ONCE)) > 0:
+                self._advance(*np.zeros((2, bins, len(self.unit_names)), np.float32))
+            self._last_observed = last
+            return
+        if (learner := self._live.learner) is not None:
+            learner.skip_to(end)
+        if last is not None or learner is not None:
+            online = (
+                AdaptingFilter(learner) if learner else AverageFilter(self._average, self._seed)
+            )
+            self._live = self._live._replace(filter=online)
+        self._num_bins, self._last_observed = end, None
+
     def save(self, path: PathLike) -> None:
-        """Write the stream's state, its clock and any learning, atomically.
+        """Write the stream's state, its clock, any waiting spikes and any learning, atomically.
 
         Args:
             path: The ``.npz`` file to write.
         """
         clock = stream_file.Clock(self._num_bins, self._start)
-        stream_file.save(path, self._live, clock)
+        stream_file.save(path, self._live, clock, self._inbox)
 
     def load(self, path: PathLike) -> Self:
         """Resume from a state that a stream of the same decoder saved.
@@ -181,9 +314,15 @@ class DecoderStream:
         Returns:
             This stream. It keeps the saved clock, unless it was given a ``start`` of its own.
         """
-        self._live, clock = stream_file.load(path, self._fresh())
-        self._num_bins = clock.num_bins
-        self._start = self._start if self._keeps_its_start else clock.start
+        start = self._start if self._keeps_its_start else None
+        self._live, clock, self._inbox = stream_file.load(path, self._fresh(), start)
+        self._num_bins, self._start = clock.num_bins, self._inbox.start
+        self._last_observed = clock.num_bins or None
         if self._live.learner is not None:
             self._live.learner.start = self._start
         return self
+
+
+def _is_news(before: int, after: int) -> bool:
+    """At the first, and then at each power of ten."""
+    return after > before and (before == 0 or len(str(after)) > len(str(before)))

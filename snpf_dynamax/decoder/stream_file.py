@@ -13,6 +13,7 @@ from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS
 from snpf_dynamax.decoder.filters.average import AverageFilter
+from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
@@ -53,23 +54,24 @@ def _digest(average: ModelAverage) -> str:
     return hashed.hexdigest()
 
 
-def save(path: PathLike, live: Live, clock: Clock) -> None:
+def save(path: PathLike, live: Live, clock: Clock, inbox: Inbox) -> None:
     metadata = {"decoder": _digest(live.average), "num_bins": clock.num_bins, "start": clock.start}
-    arrays = live.arrays()
+    arrays = live.arrays() | inbox.arrays()
     if live.learner is not None:
         arrays |= ADAPTATION_KEYS.to_arrays(live.learner.adaptation, "adaptation.")
     _FORMAT.write(path, arrays, metadata)
 
 
-def load(path: PathLike, fresh: Live) -> tuple[Live, Clock]:
-    """It in the saved state, if the file belongs to its decoder."""
+def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock, Inbox]:
+    """It in the saved state, if the file belongs to its decoder. The inbox has any ``start``."""
     average, online, marks = fresh
     archive = None if kind_of_file(path) == "stream" else _FORMAT.read(path)
     did_adapt = archive is not None and archive.has("adaptation")
     if did_adapt != (fresh.learner is not None):
         raise ValueError(f"{path} is of a stream with adapt={did_adapt}; load it into such a one")
     if archive is None:
-        return fresh, _resume_model_streams(path, average, online)
+        clock = _resume_model_streams(path, average, online)
+        return fresh, clock, Inbox(average, clock.start if start is None else start)
     if archive.value("decoder") != _digest(average):
         raise ValueError(
             f"{path} was saved with other params or units; load the decoder that it came from"
@@ -77,6 +79,8 @@ def load(path: PathLike, fresh: Live) -> tuple[Live, Clock]:
     arrays = {}
     with archive.reading():
         clock = Clock(int(archive.value("num_bins")), float(archive.value("start")))
+        inbox = Inbox(average, clock.start if start is None else start)
+        inbox.restore({key: archive.take(key) for key in inbox.arrays()})
         for key, values in fresh.arrays().items():
             saved = arrays[key] = archive.take(key)
             is_alike = (saved.shape, saved.dtype) == (values.shape, values.dtype)
@@ -88,7 +92,7 @@ def load(path: PathLike, fresh: Live) -> tuple[Live, Clock]:
     online.restore(arrays)
     if marks is not None:
         marks.restore(arrays)
-    return Live(average, online, marks), clock
+    return Live(average, online, marks), clock, inbox
 
 
 def _resume_model_streams(path: PathLike, average: ModelAverage, online: AverageFilter) -> Clock:

@@ -7,6 +7,7 @@ from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.recordings.notes import ChoiceError, listed
 from snpf_dynamax.recordings.readers import (
     behaviour_tables,
+    heard,
     kilosort,
     neurosuite,
     nwb,
@@ -83,6 +84,11 @@ class _Kilosort(Source):
         return kilosort.read_spikes(self.path, self.request)
 
 
+class _Heard(Source):
+    def spikes(self) -> Spikes:
+        return heard.read_spikes(self.path, self.request)
+
+
 class _Neurosuite(Source):
     def spikes(self) -> Spikes:
         if self.path.suffix.lower() == ".whl":
@@ -125,6 +131,8 @@ def source_at(location: PathLike, request: Request) -> Source:
 def _folder(path: Path, request: Request) -> Source:
     if (path / ".zgroup").exists() or (path / "zarr.json").exists():
         return _Nwb(path, request)
+    if (path / heard.ABOUT).exists():
+        return _Heard(path, request)
     sessions = neurosuite.sessions_in(path)
     if (path / "spike_times.npy").exists() or not sessions:
         return _Kilosort(path, request)

@@ -133,7 +133,13 @@ class Learner:
             self._keep_pace_with(self._job)
             self._job = None
         elif self._job is not None:
-            self._job.work(bins * self._pace)
+            self._job.work(place * self._pace - self._job.seconds)
+
+    def work_ahead(self, bins: int) -> None:
+        """Do the share of the next bins now, so that they need not."""
+        if self._job is not None:
+            place = self.num_bins % self._window_bins
+            self._job.work((place + bins) * self._pace - self._job.seconds)
 
     def _round(self) -> Pieces[_Learned]:
         if not self._last.seconds.any():

@@ -29,7 +29,7 @@ class Job(Generic[Result]):
 
     def work(self, seconds: float) -> None:
         """Until so much time has passed, or it is done."""
-        if self._results:
+        if self._results or seconds <= 0:
             return
         start = now = time.perf_counter()
         with _libraries().limit(limits=1, user_api="blas"):  # its threads would only spin

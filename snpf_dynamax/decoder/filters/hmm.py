@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -117,6 +117,13 @@ class HMMFilter(KernelFilter):
         self._last_known = np.zeros((len(models), len(nodes)))
         self._bins_unrecorded = 0
         self.lost: list[LostSpans] = []
+
+    @property
+    def is_lost(self) -> Bool[np.ndarray, " units"]:
+        """Whether each unit counts as missing now."""
+        by_spikes, by_seconds = self._state.silence > self._emissions.longest_silence
+        is_past = by_spikes & by_seconds
+        return is_past[:-1] | is_past[-1]
 
     def retune(self, models: "Sequence[GraphModel]") -> None:
         """Go on with other rates at the same states."""

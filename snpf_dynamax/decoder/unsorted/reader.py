@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -44,6 +44,10 @@ class MarkReader:
         """Where they have drifted to."""
         return replace(self._cells, mixtures=[x.mixture for x in self._electrodes])
 
+    @property
+    def is_unusable(self) -> Bool[np.ndarray, " electrodes"]:
+        return np.array([electrode.is_unusable for electrode in self._electrodes])
+
     def share(self, spikes: Spikes, observed: Observed) -> Shared:
         """Electrodes are matched by name, and one that is absent or unusable is unobserved."""
         marks, column_of = self._checked_marks(spikes), self._columns(spikes.names)
@@ -81,7 +85,7 @@ class MarkReader:
         bins, electrodes = (np.repeat(index, fired[fired > 0]) for index in np.nonzero(fired))
         electrode_of = self._cells.electrode_of
         counts = np.zeros((len(fired), len(electrode_of)), np.float32)
-        is_usable = np.tile([not x.is_unusable for x in self._electrodes], (len(fired), 1))
+        is_usable = np.tile(~self.is_unusable, (len(fired), 1))
         for number in np.unique(electrodes):
             own = electrodes == number
             judged = self._electrodes[number].read(marks[own])

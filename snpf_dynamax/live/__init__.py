@@ -1,0 +1,1 @@
+"""Decoding from a rig: its messages in, and estimates out."""
