@@ -1,6 +1,6 @@
 """How quickly ``snpf live`` answers, how many spikes it holds, and whether an hour loses anything.
 
-    python benchmarks/live_decoding.py [FOLDER] [--parts latency rate soak] [--seconds 120]
+    python benchmarks/live_decoding.py [FOLDER] [--parts latency rate soak] [--seconds 75]
 
 Run it with two cores free. This process plays the rig and the controller, over 127.0.0.1. With the
 FOLDER of real recordings, it also times one of those.
@@ -102,11 +102,18 @@ def latency(args: argparse.Namespace, folder: Path) -> None:
     if args.folder:
         real = sd.load_recording(args.folder / "reward_track.npz")
         start = np.ceil(real.start + 600)
-        cases["reward_track"] = (real.between(real.start, start), real.between(start, start + args.seconds))
-    rows = [("sockets alone", "", *round_trips([sys.executable, "-c", RELAY], cases["100 units"][1]))]
+        cases["reward_track"] = (
+            real.between(real.start, start),
+            real.between(start, start + args.seconds),
+        )
+    rows = [
+        ("sockets alone", "", *round_trips([sys.executable, "-c", RELAY], cases["100 units"][1]))
+    ]
     for name, (train, test) in cases.items():
         rate = len(test.spike_times) / args.seconds
         rows.append((name, rate, *round_trips(decoding(train, folder), test)))
+    train, test = cases["100 units"]
+    rows.append(("100 units, --sleep", "", *round_trips(decoding(train, folder, "--sleep"), test)))
     headings = "inside: median", "99.9%", "round trip: median", "99.9%"
     print(format_table(("ms", "spikes/s", *headings), rows))
 
@@ -156,7 +163,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seconds", type=int, default=120, help="of each latency run")
+    parser.add_argument("--seconds", type=int, default=75, help="of each latency run")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sd.exceptions.SnpfWarning)
     for name in args.parts:

@@ -45,6 +45,7 @@ def _add_live_arguments(parser: ArgumentParser) -> None:
         metavar="SECONDS",
         help="for late spikes (default 0.005, or as needed)",
     )
+    add("--sleep", action="store_true", help="between messages: slower, but it frees a core")
     add("--adapt", action="store_true", help="keep learning the units' tuning")
     add("--recruit", metavar="A,B", help="with --adapt, new units to learn")
     add = parser.add_argument_group("what to write").add_argument
@@ -135,8 +136,8 @@ def _live(args: Namespace) -> None:
         gc.freeze()  # a collection among the imports' objects would take many bins
         stack.callback(gc.unfreeze)
         source = _source(args, context, decoding, faults)
-        session = Session(source, faults, decoding, recorder, publisher, table)
-        session.duration = args.duration or math.inf
+        duration, spins = args.duration or math.inf, not args.sleep
+        session = Session(source, faults, decoding, recorder, publisher, table, duration, spins)
         with handled_by(session.stop):
             session.run()
             if args.save_decoder and decoding is not None:

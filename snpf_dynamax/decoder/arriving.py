@@ -37,8 +37,12 @@ def read_counts(
         )
         if marks.ndim == 3:
             marks = marks[np.arange(marks.shape[1]) < totals[:, None]]
-        counts, is_usable = reader.count(fired.astype(int), marks)
-        shares = shares[:, cells.electrode_of] * is_usable
+        counts = np.zeros((len(fired), len(cells.electrode_of)), np.float32)
+        shares = shares[:, cells.electrode_of] + counts
+        by_bin = np.split(np.array(marks, np.float32, order="C"), np.cumsum(totals))
+        for row, own in enumerate(fired.astype(int)):
+            electrodes = np.repeat(np.arange(len(own)), own).tolist()
+            reader.count_bin(zip(electrodes, by_bin[row], strict=True), counts[row], shares[row])
     seconds = np.array(average.bin_width * shares, np.float32, order="C")
     return np.array(counts, np.float32, order="C"), seconds
 

@@ -1,41 +1,31 @@
-"""Spikes that wait for their bins to be complete, and time that their source lost."""
+"""Spikes that wait for their bins to be complete, and time that their source lost.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+A bin has a few spikes, for which plain Python is several times as quick as calls of NumPy.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from operator import itemgetter
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure
-from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings.arrays import as_numbers
-from snpf_dynamax.recordings.binning import whole_bins
-from snpf_dynamax.recordings.marks import MarkRows, as_marks, widened
+from snpf_dynamax.recordings.binning import rounding_slack
+from snpf_dynamax.recordings.marks import as_marks, widened
 
-MAX_WAITING = 10_000_000  # spikes
-UNKNOWN = -1
+MAX_WAITING = 5_000_000  # spikes
 
-
-class Arrivals(NamedTuple):
-    """Spikes, with their places among the units or, if they have marks, the electrodes."""
-
-    times: Times
-    columns: Int[np.ndarray, " times"]
-    marks: MarkRows | None = None
-
-    def rows(self, chosen: slice | NDArray) -> "Arrivals":
-        marks = None if self.marks is None else self.marks[chosen]
-        return Arrivals(self.times[chosen], self.columns[chosen], marks)
-
-    def joined(self, others: "Arrivals") -> "Arrivals":
-        times = np.concatenate((self.times, others.times))
-        columns = np.concatenate((self.columns, others.columns))
-        if self.marks is None or others.marks is None:
-            return Arrivals(times, columns)
-        return Arrivals(times, columns, np.concatenate((self.marks, others.marks)))
+Mark = Float[np.ndarray, " features"] | None
+_Waiting = tuple[float, int, Mark]
 
 
 class Inbox:
@@ -43,68 +33,63 @@ class Inbox:
 
     Attributes:
         column_of: By the name of each unit or electrode, and by its number if it is one.
-        waiting: In order of time.
+        num_features: Of a mark, or ``None`` for sorted units.
+        num_waiting: Spikes.
         lost: The unobserved time in bins that are not yet complete.
-        num_late: The spikes whose bins were already complete.
     """
 
     def __init__(self, average: ModelAverage, start: float) -> None:
         cells = average.cells
         self.start, self._width = start, average.bin_width
+        self._num_units = len(average.unit_names)
+        self.num_features = None if cells is None else cells.num_features
         names = (average.unit_names if cells is None else cells.electrodes).tolist()
-        self._num_columns = len(names)
         self.column_of: dict[str | int, int] = {name: x for x, name in enumerate(names)}
         for column, name in enumerate(names):
             if name.removeprefix("-").isdecimal() and str(int(name)) == name:
                 self.column_of[int(name)] = column
-        marks = None if cells is None else np.zeros((0, cells.num_features), np.float32)
-        self.waiting = Arrivals(np.zeros(0), np.zeros(0, int), marks)
-        self.lost: Spans = np.zeros((0, 2))
-        self.num_late = 0
+        self.clear()
 
-    def checked(self, times: ArrayLike, units: NDArray, marks: ArrayLike | None) -> Arrivals:
-        """A user's spikes. A unit that the decoder lacks has the column ``UNKNOWN``."""
-        seconds = as_numbers("spike_times", times).ravel()
-        if len(seconds) != len(units) or not np.isfinite(seconds).all():
+    def clear(self) -> None:
+        self._by_bin: defaultdict[int, list[_Waiting]] = defaultdict(list)
+        self.num_waiting = 0
+        self.lost: Spans = np.zeros((0, 2))
+
+    def checked(
+        self, times: ArrayLike, units: ArrayLike, marks: ArrayLike | None
+    ) -> list[tuple[float, str | int, Mark]]:
+        """A user's spikes."""
+        seconds, names = as_numbers("spike_times", times).ravel(), np.ravel(units)
+        if len(seconds) != len(names) or not np.isfinite(seconds).all():
             raise ValueError("give each spike a finite time in seconds, and one unit")
-        if len(seconds) + len(self.waiting.times) > MAX_WAITING:
+        if len(seconds) + self.num_waiting > MAX_WAITING:
             raise ValueError(
                 f"over {MAX_WAITING:,} spikes would wait; push fewer, or move until on"
             )
-        columns = np.array([self.column_of.get(unit, UNKNOWN) for unit in units.tolist()], int)
-        if self.waiting.marks is None:
-            if marks is not None:
-                raise ValueError("this decoder was fitted without marks; leave them out")
-            return Arrivals(seconds, columns)
-        if len(seconds) == 0:
-            return self.waiting.rows(slice(0))
-        if marks is None:
-            raise ValueError("this decoder's spikes are unsorted; give their marks too")
-        rows, features = as_marks(marks, len(seconds)), self.waiting.marks.shape[1]
-        if rows.shape[1] != features:
-            if rows.shape[1] > features or not isinstance(marks, list | tuple):
-                raise ValueError(
-                    f"the marks have {rows.shape[1]} features and the decoder was fitted to "
-                    f"{features}; give the same ones, with NaN for any that are unknown"
-                )
-            rows = widened(rows, features)
-        return Arrivals(seconds, columns, rows)
+        if marks is not None and self.num_features is None:
+            raise ValueError("this decoder was fitted without marks; leave them out")
+        names = names.astype(str) if names.dtype.kind == "S" else names
+        rows = [None] * len(names)
+        if self.num_features is not None and len(names):
+            rows = list(_checked_marks(marks, len(names), self.num_features))
+        return list(zip(seconds.tolist(), names.tolist(), rows, strict=True))
 
-    def bins_before(self, times: Times | float, now: float) -> NDArray:
-        """How many are complete at each of these ``times``, which lie near ``now``."""
-        return whole_bins(times - self.start, self._width, abs(self.start) + abs(now - self.start))
+    def bin_of(self, time: float) -> int:
+        """As ``whole_bins`` has it."""
+        slack = rounding_slack(self._width, abs(self.start) + abs(time - self.start))
+        return math.floor((time - self.start + slack) / self._width)
 
-    def add(self, spikes: Arrivals) -> None:
-        if len(spikes.times):
-            joined = self.waiting.joined(spikes)
-            self.waiting = joined.rows(joined.times.argsort(kind="stable"))
-
-    def _edges(self, first: int, count: int) -> Times:
-        return self.start + self._width * np.arange(first, first + count)
+    def add(self, time: float, column: int, mark: Mark, first: int) -> bool:
+        """Whether it came in time: in bin ``first`` or later."""
+        number = self.bin_of(time)
+        if number >= first:
+            self._by_bin[number].append((time, column, mark))
+            self.num_waiting += 1
+        return number >= first
 
     def _shares(self, first: int, count: int) -> Float[np.ndarray, " bins"]:
         """Of each bin, what was observed."""
-        edges = self._edges(first, count + 1)
+        edges = self.start + self._width * np.arange(first, first + count + 1)
         observed = spans.subtract(edges[None, [0, -1]], self.lost)
         return Exposure(edges[:-1], self._width, (observed,), np.zeros(1, int)).of_any_unit()
 
@@ -117,45 +102,70 @@ class Inbox:
         if (is_observed != is_observed[0]).any():
             count = int(np.argmax(is_observed != is_observed[0]))
         elif not is_observed[0]:
-            end = self.start + self._width * last
-            resumed = int(self.bins_before(min(self.lost[0, 1], end), end))
+            resumed = self.bin_of(min(self.lost[0, 1], self.start + self._width * last))
             count = max(count, min(resumed, last) - first)
         return count, bool(is_observed[0])
 
-    def remove(self, first: int, count: int) -> tuple[Int[np.ndarray, " times"], Arrivals]:
-        """Complete some bins. It gives their spikes, and each one's bin among them."""
-        end = self.start + self._width * (first + count)
-        waiting = self.waiting
-        bins = self.bins_before(waiting.times[: waiting.times.searchsorted(end)], end) - first
-        late, done = bins.searchsorted((0, count)).tolist()
-        self.num_late += late
-        self.waiting = waiting.rows(slice(done, None))
-        bins, due = bins[late:done].astype(int), waiting.rows(slice(late, done))
-        if len(self.lost):
-            is_observed = ~spans.contains(self.lost, due.times)
-            bins, due = bins[is_observed], due.rows(is_observed)
-            self.lost = self.lost[self.lost[:, 1] > end]
-        return bins, due
+    def drop(self, last: int) -> None:
+        """Complete the bins before ``last``, which were not observed."""
+        for number in [number for number in self._by_bin if number < last]:
+            self.num_waiting -= len(self._by_bin.pop(number))
+        self.lost = self.lost[self.lost[:, 1] > self.start + self._width * last]
 
-    def take(self, first: int, count: int) -> tuple[NDArray, MarkRows | None, NDArray | float]:
-        """Complete observed bins: their counts, their marks in that order, and their seconds."""
-        shares = self._shares(first, count)[:, None] if len(self.lost) else 1.0
-        bins, due = self.remove(first, count)
-        cells = bins * self._num_columns + due.columns
-        counts = np.bincount(cells, minlength=count * self._num_columns).reshape(count, -1)
-        marks = None if due.marks is None else due.marks[cells.argsort(kind="stable")]
-        return counts, marks, self._width * shares
+    def _removed(self, number: int) -> list[_Waiting]:
+        spikes = self._by_bin.pop(number, [])
+        self.num_waiting -= len(spikes)
+        if len(self.lost):
+            return [spike for spike in spikes if not spans.contains(self.lost, np.array(spike[0]))]
+        return spikes
+
+    def take(self, first: int, count: int, reader: MarkReader | None) -> tuple[ByBin, ByBin]:
+        """Complete observed bins. It gives their counts and their seconds."""
+        counts = np.zeros((count, self._num_units), np.float32)
+        seconds = counts + np.float32(self._width)
+        for row in range(count):
+            spikes, own = self._removed(first + row), counts[row]
+            if reader is None:
+                for _, column, _ in spikes:
+                    own[column] += 1
+            else:
+                spikes.sort(key=itemgetter(0))
+                reader.count_bin([(column, mark) for _, column, mark in spikes], own, seconds[row])  # type: ignore[misc]
+        if len(self.lost):
+            seconds *= self._shares(first, count)[:, None]
+            self.drop(first + count)
+        return counts, seconds
+
+    def _waiting(self) -> Iterator[_Waiting]:
+        return (spike for spikes in self._by_bin.values() for spike in spikes)
 
     def arrays(self) -> dict[str, NDArray]:
         """Under their keys in a file, with times from ``start``."""
-        times, columns, marks = self.waiting
-        arrays = {"times": times - self.start, "columns": columns, "lost": self.lost - self.start}
-        arrays |= {} if marks is None else {"marks": marks}
-        return {f"inbox.{key}": values for key, values in arrays.items()}
+        rows = [
+            [time - self.start, column, *([] if mark is None else mark)]
+            for time, column, mark in self._waiting()
+        ]
+        spikes = np.array(rows, float).reshape(-1, 2 + (self.num_features or 0))
+        return {"inbox.spikes": spikes, "inbox.lost": self.lost - self.start}
 
-    def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        times, columns = arrays["inbox.times"] + self.start, arrays["inbox.columns"]
-        if len(times) != len(columns) or not np.isin(columns, range(self._num_columns)).all():
+    def restore(self, arrays: Mapping[str, NDArray], first: int) -> None:
+        spikes = arrays["inbox.spikes"].reshape(-1, 2 + (self.num_features or 0))
+        if not np.isin(spikes[:, 1], list(self.column_of.values())).all():
             raise ValueError("its waiting spikes do not suit this decoder")
-        self.waiting = Arrivals(times, columns, arrays.get("inbox.marks"))
-        self.lost = arrays["inbox.lost"] + self.start
+        for row in spikes:
+            mark = None if self.num_features is None else row[2:].astype(np.float32)
+            self.add(float(row[0]) + self.start, int(row[1]), mark, first)
+        self.lost = spans.as_spans("lost", arrays["inbox.lost"] + self.start)
+
+
+def _checked_marks(marks: ArrayLike | None, count: int, features: int) -> NDArray:
+    if marks is None:
+        raise ValueError("this decoder's spikes are unsorted; give their marks too")
+    rows = as_marks(marks, count)
+    # Only a list can hold rows that are shorter, as an electrode with fewer channels has.
+    if rows.shape[1] > features or (rows.shape[1] < features and not isinstance(marks, list)):
+        raise ValueError(
+            f"the marks have {rows.shape[1]} features and the decoder was fitted to {features}; "
+            "give the same ones, with NaN for any that are unknown"
+        )
+    return rows.copy() if rows.shape[1] == features else widened(rows, features)

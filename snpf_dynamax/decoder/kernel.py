@@ -700,3 +700,45 @@ def gaussian_backward(system: LinearSystem, filtered: Gaussians, following: Gaus
         np.dot(kept @ filtered[t, 1:], kept.T, smoothed[t, 1:])
         smoothed[t, 1:] += gain @ (system.noise + later[1:]) @ gain.T
     return smoothed
+
+
+@_compiled
+def share_mark(
+    mark: Vector, cells: Matrix, stuck: Matrix, limits: Vector, row: Vector, counts: Vector
+) -> float:
+    """Add one spike's shares to ``counts``, if it needs none of ``Electrode.read``'s remedies.
+
+    It gives the squared distance to the nearest cell, or NaN if it added nothing. ``cells`` is
+    ``Mixture.packed``, ``limits`` has the greatest such distance and the least share, and ``row``
+    gets the features that are used.
+    """
+    features, size = len(row), len(counts)
+    places, centre, scale, point = cells[0], cells[1], cells[2], cells[3]
+    for feature in range(features):
+        value = row[feature] = mark[int(places[feature])]
+        point[feature] = math.asinh((value - centre[feature]) / scale[feature])
+        if not math.isfinite(value) or value == stuck[0, feature] or value == stuck[1, feature]:
+            return np.nan
+    nearest, peak = np.inf, -np.inf
+    for cell in range(size):
+        own, square = cells[4 + cell], 0.0
+        for axis in range(features):
+            white = 0.0
+            for feature in range(axis + 1):
+                offset = point[feature] - own[2 + feature]
+                white += own[2 + features * (1 + axis) + feature] * offset
+            square += white * white
+        own[0] = own[1] - square / 2
+        nearest, peak = min(nearest, square), max(peak, own[0])
+    if not nearest <= limits[0]:
+        return np.nan
+    shares, total, kept = cells[4:, 0], 0.0, 0.0
+    for cell in range(size):
+        shares[cell] = math.exp(shares[cell] - peak)
+        total += shares[cell]
+    for cell in range(size):
+        shares[cell] = shares[cell] / total * (shares[cell] >= limits[1] * total)
+        kept += shares[cell]
+    for cell in range(size):
+        counts[cell] += shares[cell] / max(kept, limits[1])
+    return nearest

@@ -19,7 +19,7 @@ from snpf_dynamax.decoder.arriving import read_counts
 from snpf_dynamax.decoder.binned import LONGEST_CROSSED_GAP
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.fit import Fit
-from snpf_dynamax.decoder.inbox import UNKNOWN, Arrivals, Inbox
+from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.readout import Estimates, Readout
 from snpf_dynamax.decoder.result import Decoded
@@ -104,11 +104,15 @@ class DecoderStream:
             trial.column_weights, correction, average.space, posteriors.state_dim
         )
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
+        if (reader := average.mark_reader()) is not None:
+            mark = np.zeros(reader.cells.num_features, np.float32)
+            every = [(number, mark) for number in range(len(reader.cells.electrodes))]
+            reader.count_bin(every, self._counts[0], self._seconds[0])
         self._no_estimates = self._readout(posteriors).rows(slice(0))
         self._num_bins = 0
         self._last_observed: int | None = None
         self._inbox = Inbox(average, self._start)
-        self._num_unknown = 0
+        self._num_late = self._num_unknown = 0
 
     def _fresh(self) -> Live:
         if self._recruits is None:
@@ -136,7 +140,7 @@ class DecoderStream:
     @property
     def num_late(self) -> int:
         """The pushed spikes that were ignored, as their bins were already complete."""
-        return self._inbox.num_late
+        return self._num_late
 
     @property
     def num_unknown(self) -> int:
@@ -220,10 +224,9 @@ class DecoderStream:
             >>> stream.push([0.05, 0.02, 0.2], [3, 4, 3], until=0.205).time
             array([0.1])
         """
-        inbox, units = self._inbox, np.ravel(spike_units)
-        units = units.astype(str) if units.dtype.kind == "S" else units
-        spikes = inbox.checked(spike_times, units, marks)
-        now = float(spikes.times.max(initial=self._time) if until is None else until)
+        inbox = self._inbox
+        spikes = inbox.checked(spike_times, spike_units, marks)
+        now = max((time for time, _, _ in spikes), default=self._time) if until is None else until
         missed = (
             inbox.lost if lost is None else spans.union(inbox.lost, spans.as_rows("lost", lost))
         )
@@ -232,15 +235,18 @@ class DecoderStream:
                 f"until is {now:g}, and the stream is at {self._time:g}; give seconds, on the "
                 "clock of the stream's start"
             )
-        is_unknown, were_late = spikes.columns == UNKNOWN, self.num_late
-        if is_unknown.any():
-            spikes, were_unknown = spikes.rows(~is_unknown), self._num_unknown
-            self._num_unknown += int(is_unknown.sum())
         inbox.lost = missed
-        completed = self._complete(spikes, now - self._wait)
-        if is_unknown.any() and _is_news(were_unknown, self._num_unknown):
+        unknown, were_late = [], self._num_late
+        for time, unit, mark in spikes:
+            if unit in inbox.column_of:
+                self._num_late += not inbox.add(time, inbox.column_of[unit], mark, self._num_bins)
+            else:
+                unknown.append(unit)
+        self._num_unknown += len(unknown)
+        completed = self._complete(float(now) - self._wait)
+        if _is_news(self._num_unknown - len(unknown), self._num_unknown):
             warn(
-                f"the decoder has no units {listed(dict.fromkeys(units[is_unknown].tolist()))}, so "
+                f"the decoder has no units {listed(dict.fromkeys(unknown))}, so "
                 "their spikes are ignored; num_unknown counts them",
                 UnitMismatchWarning,
             )
@@ -258,25 +264,17 @@ class DecoderStream:
         estimates = Estimates.in_turn([self._no_estimates, *(x.estimates for x in completed)])
         return self._average.decoded(ends, estimates)
 
-    def _complete(self, spikes: Arrivals, until: float) -> list[Completed]:
+    def _complete(self, until: float) -> list[Completed]:
         inbox, completed = self._inbox, []
-        inbox.add(spikes)
-        last = int(inbox.bins_before(until, until))
-        if last <= self._num_bins:
-            inbox.remove(self._num_bins, 0)  # any late ones
+        last = inbox.bin_of(until)
         while (first := self._num_bins) < last:
             count, is_observed = inbox.next_run(first, last, _BINS_AT_ONCE)
-            if not is_observed:
-                inbox.remove(first, count)
+            if is_observed:
+                estimates = self._advance(*inbox.take(first, count, self._live.marks))
+                completed.append(Completed(first, estimates))
+            else:
+                inbox.drop(first + count)
                 self._cross(count)
-                continue
-            counts, marks, seconds = inbox.take(first, count)
-            if marks is not None and self._live.marks is not None:
-                counts, is_usable = self._live.marks.count(counts, marks)
-                seconds = seconds * is_usable
-            exposure = np.empty(counts.shape, np.float32)
-            exposure[:] = seconds
-            completed.append(Completed(first, self._advance(counts.astype(np.float32), exposure)))
         return completed
 
     def _cross(self, count: int) -> None:

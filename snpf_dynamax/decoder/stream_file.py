@@ -80,7 +80,7 @@ def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock,
     with archive.reading():
         clock = Clock(int(archive.value("num_bins")), float(archive.value("start")))
         inbox = Inbox(average, clock.start if start is None else start)
-        inbox.restore({key: archive.take(key) for key in inbox.arrays()})
+        inbox.restore({key: archive.take(key) for key in inbox.arrays()}, clock.num_bins)
         for key, values in fresh.arrays().items():
             saved = arrays[key] = archive.take(key)
             is_alike = (saved.shape, saved.dtype) == (values.shape, values.dtype)

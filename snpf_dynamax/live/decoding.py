@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.files import PathLike
@@ -12,7 +11,7 @@ from snpf_dynamax.core.warnings import InputWarning, LostUnitWarning, warn
 from snpf_dynamax.decoder import storage
 from snpf_dynamax.decoder.adaptation.state import CHANGED
 from snpf_dynamax.decoder.binned import LONGEST_CROSSED_GAP
-from snpf_dynamax.decoder.inbox import Arrivals
+from snpf_dynamax.decoder.inbox import Mark
 from snpf_dynamax.decoder.readout import Estimates
 from snpf_dynamax.decoder.stream import DecoderStream
 from snpf_dynamax.live.messages import Faults, Spike
@@ -45,9 +44,6 @@ class LiveDecoding:
         self.wait, self._keeps_its_wait = (USUAL_WAIT if wait is None else wait), wait is not None
         self._start = self._now = -math.inf
         self._skipped = 0  # the source's bins, less the stream's
-        self._times: list[float] = []
-        self._columns: list[int] = []
-        self._marks: list[Float[np.ndarray, " features"]] = []
         self._num_spikes = 0
         self._delays: list[float] = []
         self._said_lost: set[str] = set()
@@ -69,8 +65,7 @@ class LiveDecoding:
     def start(self, time: float) -> float:
         """A new clock, after a gap that makes the filter start afresh. It gives the first edge."""
         stream = self._stream
-        self._inbox.waiting = self._inbox.waiting.rows(slice(0))
-        self._inbox.lost = self._inbox.lost[:0]
+        self._inbox.clear()
         if stream._num_bins:
             stream._cross(math.ceil(LONGEST_CROSSED_GAP / self.width))
         self._skipped = math.ceil(time / self.width - 1e-6) - stream._num_bins
@@ -85,35 +80,32 @@ class LiveDecoding:
         name = self.name_of(spike.unit, spike.electrode)
         if name is None:
             return self._ignore_unknown(spike)
-        if spike.time < self._decoded_until - 1e-9:
-            return self._ignore_late(spike)
-        if len(self._times) + len(self._inbox.waiting.times) >= _MOST_WAITING:
+        if self._inbox.num_waiting >= _MOST_WAITING:
             return self._faults.add(
                 "dropped spikes", "spikes flood in while the clock stands still"
             )
         column = self._inbox.column_of[name]
-        if self.is_unsorted and not self._took_mark(spike, column):
+        mark = self._mark(spike, column) if self.is_unsorted else None
+        if self.is_unsorted and mark is None:
             return
         self._num_spikes += 1
-        self._times.append(spike.time - self._skipped * self.width)
-        self._columns.append(column)
+        time = spike.time - self._skipped * self.width
+        if not self._inbox.add(time, column, mark, self._stream._num_bins):
+            self._ignore_late(spike)
 
-    def _took_mark(self, spike: Spike, column: int) -> bool:
-        assert self._inbox.waiting.marks is not None
-        mark, features = (
-            np.zeros(0) if spike.mark is None else spike.mark,
-            self._inbox.waiting.marks.shape[1],
-        )
+    def _mark(self, spike: Spike, column: int) -> Mark:
+        mark = np.zeros(0) if spike.mark is None else spike.mark
+        features = self._inbox.num_features or 0
         if not self._fewest_features[column] <= len(mark) <= features:
             text = (
                 f"spikes of {spike.electrode!r} have {len(mark)} marks and the decoder was fitted "
                 f"to {features}, so they are ignored; fit it on what --record saves"
             )
             self._faults.add("spikes with other marks", text)
-            return False
-        is_whole = len(mark) == features
-        self._marks.append(mark if is_whole else np.append(mark, [np.nan] * (features - len(mark))))
-        return True
+            return None
+        if len(mark) < features:
+            mark = np.append(mark, [np.nan] * (features - len(mark)))
+        return mark.astype(np.float32)
 
     def _ignore_unknown(self, spike: Spike) -> None:
         kind = "spikes of unknown units"
@@ -147,11 +139,8 @@ class LiveDecoding:
         self._now = now
         if until + 1e-9 < self._decoded_until + fewest_bins * self.width:
             return []
-        marks = np.array(self._marks, np.float32) if self._marks else None
-        spikes = Arrivals(np.array(self._times), np.array(self._columns, int), marks)
-        self._times, self._columns, self._marks = [], [], []
         rows = []
-        for first, estimates in self._stream._complete(spikes, until - self._skipped * self.width):
+        for first, estimates in self._stream._complete(until - self._skipped * self.width):
             first += self._skipped + 1
             ends = [bin * self.width for bin in range(first, first + len(estimates.means))]
             rows.append(Rows(ends, estimates))
@@ -160,6 +149,13 @@ class LiveDecoding:
     def learn_while_idle(self) -> None:
         if (learner := self._stream._live.learner) is not None:
             learner.work_ahead(4)
+
+    def rehearse(self) -> None:
+        """Decode an empty bin, and forget it, so that the rates stay in the processor's cache."""
+        counts, live = np.zeros((1, len(self.average.unit_names)), np.float32), self._stream._live
+        posteriors = live.filter.graphs.rehearse(counts, counts + np.float32(self.width))
+        if len(live.filter.filters) == 1:
+            self._stream._readout(posteriors)
 
     def health(self) -> str:
         """For the status line. Units or electrodes that stop working are also named, once."""

@@ -14,6 +14,8 @@ from snpf_dynamax.live.status import Status
 
 _POLL_SECONDS = 0.05  # a signal is noticed within this
 _FLUSH_SECONDS = 0.05
+_SPIN_SECONDS = 0.1  # after a message; longer than a rig's blocks
+_REHEARSAL_SECONDS = 0.001
 _BEHIND_SECONDS = 0.5  # with messages waiting all that time
 _BINS_WHILE_BEHIND = 32  # decoded at once, which is several times as quick
 _LAST_SPIKES_SECONDS = 0.3  # of silence at the end of the duration, after which none will come
@@ -26,6 +28,8 @@ class Session:
 
     Attributes:
         duration: On the source's clock, summed over its acquisitions.
+        spins: Whether it stays awake between messages. A core that has slept is several times
+            slower for a moment, as its caches have gone cold.
     """
 
     source: Source
@@ -35,13 +39,14 @@ class Session:
     publisher: Publisher | None = None
     table: Table | None = None
     duration: float = math.inf
+    spins: bool = True
 
     def __post_init__(self) -> None:
         self._clock, self._status = ClockCheck(self.faults), Status(self.faults)
         self._acquisition = 0
         self._start = self._now = self._earlier_seconds = 0.0
         self._end = math.inf
-        self._heard_at = self._idle_at = self._flushed_at = perf_counter()
+        self._heard_at = self._idle_at = self._flushed_at = self._rehearsed_at = perf_counter()
         self._is_behind = self._is_stopping = False
 
     def stop(self) -> None:
@@ -149,7 +154,11 @@ class Session:
         self._keep_house(now)
         if self.decoding is not None:
             self.decoding.learn_while_idle()
-        self.source.wait(_POLL_SECONDS)
+        if not (self.spins and self.decoding and now - self._heard_at < _SPIN_SECONDS):
+            self.source.wait(_POLL_SECONDS)
+        elif now - self._rehearsed_at > _REHEARSAL_SECONDS:
+            self._rehearsed_at = now
+            self.decoding.rehearse()
 
     def _keep_house(self, now: float) -> None:
         if now - self._flushed_at > _FLUSH_SECONDS:

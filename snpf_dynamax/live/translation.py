@@ -50,9 +50,9 @@ class Translator:
         faults: Faults,
     ) -> None:
         self._stream, self._rate, self._is_known = stream, sampling_rate, is_known
-        self._faults = faults
+        self._faults, self._has_no_data = faults, sampling_rate is not None
         self._numbering = Numbering()
-        self._held: deque[Packet] = deque(maxlen=_MOST_HELD)
+        self._held: deque[tuple[Packet, int]] = deque(maxlen=_MOST_HELD)
         self._first_samples: dict[str, int] = {}
         self._block: int | None = None
         self._heard = self._missed = 0
@@ -61,42 +61,27 @@ class Translator:
         if missed := self._numbering.missed_before(packet):
             text = "messages were lost on the way; the time that they cover is taken as unobserved"
             self._faults.add("lost messages", text, missed)
-            if not (type(packet.content) is DataPacket and packet.sample == self._block):
-                self._missed += missed  # among one block's channels there are no spikes
-        if packet.content is None:
-            return []
-        if self._stream is not None and packet.stream != self._stream:
-            text = (
-                f"it follows the stream {self._stream!r}, and ignores others such as "
-                f"{packet.stream!r}; choose with --stream"
-            )
-            self._faults.add("messages of other streams", text)
-            return []
-        if not self._held and self._stream is not None and self._rate is not None:
-            return self._translated(packet)
-        self._held.append(packet)
-        return self._released(packet)
-
-    def _released(self, latest: Packet) -> list[Message]:
-        """All that was held, if the stream and its rate are now known."""
+        if self._stream is not None and self._rate is not None:
+            return self._translated(packet, missed)
+        self._held.append((packet, missed))
+        is_new = self._stream is None
+        self._stream = self._stream or self._choice(packet)
         if self._stream is None:
-            self._stream = self._choice(latest)
-            if self._stream is None:
-                return []
-            held, self._held = self._held, deque(maxlen=_MOST_HELD)
-            self._numbering = Numbering()
-            return [x for packet in held for x in self.messages(packet._replace(number=0))]
-        if isinstance(latest.content, DataPacket):
-            self._rate = latest.content.sample_rate
-        if self._rate is None:
-            if len(self._held) == _MOST_HELD // 20:
-                text = (
-                    "no channel's data come, so select one in the plugin, or give --sampling-rate"
-                )
-                self._faults.add("waits for a clock", text)
             return []
-        held, self._held = self._held, deque(maxlen=_MOST_HELD)
-        return [message for packet in held for message in self._translated(packet)]
+        for held, _ in self._held if is_new else [(packet, missed)]:
+            if held.stream == self._stream and isinstance(held.content, DataPacket):
+                self._rate = held.content.sample_rate
+        if self._rate is not None:
+            return [
+                x for _ in range(len(self._held)) for x in self._translated(*self._held.popleft())
+            ]
+        if len(self._held) == _MOST_HELD // 20:
+            text = (
+                f"no data of the stream {self._stream!r} come, so it has no clock; select a "
+                "channel in the plugin, or give --sampling-rate"
+            )
+            self._faults.add("waits for a clock", text)
+        return []
 
     def _choice(self, latest: Packet) -> str | None:
         content = latest.content
@@ -107,15 +92,26 @@ class Translator:
             first = self._first_samples.setdefault(latest.stream, latest.sample)
             is_late |= latest.sample - first > _UNDECIDED_SECONDS * content.sample_rate
         is_alone = len(self._first_samples) <= 1
-        return latest.stream if is_late and (is_alone or isinstance(content, SpikePacket)) else None
+        is_fit = is_alone or isinstance(content, SpikePacket)
+        return latest.stream if is_late and is_fit and content is not None else None
 
-    def _translated(self, packet: Packet) -> list[Message]:
-        content = packet.content
+    def _translated(self, packet: Packet, missed: int) -> list[Message]:
+        content, is_ours = packet.content, packet.stream == self._stream
         self._heard += 1
-        if type(content) is DataPacket:
+        if is_ours and type(content) is DataPacket:
             if packet.sample == self._block:
-                return []
+                return []  # no spike is sent among one block's channels, so none was missed
             self._block, self._rate = packet.sample, content.sample_rate
+        self._missed += missed
+        if content is None:
+            return []
+        if not is_ours:
+            text = (
+                f"it follows the stream {self._stream!r}, and ignores others such as "
+                f"{packet.stream!r}; choose with --stream"
+            )
+            self._faults.add("messages of other streams", text)
+            return []
         assert self._rate is not None
         try:
             time = checked_time(packet.sample / self._rate)
@@ -125,7 +121,7 @@ class Translator:
         if isinstance(content, SpikePacket):
             mark = content.peaks() if content.num_channels else None
             spike = Spike(time, _name(content), content.electrode, content.sorted_id > 0, mark)
-            if self._block is None and not self._first_samples:
+            if self._block is None and self._has_no_data:
                 return [spike, self._tick(time - _BLOCK_SECONDS, -float("inf"))]
             return [spike]
         if isinstance(content, TtlPacket):

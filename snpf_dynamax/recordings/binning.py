@@ -1,5 +1,6 @@
 """Half-open time bins, and spikes counted in them."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,10 +15,14 @@ from snpf_dynamax.recordings.arrays import chunks
 MAX_BINS = 20_000_000  # over five hours in milliseconds; one number for each takes 160 MB
 
 
+def rounding_slack(width: float, clock: float) -> float:
+    """A time near ``clock`` that is this little before a bin's edge is on it."""
+    return max(2 * math.ulp(clock), 1e-8 * width)
+
+
 def whole_bins(seconds: ArrayLike, width: float, clock: float) -> NDArray:
     """How many whole bins fit in ``seconds``, forgiving rounding in times near ``clock``."""
-    slack = max(2 * np.spacing(abs(clock)), 1e-8 * width)
-    return np.floor((np.asarray(seconds) + slack) / width)
+    return np.floor((np.asarray(seconds) + rounding_slack(width, clock)) / width)
 
 
 @dataclass(frozen=True)

@@ -94,11 +94,13 @@ class Learner:
         size = self._bins_per_step
         # A step's bins are added in their order, so that its sums are the same for any batches.
         place = self.num_bins % self._window_bins
-        for phase in sorted(range(min(size, len(counts))), key=lambda bin: (place + bin) % size):
-            first = (place + phase) // size
-            rows = slice(first, first + len(range(phase, len(counts), size)))
-            self._filling.counts[rows] += np.where(seconds[phase::size] > 0, counts[phase::size], 0)
-            self._filling.seconds[rows] += seconds[phase::size]
+        phases = list(range(min(size, len(counts))))
+        turn = -place % size
+        for phase in phases[turn:] + phases[:turn]:
+            first, own = (place + phase) // size, seconds[phase::size]
+            totals = self._filling.counts[first : first + len(own)]
+            np.add(totals, counts[phase::size], totals, where=own > 0)
+            self._filling.seconds[first : first + len(own)] += own
         self._advance(len(counts))
 
     def read(self, data: BinnedData) -> Iterator[BinnedData]:

@@ -12,7 +12,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.filters.base import KernelFilter, Posteriors, Request
+from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, KernelFilter, Posteriors, Request
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.lost_units import LIMITS, LostSpans
 
@@ -148,6 +148,14 @@ class HMMFilter(KernelFilter):
             self._last_known = posteriors.means[:, -1]
             self._bins_unrecorded = 0
         return probs, posteriors
+
+    def rehearse(self, counts: ByBin, seconds: ByBin) -> Posteriors:
+        """The work of ``update``, on a copy of the state."""
+        state = kernel.FilterState(*(values.copy() for values in self._state))
+        probs, _ = kernel.forward(
+            self._chains, self._emissions, self._by_state, state, counts, seconds
+        )
+        return self.summarize(probs, MOMENTS_ALONE)
 
     def _linger(self, posteriors: Posteriors, unrecorded: Float[np.ndarray, " bins"]) -> None:
         """With no recording, hold the mean near its last place, and widen the variance to match."""

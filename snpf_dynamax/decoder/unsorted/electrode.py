@@ -3,6 +3,7 @@
 So channels that die or clip are noticed, and drift is followed, from earlier spikes alone.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 from scipy import special
 
+from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.unsorted.drift import Drift
 from snpf_dynamax.decoder.unsorted.mixtures import Fit, Mixture, Squashed
 from snpf_dynamax.recordings.marks import MAX_FEATURES, MarkRows
@@ -54,6 +56,29 @@ class Electrode:
         self._stuck = np.full((2, features), np.inf)
         self._is_ignored = np.zeros(features, bool)
         self.is_unusable = False
+        stray = _STRAY[features]
+        # After a far spike, another is not ordinary.
+        self._limits = [
+            np.array([min(x * features, stray), _LEAST_SHARE]) for x in (_ODD, _ALARMING)
+        ]
+        self._pack()
+
+    def _pack(self) -> None:
+        is_well = len(self._is_ignored) and not (self.is_unusable or self._is_ignored.any())
+        self._packed = self.mixture.packed() if is_well else None
+
+    def count(
+        self, mark: Float[np.ndarray, " features"], counts: Float[np.ndarray, " cells"]
+    ) -> None:
+        """Add the next spike's shares. It is ``read``, but many times as quick for most spikes."""
+        if self._packed is not None and self._filled + 1 < self._size:
+            row, limits = self._block[self._filled], self._limits[self._run > 0]
+            distance = kernel.share_mark(mark, self._packed, self._stuck, limits, row, counts)
+            if not math.isnan(distance):
+                self._filled += 1
+                self._run = int(self._size == _BLOCK and distance > _ALARMING * len(row))
+                return
+        counts += self.read(mark[None]).shares[0]
 
     def read(self, marks: MarkRows) -> Judged:
         """The next spikes."""
@@ -122,6 +147,7 @@ class Electrode:
             self.mixture = mixture = Drift().followed(self._fitted, mixture, rows)
             misfit = _misfit(mixture.fit_of(mixture.squashed(rows)))
         self.is_unusable = misfit > _HOPELESS and not self._is_ignored.any()
+        self._pack()
 
     def arrays(self) -> dict[str, NDArray]:
         """The state, under its keys in a file."""
@@ -143,6 +169,7 @@ class Electrode:
         self.is_unusable = bool(arrays["is_unusable"])
         moved = {key: arrays[key] for key in ("centre", "scale", "means")}
         self.mixture = replace(self._fitted, **moved)
+        self._pack()
 
 
 def _mend(mixture: Mixture, points: Squashed, fit: Fit, rows: NDArray) -> None:

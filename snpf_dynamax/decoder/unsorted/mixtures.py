@@ -92,10 +92,27 @@ class Mixture:
         )
         white = whitening @ (points[:, kept].T - self.means[:, kept, None])
         squares = np.einsum("cfs,cfs->sc", white, white)
-        log_heights = np.log(self.weights) + np.log(whitening.diagonal(0, 1, 2)).sum(axis=1)
-        logs = log_heights - squares / 2
+        logs = self._log_heights(whitening) - squares / 2
         shares = np.exp(logs - logs.max(axis=1, keepdims=True))
         return shares / shares.sum(axis=1, keepdims=True), squares.min(axis=1)
+
+    def _log_heights(self, whitening: np.ndarray) -> Float[np.ndarray, " cells"]:
+        return np.log(self.weights) + np.log(whitening.diagonal(0, 1, 2)).sum(axis=1)
+
+    def packed(self) -> Float[np.ndarray, "4+cells width"]:
+        """For ``kernel.share_mark``, as each array that is passed to it takes a microsecond.
+
+        The rows are the used features' places, centres and scales, and spare room. Then each cell
+        has a row: a spare number, its log height, its mean and its whitening matrix.
+        """
+        size, features = self.means.shape
+        packed = np.zeros((4 + size, 2 + features + features**2))
+        packed[:3, :features] = np.flatnonzero(self.is_used), self.centre, self.scale
+        whitening = self._whitening
+        packed[4:, 1:] = np.c_[
+            self._log_heights(whitening), self.means, whitening.reshape(size, -1)
+        ]
+        return packed
 
     @cached_property
     def _whitening(self) -> Float[np.ndarray, "cells features features"]:

@@ -1,21 +1,22 @@
 """Sharing unsorted spikes among a decoder's cells, the same way in ``predict`` and in streams."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 from numpy.typing import NDArray
 from scipy import sparse
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.core.tuning_stats import PerUnit
 from snpf_dynamax.core.warnings import LostUnitWarning, UnitMismatchWarning, warn
-from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.unsorted.cells import MarkCells, in_order
 from snpf_dynamax.decoder.unsorted.electrode import Electrode
-from snpf_dynamax.recordings.marks import MarkRows, widened
+from snpf_dynamax.recordings.marks import widened
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
 from snpf_dynamax.recordings.spikes import Spikes
@@ -38,6 +39,8 @@ class MarkReader:
     def __init__(self, cells: MarkCells, follows_drift: bool = False) -> None:
         self._cells = cells
         self._electrodes = [Electrode(mixture, follows_drift) for mixture in cells.mixtures]
+        edges = np.cumsum([0, *(len(mixture.weights) for mixture in cells.mixtures)]).tolist()
+        self._slices = [slice(*pair) for pair in pairwise(edges)]
 
     @property
     def cells(self) -> MarkCells:
@@ -78,23 +81,15 @@ class MarkReader:
             shares, Observed(by_electrode.schedules, by_electrode.schedule_of[electrode_of])
         )
 
-    def count(
-        self, fired: Int[np.ndarray, "bins electrodes"], marks: MarkRows
-    ) -> tuple[ByBin, ByBin]:
-        """Each cell's count, and whether it was usable. Marks go by bin and electrode."""
-        bins, electrodes = (np.repeat(index, fired[fired > 0]) for index in np.nonzero(fired))
-        electrode_of = self._cells.electrode_of
-        counts = np.zeros((len(fired), len(electrode_of)), np.float32)
-        is_usable = np.tile(~self.is_unusable, (len(fired), 1))
-        for number in np.unique(electrodes):
-            own = electrodes == number
-            judged = self._electrodes[number].read(marks[own])
-            np.add.at(
-                counts, (bins[own, None], np.flatnonzero(electrode_of == number)), judged.shares
-            )
-            by_next_spike = np.append(judged.is_unusable, self._electrodes[number].is_unusable)
-            is_usable[:, number] = ~by_next_spike[np.searchsorted(bins[own], np.arange(len(fired)))]
-        return counts, is_usable[:, electrode_of]
+    def count_bin(
+        self, spikes: Iterable[tuple[int, NDArray]], counts: PerUnit, seconds: PerUnit
+    ) -> None:
+        """Add electrodes' marks to their cells' ``counts``. An unusable one gets no ``seconds``."""
+        for electrode, cells in zip(self._electrodes, self._slices, strict=True):
+            if electrode.is_unusable:
+                seconds[cells] = 0
+        for number, mark in spikes:
+            self._electrodes[number].count(mark, counts[self._slices[number]])
 
     def arrays(self) -> dict[str, NDArray]:
         """The state, under its keys in a file."""
