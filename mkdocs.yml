@@ -38,6 +38,7 @@ nav:
       - decoder.md
       - analysis.md
       - adapting.md
+      - live.md
       - unsorted.md
       - replay.md
       - theta-and-sleep.md

@@ -1,6 +1,6 @@
 """How quickly ``snpf live`` answers, how many spikes it holds, and whether an hour loses anything.
 
-    python benchmarks/live_decoding.py [FOLDER] [--parts latency rate soak] [--seconds 75]
+    python benchmarks/live_decoding.py [FOLDER] [--parts latency rate soak] [--seconds 50]
 
 Run it with two cores free. This process plays the rig and the controller, over 127.0.0.1. With the
 FOLDER of real recordings, it also times one of those.
@@ -150,7 +150,8 @@ def soak(_: argparse.Namespace, folder: Path) -> None:
     seconds, numbers, sizes = flood(command, test)
     rows = np.loadtxt(folder / "live.csv", delimiter=",", skiprows=1)
     saved = len(sd.load_recording(folder / "heard").spike_times)
-    expected = sd.Decoder.load(folder / "decoder.npz").predict(test, adapt=True).filtered_means
+    decoder = sd.Decoder.load(folder / "decoder.npz").set_params(progress=False)
+    expected = decoder.predict(test, adapt=True).filtered_means
     print(
         f"An hour in {seconds:.0f} s: {len(rows):,} rows and {len(numbers):,} messages of "
         f"{len(expected):,}; {saved:,} spikes saved of {len(test.spike_times):,}; at most "
@@ -163,7 +164,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seconds", type=int, default=75, help="of each latency run")
+    parser.add_argument("--seconds", type=int, default=50, help="of each latency run")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sd.exceptions.SnpfWarning)
     for name in args.parts:

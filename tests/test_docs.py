@@ -48,6 +48,7 @@ CLAIMS = {
         "np.abs(params.emissions.centers[2:8, 0] - np.linspace(-3, 3, 10)[2:8]).max() < 0.2",
         "np.abs(path - recording.behaviour(0.1)).mean() < 5",
     ],
+    "live.md": ["np.allclose(done.time, [0.02, 0.03, 0.04, 0.05, 0.09, 0.1])"],
     "models.md": [
         "sd.metrics.mse(states, posterior.filtered_means) < np.mean(states**2)",
         "0 <= running.min() < 0.5 < running.max() <= 1.001",
