@@ -23,6 +23,8 @@ from .core.system import Expansion as Expansion
 from .core.system import System as System
 from .decoder.adaptation.unit_changes import UnitChanges as UnitChanges
 from .decoder.decoder import Decoder as Decoder
+from .decoder.discovery.discover import discover as discover
+from .decoder.discovery.summary import Discovery as Discovery
 from .decoder.likelihood import Likelihood as Likelihood
 from .decoder.replay.event_decoder import ReplayEvent as ReplayEvent
 from .decoder.replay.mazes import which_maze as which_maze

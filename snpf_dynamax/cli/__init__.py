@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from functools import partial
 
 import snpf_dynamax as sd
-from snpf_dynamax.cli import batch, cache, decode, live, reading, replay, simulations
+from snpf_dynamax.cli import batch, cache, decode, discover, live, reading, replay, simulations
 
 _COMMANDS = (
     simulations.DEMO,
@@ -21,6 +21,7 @@ _COMMANDS = (
     decode.DECODE,
     batch.BATCH,
     replay.REPLAY,
+    discover.DISCOVER,
     live.LIVE,
     live.PLAY,
     simulations.COMPARE,

@@ -17,7 +17,10 @@ _UNKNOWN_LABEL = -1.0
 def tracked_as_fitted(space: StateSpace, recording: Recording, bin_width: float) -> NDArray | None:
     """The recording's behaviour at each bin's end, in the columns that were fitted."""
     tracking = as_fitted(space, recording)
-    return None if tracking is None else space.wrap(recording._resampled(tracking, bin_width))
+    if tracking is None:
+        return None
+    tracked = recording._resampled(tracking, bin_width)
+    return space.wrap(np.pad(tracked, ((0, 0), (0, space.num_latent)), constant_values=np.nan))
 
 
 def unwrapped(space: StateSpace, path: Points) -> Points:
@@ -29,9 +32,11 @@ def unwrapped(space: StateSpace, path: Points) -> Points:
 
 
 def as_fitted(space: StateSpace, recording: Recording) -> Tracking | None:
+    """Without the latent columns, which no recording has."""
     tracking = recording._tracking
-    if tracking is None:
+    if tracking is None or space.is_latent.all():
         return None
+    space = space.of_columns(list(range(space.dim - space.num_latent)))
     columns = matching_columns(space, recording)
     # A column that is constant here need not have been in training.
     tracking = tracking.with_constants() if columns is None else tracking.of_columns(columns)

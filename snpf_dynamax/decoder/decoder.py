@@ -19,12 +19,14 @@ from snpf_dynamax.decoder import sleep, storage
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.column_matching import as_fitted
+from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.labelled import with_labelled
 from snpf_dynamax.decoder.likelihood import Likelihood, bin_likelihoods
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.prediction import Options as PredictOptions
 from snpf_dynamax.decoder.prediction import predict
+from snpf_dynamax.decoder.rates import predict_rates
 from snpf_dynamax.decoder.replay.finding import Options, find_replay
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded
@@ -227,6 +229,11 @@ class Decoder:
         return None if fit.adaptation is None else unit_changes(fit.anchor, fit.adaptation)
 
     @property
+    def discovery(self) -> Discovery | None:
+        """For a decoder that ``discover`` made, how well its state explains held-out spikes."""
+        return self._fit.discovery
+
+    @property
     def bin_width(self) -> float:
         """Seconds."""
         return self._average.bin_width
@@ -290,6 +297,18 @@ class Decoder:
         options = PredictOptions(smooth, keep_posterior, adapt, int(self.seed), self.progress)
         with threadpool_limits(1, "blas"):
             return predict(self._fit, recording, options)
+
+    def predict_rates(self, recording: Recording) -> NDArray:
+        """Give each unit's smoothed rate, even where it is missing: its tuning, at the posterior.
+
+        Args:
+            recording: Spikes. Units are matched by name, and NaN counts are missing.
+
+        Returns:
+            ``(bins, units)`` spikes a second, for the bins of ``predict`` and the ``unit_names``.
+        """
+        with threadpool_limits(1, "blas"):
+            return predict_rates(self._average, recording, int(self.seed))
 
     def adapt(self, recording: Recording) -> Self:
         """Learn the units' present tuning from their spikes alone, as on a new day.
@@ -513,7 +532,10 @@ class Decoder:
         Returns:
             The fitted decoder. Fitting it again chooses every setting anew.
         """
-        fit, seed = storage.load(path)
+        return cls._from_fit(*storage.load(path))
+
+    @classmethod
+    def _from_fit(cls, fit: Fit, seed: int, progress: bool = True) -> Self:
         space = fit.average.space
         categorical = np.flatnonzero(space.is_categorical).tolist() or None
         decoder = cls(
@@ -521,6 +543,7 @@ class Decoder:
             period=as_period(space.period.tolist()),
             categorical=categorical,
             seed=seed,
+            progress=progress,
         )
         decoder._fitted = fit
         return decoder

@@ -13,7 +13,9 @@ from snpf_dynamax.decoder.adaptation.reporting import warn_of_changes
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule
 from snpf_dynamax.decoder.adaptation.state import Adaptation
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.continuous import SwitchingModel
 from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Candidate
 from snpf_dynamax.decoder.unit_matching import fired_units
@@ -30,16 +32,23 @@ class Fit:
         candidates: All that the search tried.
         held_out: Files of 0.1.0 have none.
         adaptation: If ``adapt`` made it.
+        discovery: If ``discover`` did.
     """
 
     calibrated: ModelAverage
     candidates: list[Candidate]
     held_out: Score | None
     adaptation: Adaptation | None = None
+    discovery: Discovery | None = None
 
     @cached_property
     def anchor(self) -> Anchor:
-        return Anchor(self.calibrated)
+        """Adapting takes switching dynamics as their mean."""
+        models = self.calibrated.models
+        if not any(isinstance(model, SwitchingModel) for model in models):
+            return Anchor(self.calibrated)
+        merged = [x.without_modes() if isinstance(x, SwitchingModel) else x for x in models]
+        return Anchor(replace(self.calibrated, models=merged))
 
     @cached_property
     def average(self) -> ModelAverage:

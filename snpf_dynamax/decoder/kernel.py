@@ -39,7 +39,7 @@ _MAX_NEWTON_STEPS = 48
 _MAX_STRIDE = 2.0
 _SETTLED = 0.05
 _HARMLESS_LOSS = 0.1
-_MAX_LOG_RATE = 40.0
+MAX_LOG_RATE = 40.0
 
 _OPTIONS = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # sums vectorise, and NaN keeps its meaning
@@ -638,7 +638,7 @@ def _newton_update(
             for row in range(dim):
                 log_rate += weights[unit, row] * mean[row]
                 variance += weights[unit, row] * loaded[unit, row]
-            expected = seconds[unit] * math.exp(min(log_rate + variance / 2, _MAX_LOG_RATE))
+            expected = seconds[unit] * math.exp(min(log_rate + variance / 2, MAX_LOG_RATE))
             bound += counts[unit] * log_rate - expected
             for row in range(dim):
                 gradient[row] += (counts[unit] - expected) * weights[unit, row]

@@ -30,6 +30,14 @@ class NoWholePosteriorError(ValueError):
     """It would be too large. This is raised before any decoding."""
 
 
+def check_has_places(whole: StateSpace) -> None:
+    if whole.place.dim not in _PLACES_ACROSS:
+        raise NoWholePosteriorError(
+            f"a whole posterior takes at most {max(_PLACES_ACROSS)} columns of behaviour, and "
+            f"there are {whole.place.dim}; leave out keep_posterior"
+        )
+
+
 @dataclass(frozen=True)
 class Places:
     """Points that each stand for the same length, area or volume, in standard units.
@@ -48,11 +56,7 @@ class Places:
     def around(cls, states: Points, whole: StateSpace, track: Track | None) -> Self:
         """The places near any of ``states``, or along the user's ``track``."""
         columns, space = whole.place_columns, whole.place
-        if space.dim not in _PLACES_ACROSS:
-            raise NoWholePosteriorError(
-                f"a whole posterior takes at most {max(_PLACES_ACROSS)} columns of behaviour, and "
-                f"there are {space.dim}; leave out keep_posterior"
-            )
+        check_has_places(whole)
         if track is not None:
             spacing = float(track._lengths.sum()) / space.length_scale / _PLACES_ON_A_TRACK
             points = space.standardize(track._spaced(_PLACES_ON_A_TRACK))

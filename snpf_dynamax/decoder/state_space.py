@@ -38,6 +38,7 @@ class StateSpace:
         names, units: Files of 0.1.0 have none.
         variable_of: Each column's variable. Its columns share one scale. ``None`` is one for all.
         categories: If any column is categorical.
+        num_latent: So many last columns were discovered, and are no behaviour.
     """
 
     offset: PerColumn
@@ -49,6 +50,7 @@ class StateSpace:
     units: NDArray | None = None
     variable_of: Int[np.ndarray, " dim"] | None = None
     categories: Categories | None = None
+    num_latent: int = 0
 
     @classmethod
     def from_tracking(cls, tracking: Tracking, arena_dim: int = 0) -> Self:
@@ -90,6 +92,7 @@ class StateSpace:
             units=None if self.units is None else self.units[columns],
             variable_of=None if self.variable_of is None else self.variable_of[columns],
             categories=None if self.categories is None else self.categories.of_columns(columns),
+            num_latent=int(self.is_latent[columns].sum()),
         )
 
     @cached_property
@@ -143,6 +146,10 @@ class StateSpace:
     @property
     def dim(self) -> int:
         return len(self.offset)
+
+    @property
+    def is_latent(self) -> Bool[np.ndarray, " dim"]:
+        return np.arange(self.dim) >= self.dim - self.num_latent
 
     @property
     def is_angle(self) -> Bool[np.ndarray, " dim"]:

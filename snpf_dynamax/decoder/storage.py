@@ -12,6 +12,7 @@ from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS, Adaptation
 from snpf_dynamax.decoder.calibration import Calibration, Correction
 from snpf_dynamax.decoder.categories import CATEGORIES_KEYS
+from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.models.average import ModelAverage, usual_weights
 from snpf_dynamax.decoder.models.base import FittedModel
@@ -20,6 +21,7 @@ from snpf_dynamax.decoder.models.continuous import (
     LinearMotion,
     LogLinearModel,
     RateMapModel,
+    SwitchingModel,
 )
 from snpf_dynamax.decoder.models.graph import GraphModel, nominal_stats
 from snpf_dynamax.decoder.models.walls import Walls
@@ -36,10 +38,10 @@ _SPACE = KeyTable(
     {
         "offset": "frame.offset",
         "scale": "frame.scale",
-        **same_keys("period low mean names units variable_of categories"),
+        **same_keys("period low mean names units variable_of categories num_latent"),
     },
     {"categories": CATEGORIES_KEYS},
-    ("names", "units", "variable_of", "categories"),
+    ("names", "units", "variable_of", "categories", "num_latent"),
 )
 _CORRECTION = KeyTable(
     Correction,
@@ -52,6 +54,8 @@ _CALIBRATION = KeyTable(
 _MIXTURE = KeyTable(Mixture, same_keys("is_used centre scale commonest weights means covariances"))
 _WALLS = KeyTable(Walls, same_keys("cells low high"))
 _INERTIA = KeyTable(Inertia, same_keys("friction speed potential"), optional=("potential",))
+_MOTION = KeyTable(LinearMotion, same_keys("weights bias sigma"))
+_LINEAR_KEYS = same_keys("tempering weights biases motion mean covariance")
 _MODELS: dict[str, KeyTable] = {
     "graph": KeyTable(
         GraphModel,
@@ -67,10 +71,11 @@ _MODELS: dict[str, KeyTable] = {
         {"inertia": _INERTIA, "walls": _WALLS},
         ("inertia", "walls"),
     ),
-    "linear": KeyTable(
-        LogLinearModel,
-        same_keys("tempering weights biases motion mean covariance"),
-        {"motion": KeyTable(LinearMotion, same_keys("weights bias sigma"))},
+    "linear": KeyTable(LogLinearModel, _LINEAR_KEYS, {"motion": _MOTION}),
+    "switching": KeyTable(
+        SwitchingModel,
+        _LINEAR_KEYS | same_keys("modes transitions"),
+        {"motion": _MOTION, "modes": _MOTION},
     ),
 }
 _KIND_OF = {table.kind: kind for kind, table in _MODELS.items()}
@@ -143,6 +148,8 @@ def save(path: PathLike, fit: Fit, seed: int) -> None:
     arrays |= ADAPTATION_KEYS.to_arrays(fit.adaptation, "adaptation.")
     for number, model in enumerate(average.models):
         arrays |= model_arrays(model, f"member{number}.")
+    if average.rate_weights is not None:
+        arrays["rate_weights"] = average.rate_weights
     if average.cells is not None:
         arrays["electrodes"] = average.cells.electrodes
         for number, mixture in enumerate(average.cells.mixtures):
@@ -153,6 +160,7 @@ def save(path: PathLike, fit: Fit, seed: int) -> None:
         "held_out": fit.held_out,
         "bin_width": average.bin_width,
         "seed": seed,
+        "discovery": fit.discovery and fit.discovery._asdict(),
     }
     _FORMAT.write(path, arrays, metadata)
 
@@ -167,6 +175,8 @@ def load(path: PathLike) -> tuple[Fit, int]:
         ]
         held_out = archive.value("held_out")
         fit = Fit(_average(archive), candidates, held_out and Score(*held_out))
+        if discovery := archive.metadata.get("discovery"):
+            fit = replace(fit, discovery=Discovery(**discovery))
         if archive.has("adaptation"):
             fit = replace(fit, adaptation=read_adaptation(archive, fit.calibrated))
     return fit, archive.value("seed")
@@ -200,4 +210,5 @@ def _average(archive: Archive) -> ModelAverage:
         calibration=_CALIBRATION.read(archive, "calibration."),
         track=TRACK_KEYS.read(archive, "track.") if archive.has("track") else None,
         cells=cells,
+        rate_weights=archive.take("rate_weights") if archive.has("rate_weights") else None,
     )

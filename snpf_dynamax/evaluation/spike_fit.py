@@ -62,6 +62,35 @@ def bits_per_spike(counts: ArrayLike | sparse.sparray, rates: ArrayLike, dt: flo
     return float((log_likelihood(expected) - log_likelihood(flat)) / counts.sum() / np.log(2))
 
 
+def co_smoothing(
+    counts: ArrayLike | sparse.sparray, rates: ArrayLike, dt: float, hidden: ArrayLike | None = None
+) -> float:
+    """The Neural Latents Benchmark's score: ``bits_per_spike`` of the units that were hidden.
+
+    Args:
+        counts: ``(bins, neurons)``, or ``(trials, bins, neurons)``, as they were recorded.
+        rates: Spikes per second, from the other units alone, as ``decoder.predict_rates`` gives
+            them for a recording in which these are NaN.
+        dt: The bin width in seconds.
+        hidden: Those units' columns, or True for each. By default all of them.
+
+    Returns:
+        The gain in log likelihood over each unit's mean count here, in bits for each spike.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> round(sd.metrics.co_smoothing([[5, 1], [2, 0]], [[3, 10.0], [3, 0.0]], 0.1, [1]), 6)
+        1.0
+
+    References:
+        Pei and others (2021), Neural Latents Benchmark '21.
+    """
+    columns = slice(None) if hidden is None else np.asarray(hidden)
+    arrays = [x if sparse.issparse(x) else np.asarray(x) for x in (counts, rates)]
+    flat = [x.reshape(-1, x.shape[-1]) if x.ndim == 3 else x for x in arrays]  # type: ignore[union-attr]
+    return bits_per_spike(flat[0][:, columns], flat[1][:, columns], dt)  # type: ignore[index, call-overload]
+
+
 class TimeRescaling(NamedTuple):
     """A Kolmogorov-Smirnov test of rescaled intervals. See ``plot_time_rescaling``.
 

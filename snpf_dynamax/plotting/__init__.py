@@ -5,6 +5,7 @@ pyplot's state, so it is safe without a screen.
 """
 
 from snpf_dynamax.plotting.canvas import save
+from snpf_dynamax.plotting.discovery import plot_discovery
 from snpf_dynamax.plotting.places import animate_particles, plot_arena, plot_rate_maps
 from snpf_dynamax.plotting.replay import plot_replay, plot_replay_control
 from snpf_dynamax.plotting.tables import (
@@ -38,6 +39,7 @@ __all__ = [
     "plot_comparison",
     "plot_confusion_matrix",
     "plot_decoded",
+    "plot_discovery",
     "plot_error_by_place",
     "plot_error_by_speed",
     "plot_error_by_units",

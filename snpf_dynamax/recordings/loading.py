@@ -43,7 +43,7 @@ def load_recording(
         behaviour: The behaviour's file, if it is not in ``path``. It may also be DeepLabCut's or
             SLEAP's.
         series: The behaviour's NWB series, table columns, body parts or arrays, by name. Columns
-            of an NWB file's trials table give a label for each trial.
+            of an NWB file's trials table give a label for each trial. With ``[]``, none is read.
         sampling_rate: Samples per second, for spikes that are timed in samples.
         labels: The labels of the units to keep, such as ``"good"``. By default, all but noise.
         curated: Keep only the clusters that were curated in Phy.
@@ -103,6 +103,9 @@ def assembled(spikes: Spikes, tracking: Tracking | None, request: Request) -> Re
 
 def read_tracking(source: Source, behaviour: PathLike | None) -> Tracking | None:
     """From the ``behaviour`` file, or else from beside the spikes."""
+    if source.request.series == () and behaviour is None:
+        source.request.honour("series")
+        return None
     if behaviour is None:
         tracking, path = source.behaviour_beside_spikes(), source.path
     else:

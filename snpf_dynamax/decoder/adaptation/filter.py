@@ -34,6 +34,7 @@ class AdaptingFilter(AverageFilter):
         if self.learner.models is self._models:
             return
         monitor, *models = self._models = self.learner.models
+        models = [models[index] for index in self._order]
         self._widening = self.learner.rule.anchor.widening(self.learner.adaptation)
         graphs = [model for model in models if isinstance(model, GraphModel)]
         self.graphs.retune(

@@ -29,13 +29,14 @@ class AverageFilter:
 
     def __init__(self, average: ModelAverage, seed: int) -> None:
         is_graph = np.array([model.settings.backend == "graph" for model in average.models])
-        self._order = np.argsort(~is_graph, kind="stable")
-        self._num_graphs = int(is_graph.sum())
+        order = np.argsort(~is_graph, kind="stable")
+        self._order = order[average.column_weights[order].any(axis=1)]  # others only give rates
+        self._num_graphs = int(is_graph[self._order].sum())
         self._dim = average.space.dim
         models = [average.models[index] for index in self._order]
         graphs = [model for model in models[: self._num_graphs] if isinstance(model, GraphModel)]
         others = [x.online_filter(average.bin_width, seed) for x in models[self._num_graphs :]]
-        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width)
+        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width, bool(graphs))
         self.filters: list[OnlineFilter] = [self.graphs, *others]
         self.weights = average.weights[self._order]
         self.column_weights = average.column_weights[self._order]

@@ -12,11 +12,13 @@ from snpf_dynamax.backends.grid.grid_filter import GridFilter
 from snpf_dynamax.core.code_space import make_room
 from snpf_dynamax.core.exposure import SharedCounts
 from snpf_dynamax.core.posterior import Posterior
+from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, OnlineFilter, Posteriors, Request
 from snpf_dynamax.decoder.filters.two_filters import smooth_both_ways
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.base import FittedModel
+from snpf_dynamax.decoder.models.continuous import SwitchingModel
 from snpf_dynamax.inference import batches, stream_file
 from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.outputs import Keep
@@ -32,6 +34,7 @@ class BackendFilter(OnlineFilter):
         self._model = model
         self._ssm = model.to_ssm(bin_width, model.space.standard)
         self._key = jr.key(seed)
+        self._coordinates = slice(-1 if isinstance(model, SwitchingModel) else None)  # no mode
         self._made_stream: Stream | None = None
 
     @property
@@ -43,8 +46,12 @@ class BackendFilter(OnlineFilter):
     def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
         shares = np.minimum(seconds / np.float32(self._ssm.dt), 1)
         posterior = self.stream.update(SharedCounts(counts), exposure=shares)
-        moments = np.asarray(posterior.filtered_means), np.asarray(posterior.filtered_covariances)
+        moments = self._moments(posterior.filtered_means, posterior.filtered_covariances)
         return MOMENTS_ALONE.from_gaussians(*moments)
+
+    def _moments(self, means: object, covariances: object) -> tuple[NDArray, NDArray]:
+        kept = self._coordinates
+        return np.asarray(means)[:, kept], np.asarray(covariances)[:, kept, kept]
 
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
         system, backend = self._ssm._set_up(self._ssm.initialize()[0], None)
@@ -68,13 +75,24 @@ class BackendFilter(OnlineFilter):
         ]
         results = []
         for means, covariances, mass in kinds[: 1 + request.smooth]:
-            result = request.from_gaussians(np.asarray(means), np.asarray(covariances))
+            result = request.from_gaussians(*self._moments(means, covariances))
             if nodes is not None and places is not None:
                 result = result._replace(
                     mass=places.mass(nodes, np.asarray(mass)) * float(request.weights[0])
                 )
             results.append(result)
         return results
+
+    def smoothed_log_rates(self, spikes: TuningStats) -> ByBin:
+        posterior = self._ssm.smoother(
+            self._ssm.initialize()[0],
+            SharedCounts(spikes.counts),
+            exposure=np.minimum(spikes.seconds / np.float32(self._ssm.dt), 1),
+            key=self._key,
+            keep_rates=True,
+            progress=False,
+        )
+        return np.log(np.maximum(np.asarray(posterior.smoothed_rates, np.float32), 1e-30))
 
     def arrays(self) -> dict[str, NDArray]:
         return stream_file.by_key(Snapshot(self.stream._carry, self.stream._last))

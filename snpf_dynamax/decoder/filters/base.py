@@ -137,6 +137,10 @@ class KernelFilter(OnlineFilter):
     @abstractmethod
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors: ...
 
+    @abstractmethod
+    def log_rates(self, distributions: NDArray) -> ByBin:
+        """Of each unit's mean rate under those of one model."""
+
     def forward_block(self, block: BinnedData, request: Request) -> tuple[NDArray, Posteriors]:
         dense = block.dense()
         return self.forward(dense.counts, dense.seconds, request)

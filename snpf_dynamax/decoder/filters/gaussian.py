@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.filters.base import KernelFilter, Posteriors, Request
-from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.kernel import MAX_LOG_RATE, ByBin
 
 if TYPE_CHECKING:
     from snpf_dynamax.decoder.models.continuous import LogLinearModel
@@ -46,6 +46,12 @@ class GaussianFilter(KernelFilter):
 
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
         return request.from_gaussians(distributions[:, 0], distributions[:, 1:])
+
+    def log_rates(self, distributions: NDArray) -> ByBin:
+        weights = self._system.weights
+        variances = np.sum(distributions[:, 1:] @ weights.T * weights.T, axis=1)
+        logs = distributions[:, 0] @ weights.T + self._system.biases + variances / 2
+        return np.minimum(logs, MAX_LOG_RATE).astype(np.float32)
 
     def arrays(self) -> dict[str, NDArray]:
         return {"predicted": self._predicted}

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from snpf_dynamax.decoder.models.graph import GraphModel
     from snpf_dynamax.inference.stream import Stream
 
+_NEGLIGIBLE = 1e-12  # added to probabilities, as smaller ones make products slow
 _MANY_UNITS = 250  # with more, most states are ruled out in every bin
 
 
@@ -97,9 +98,12 @@ class HMMFilter(KernelFilter):
     """The forward-backward algorithm, for all the graph models in one step.
 
     The first model also decides which units are lost, and ``decode`` lists those in ``lost``.
+    Where only that or the rates are wanted, ``has_estimates`` spares it all but one coordinate.
     """
 
-    def __init__(self, models: "Sequence[GraphModel]", dt: float) -> None:
+    def __init__(
+        self, models: "Sequence[GraphModel]", dt: float, has_estimates: bool = True
+    ) -> None:
         self._models, self._dt = models, dt
         self._chains = chains_of(models, dt)
         self._emissions = emissions_of(models, dt)
@@ -107,8 +111,11 @@ class HMMFilter(KernelFilter):
         units, self.numbers_per_bin = self._emissions.rates.shape
         self._state = first_state(self._chains, units)
         nodes = np.vstack([model.nodes for model in models]).T
+        is_angle = models[0].space.axes(len(nodes))[2] > 0
+        if not has_estimates:
+            nodes, is_angle = nodes[:1], is_angle[:1]
         self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
-        self._is_angle = (models[0].space.axes(len(nodes))[2] > 0).astype(int)
+        self._is_angle = is_angle.astype(int)
         self._indicators = None
         if (categories := models[0].space.categories) is not None:
             self._indicators = [
@@ -181,6 +188,9 @@ class HMMFilter(KernelFilter):
 
     def backward(self, filtered: NDArray, following: NDArray) -> NDArray:
         return kernel.backward(self._chains, filtered, following)
+
+    def log_rates(self, distributions: NDArray) -> ByBin:
+        return np.log((distributions + np.float32(_NEGLIGIBLE)) @ self._emissions.rates.T)
 
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
         starts = self._chains.starts

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.graph import GraphModel
-from snpf_dynamax.decoder.places import Places
+from snpf_dynamax.decoder.places import Places, check_has_places
 from snpf_dynamax.decoder.readout import ColumnWeights, Estimates
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace
@@ -43,6 +43,7 @@ class ModelAverage:
         calibration: Of the mixture's variances.
         track: The user's, if any.
         cells: If it was fitted to unsorted spikes, its units are these.
+        rate_weights: Each model's weight for predicted rates, if it is not that for the place.
     """
 
     models: Sequence[FittedModel]
@@ -52,6 +53,7 @@ class ModelAverage:
     calibration: Calibration
     track: Track | None = None
     cells: MarkCells | None = None
+    rate_weights: Float[np.ndarray, " models"] | None = None
 
     def __post_init__(self) -> None:
         if {len(model.tempering) for model in self.models} != {len(self.unit_names)}:
@@ -70,6 +72,10 @@ class ModelAverage:
     def weights(self) -> Float[np.ndarray, " models"]:
         """For the place, and for whole posteriors."""
         return self.column_weights[:, self.space.place_columns[0]]
+
+    @property
+    def weights_for_rates(self) -> Float[np.ndarray, " models"]:
+        return self.weights if self.rate_weights is None else self.rate_weights
 
     @cached_property
     def of_place(self) -> "ModelAverage":
@@ -92,6 +98,7 @@ class ModelAverage:
             models=[model.of_columns(columns) for model in graphs],
             column_weights=weights / weights.sum(axis=0),
             calibration=self.calibration.of_columns(columns),
+            rate_weights=None,
         )
 
     @cached_property
@@ -109,6 +116,7 @@ class ModelAverage:
     @cached_property
     def places(self) -> Places:
         """Around the rate maps if there are any, as a Gaussian reaches where no animal goes."""
+        check_has_places(self.space)
         used = list(compress(self.models, self.weights > 0))
         mapped = [model for model in used if model.has_rate_maps] or used
         positions = np.vstack([model.positions for model in mapped])

@@ -1,6 +1,6 @@
 """Models with continuous states: rate maps with free motion, and log-linear rates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from snpf_dynamax.core.tuning_stats import ByState, PerUnit
 from snpf_dynamax.decoder.filters.base import OnlineFilter
 from snpf_dynamax.decoder.filters.gaussian import GaussianFilter
+from snpf_dynamax.decoder.kernel import Matrix, Vector
 from snpf_dynamax.decoder.models.base import FittedModel, Support, spread_rows
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.state_space import PerColumn, Points, StateSpace
@@ -78,11 +79,22 @@ class RateMapModel(FittedModel):
 
 @dataclass(frozen=True)
 class LinearMotion:
-    """The arguments of ``LinearDynamics``."""
+    """The arguments of ``LinearDynamics``. Those of several modes have a leading axis."""
 
     weights: Float[np.ndarray, "state_dim state_dim"]
     bias: Float[np.ndarray, " state_dim"]
     sigma: Float[np.ndarray, "state_dim dim"]
+
+    def pooled(self) -> Self:
+        """The modes' mean."""
+        variances, axes = np.linalg.eigh(np.mean(self.sigma @ self.sigma.mT, axis=0))
+        sigma = axes * np.sqrt(np.maximum(variances, 0))
+        return type(self)(self.weights.mean(axis=0), self.bias.mean(axis=0), sigma)
+
+    def transformed(self, matrix: Matrix, shift: Vector) -> Self:
+        """For the state ``matrix x + shift``."""
+        weights = matrix @ self.weights @ np.linalg.inv(matrix)
+        return type(self)(weights, self.bias @ matrix.T - weights @ shift, matrix @ self.sigma)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -123,7 +135,10 @@ class LogLinearModel(FittedModel):
     @cached_property
     def support(self) -> Support:
         states, dim = self._samples, self.space.dim
-        velocities = states[:, dim:].reshape(len(states), -1, dim).mean(axis=1)
+        if states.shape[1] > dim:
+            velocities = states[:, dim:].reshape(len(states), -1, dim).mean(axis=1)
+        else:
+            velocities = states @ self.motion.weights.T + self.motion.bias
         rates = np.exp(np.clip(self.weights @ states.T + self.biases[:, None], -20, 20))
         return Support(states[:, :dim], velocities, np.full(len(states), 1 / len(states)), rates)
 
@@ -144,6 +159,18 @@ class LogLinearModel(FittedModel):
         biases = kept * self.biases + solution[-1]
         return replace(self, weights=weights, biases=biases, tempering=tempering)
 
+    def transformed(self, matrix: Matrix, shift: Vector) -> Self:
+        """The same model of the spikes, for the state ``matrix x + shift``."""
+        weights = self.weights @ np.linalg.inv(matrix)
+        return replace(
+            self,
+            weights=weights,
+            biases=self.biases - weights @ shift,
+            motion=self.motion.transformed(matrix, shift),
+            mean=matrix @ self.mean + shift,
+            covariance=matrix @ self.covariance @ matrix.T,
+        )
+
     def with_new_units(self, count: int) -> Self:
         """They are untuned, and count for nothing."""
         return replace(
@@ -162,3 +189,29 @@ class LogLinearModel(FittedModel):
     @property
     def prior_variances(self) -> PerColumn:
         return np.diag(self.covariance)[: self.space.dim]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SwitchingModel(LogLinearModel):
+    """``Switching`` among linear ``modes``, on the ``ADF``. Its ``motion`` is their mean."""
+
+    modes: LinearMotion
+    transitions: Float[np.ndarray, "modes modes"]
+
+    @classmethod
+    def from_modes(cls, model: LogLinearModel, modes: LinearMotion, transitions: Matrix) -> Self:
+        return cls(**_linear_fields(model), modes=modes, transitions=transitions)
+
+    def without_modes(self) -> LogLinearModel:
+        return LogLinearModel(**_linear_fields(self))
+
+    def transformed(self, matrix: Matrix, shift: Vector) -> Self:
+        modes = self.modes.transformed(matrix, shift)
+        return replace(super().transformed(matrix, shift), modes=modes)
+
+    def online_filter(self, bin_width: float, seed: int) -> OnlineFilter:
+        return FittedModel.online_filter(self, bin_width, seed)
+
+
+def _linear_fields(model: LogLinearModel) -> dict:
+    return {field.name: getattr(model, field.name) for field in fields(LogLinearModel)}

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float
 
 from snpf_dynamax.core.backend import Backend
-from snpf_dynamax.decoder.models.continuous import LogLinearModel, RateMapModel
+from snpf_dynamax.decoder.models.continuous import LogLinearModel, RateMapModel, SwitchingModel
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.models.arenas.base import Arena
@@ -13,6 +13,7 @@ from snpf_dynamax.models.arenas.shapes import Box, Ring
 from snpf_dynamax.models.dynamics.base import Dynamics
 from snpf_dynamax.models.dynamics.diffusions import BrownianMotion, LinearDynamics
 from snpf_dynamax.models.dynamics.smooth_motion import IntegratedBrownianMotion
+from snpf_dynamax.models.dynamics.switching import Switching
 from snpf_dynamax.models.dynamics.wrappers import Jumping, Reflected
 from snpf_dynamax.models.graphs.nodes import Nodes
 from snpf_dynamax.models.graphs.rates import NodeRates
@@ -79,15 +80,23 @@ def rates_at(model: RateMapModel, states: Points) -> Float[np.ndarray, "units st
     return np.exp(maps.log_rates(maps.initialize()[0], jnp.asarray(states.T), None))
 
 
+def mode_name(number: int) -> str:
+    return f"mode{number + 1}"
+
+
 def log_linear_ssm(
     model: LogLinearModel, dt: float, space: StateSpace, backend: Backend
 ) -> PointProcessSSM:
     origin, scale, _, _ = space.axes(len(model.mean))
-    coupling = scale[:, None] / scale * model.motion.weights
-    bias = scale * model.motion.bias - coupling @ origin
     weights = model.weights / scale
+    own = model.motion.transformed(np.diag(scale), origin)
+    motion: Dynamics = LinearDynamics(own.weights, own.sigma, own.bias)
+    if isinstance(model, SwitchingModel):
+        own = model.modes.transformed(np.diag(scale), origin)
+        modes = map(LinearDynamics, own.weights, own.sigma, own.bias)
+        motion = Switching({mode_name(x): mode for x, mode in enumerate(modes)}, model.transitions)
     return PointProcessSSM(
-        LinearDynamics(coupling, scale[:, None] * model.motion.sigma, bias),
+        motion,
         LogLinear(weights, model.biases - weights @ origin),
         dt,
         GaussianInitial(space.unstandardize(model.mean), np.outer(scale, scale) * model.covariance),

@@ -1,0 +1,60 @@
+"""``snpf discover``."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import snpf_dynamax as sd
+from snpf_dynamax.cli import reading
+from snpf_dynamax.cli.command import Command, check_outputs
+from snpf_dynamax.core.printing import format_table
+from snpf_dynamax.recordings.notes import ChoiceError, listed
+
+
+def _add_arguments(parser: ArgumentParser) -> None:
+    reading.add_reading_arguments(parser)
+    add = parser.add_argument_group("what to find").add_argument
+    add("--shape", choices=("ring", "line", "plane"), help="by default, latent dynamics")
+    add("--bin-width", type=float, help="seconds (default 0.1)")
+    add("--no-align", dest="align", action="store_false", help="ignore any behaviour in the file")
+    add("--period", type=float, help="a full turn of that behaviour, if it is not in radians")
+    add("--seed", type=int, default=0, help="of all random draws")
+    add = parser.add_argument_group("what to write").add_argument
+    add("--out", type=Path, help="the path, as .csv, .npz or .nc (default NAME-state.csv)")
+    add("--plot", type=Path, help="a picture (default: beside the path, as .png)")
+    add("--save-decoder", type=Path, help="the decoder, for snpf decode, replay or live")
+
+
+def _load(args: Namespace) -> "sd.Recording":
+    """No behaviour is needed, so a file that has several kinds is no obstacle."""
+    keywords = reading.keywords(args)
+    try:
+        return sd.load_recording(args.recording, args.behaviour, **keywords)
+    except ChoiceError:
+        if args.series or args.behaviour:
+            raise
+    return sd.load_recording(args.recording, **keywords | {"series": []})
+
+
+def _run(args: Namespace) -> None:
+    from snpf_dynamax.jobs.job import write_result
+
+    out = args.out or Path(f"{args.recording.absolute().stem}-state.csv")
+    plot = args.plot or out.with_suffix(".png")
+    check_outputs([args.recording, args.behaviour], [out, args.save_decoder], plot)
+    recording = _load(args)
+    print(recording.summary(short=True))
+    options = {"seed": args.seed, "align": args.align, "period": args.period}
+    decoder = sd.discover(recording, args.shape, args.bin_width, **options)
+    found = decoder.discovery
+    assert found is not None
+    print(format_table(("model", "held-out bits a spike"), found.tried.items()))
+    print(f"{len(found.useful_units)} units are used: {listed(found.useful_units)}")
+    if args.save_decoder:
+        decoder.save(args.save_decoder)
+    result = decoder.predict(recording, smooth=True)
+    write_result(result, out)
+    sd.plotting.save(sd.plotting.plot_discovery(decoder, result), plot)
+    print(f"Wrote {out} and {plot}")
+
+
+DISCOVER = Command("discover", "find the state from spikes alone", _add_arguments, _run)

@@ -1,0 +1,1 @@
+"""Finding a state from spikes alone."""

@@ -1,0 +1,200 @@
+"""From spikes alone to a decoder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.warnings import FitWarning, warn, warnings_kept
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.calibration import Calibration
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.discovery import alignment, verdict
+from snpf_dynamax.decoder.discovery.alignment import Behaviour
+from snpf_dynamax.decoder.discovery.averages import Weighted, latent_models
+from snpf_dynamax.decoder.discovery.held_out import Gain, Split
+from snpf_dynamax.decoder.discovery.shape_search import ShapeSearch
+from snpf_dynamax.decoder.discovery.shapes import SHAPES, Shape
+from snpf_dynamax.decoder.discovery.starts import Starts
+from snpf_dynamax.decoder.discovery.summary import Discovery
+from snpf_dynamax.decoder.fit import Fit
+from snpf_dynamax.decoder.lost_units import without_lost_units
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.prediction import Options, predict
+from snpf_dynamax.decoder.unsorted.cells import MarkCells
+from snpf_dynamax.decoder.unsorted.reader import MarkReader
+from snpf_dynamax.recordings.recording import Recording
+
+MAX_UNITS = 2000
+_USUAL_BIN_WIDTH = 0.1
+_FEWEST_BINS, _FEWEST_UNITS = 300, 4
+# The bins that are fitted on: at most so many, and fewer where there are many units.
+_MOST_BINS, _LEAST_BINS, _MOST_COUNTS = 20_000, 5000, 1_500_000
+_LITTLE_TRACKING = 1 / 3  # of the spikes' span
+
+
+def discover(
+    spikes: Recording,
+    shape: str | None = None,
+    bin_width: float | None = None,
+    progress: bool = True,
+    *,
+    seed: int = 0,
+    align: bool = True,
+    period: float | None = None,
+) -> Decoder:
+    """Find the state that the spikes follow, with no behaviour. It warns if there is none.
+
+    Args:
+        spikes: Some minutes of them. Past 20,000 bins, blocks from all over are fitted on.
+        shape: ``"ring"``, ``"line"`` or ``"plane"``. With none, it chooses among linear dynamics,
+            switching dynamics and discrete states by held-out co-smoothing, and may average them.
+        bin_width: Seconds. By default 0.1, or that of spikes that came as counts of over 0.03.
+        progress: Show a bar if the work is long.
+        seed: Of all random draws.
+        align: If the recording has any tracked behaviour, give the state in its terms. That
+            changes the coordinates, and not what is found.
+        period: That behaviour's full turn, if the recording does not say. For a ring, 2π.
+
+    Returns:
+        A fitted decoder. Its ``discovery`` says how well the state explains held-out spikes.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> found = sd.discover(sd.scenarios.track_recording(), "line", align=False)
+        >>> found.discovery.is_found, found.discovery.bits_per_spike > 1
+        (True, True)
+    """
+    if not isinstance(spikes, Recording):
+        raise TypeError("give the spikes as a Recording; for counts, use Recording.from_counts")
+    if shape not in (None, *SHAPES):
+        raise ValueError(f"shape is {shape!r}; give one of {tuple(SHAPES)}, or None")
+    recording = _beyond_its_tracking(spikes)
+    width = _usual_bin_width(recording) if bin_width is None else float(bin_width)
+    with threadpool_limits(1, "blas"), progress_bar(None, "Fitting", progress, " models") as bar:
+        data, cells = _binned(recording, width, seed, progress)
+        names = recording.unit_names if cells is None else cells.names
+        most = int(np.clip(_MOST_COUNTS / len(names), _LEAST_BINS, _MOST_BINS))
+        split, behaviour = Split.from_data(data, most), None
+        if align:
+            behaviour = Behaviour.from_recording(
+                recording, split.rows, width, period, shape == "ring"
+            )
+        search = _Search(data, split, behaviour, np.random.default_rng(seed % 2**32), bar.update)
+        found = search.of_latents() if shape is None else search.of_shape(SHAPES[shape])
+        models, first = found.weighted.models, found.weighted.models[0]
+        average = ModelAverage(
+            models=models,
+            column_weights=np.outer(np.arange(len(models)) == 0, np.ones(first.space.dim)),
+            bin_width=width,
+            unit_names=names,
+            calibration=Calibration.none(first.space.dim),
+            cells=cells,
+            rate_weights=found.weighted.rate_weights,
+        )
+        if not first.space.is_latent.all():
+            average = _calibrated(average, recording, data, split, behaviour)
+    if found.doubt:
+        remedy = "try another shape, or none" if shape else "try more units, or other bins"
+        warn(f"no {shape or 'structure'} was found: {found.doubt}; {remedy}", FitWarning)
+    useful = names[first.tempering > 0].tolist()
+    summary = Discovery(shape, not found.doubt, *found.gain[:2], useful, found.tried)
+    return Decoder._from_fit(Fit(average, [], None, discovery=summary), seed, progress)
+
+
+@dataclass(frozen=True)
+class _Found:
+    weighted: Weighted
+    gain: Gain
+    tried: dict[str, float]
+    doubt: str
+
+
+@dataclass(frozen=True)
+class _Search:
+    data: BinnedData
+    split: Split
+    behaviour: Behaviour | None
+    rng: np.random.Generator
+    report: Callable[[], object]
+
+    def of_shape(self, shape: Shape) -> _Found:
+        split, tried = self.split, dict[str, float]()
+        search = ShapeSearch(split, Starts(split.fitted, split.dt, self.rng), self.report)
+        best = search.best(shape)
+        doubt = verdict.doubt_of_shape(search, best, tried)
+        trial = search.finished(best)
+        probs, space = search.posteriors(trial), shape.space
+        positions = shape.spaced(trial.chain.rates, probs, split.dt)
+        if self.behaviour is None:
+            space = replace(space, mean=space.average(positions, trial.chain.occupancy))
+        else:
+            space = self.behaviour.space
+            positions = self.behaviour.positions(shape, positions, probs, split.dt)
+        model = trial.chain.as_model(space, positions, split.dt, trial.tempering, trial.dispersion)
+        return _Found(Weighted([model], np.ones(1)), best.gain, tried, doubt)
+
+    def of_latents(self) -> _Found:
+        from snpf_dynamax.decoder.discovery.latent_search import LatentSearch
+
+        search = LatentSearch(self.split, self.rng, self.report)
+        latents = search.run()
+        weighted = latent_models(latents, self.split, self.data, self.behaviour)
+        return _Found(weighted, latents.gain, search.tried, verdict.doubt_of(latents.gain))
+
+
+def _usual_bin_width(recording: Recording) -> float:
+    counted = recording._spikes.counted
+    if counted is None:
+        return _USUAL_BIN_WIDTH
+    is_fine = counted.width < 0.3 * _USUAL_BIN_WIDTH
+    return counted.width * (round(_USUAL_BIN_WIDTH / counted.width) if is_fine else 1)
+
+
+def _beyond_its_tracking(recording: Recording) -> Recording:
+    """A recording spans its behaviour, but here a little of that must not cut the spikes short."""
+    whole = recording._spikes.whole_span(recording._window)
+    is_cut = spans.duration(recording._window) < _LITTLE_TRACKING * spans.duration(whole)
+    if recording._is_part or recording._tracking is None or not is_cut:
+        return recording
+    return recording.restrict(whole)
+
+
+def _binned(
+    recording: Recording, width: float, seed: int, progress: bool
+) -> tuple[BinnedData, MarkCells | None]:
+    cells = None
+    if recording._spikes.marks is not None:
+        cells = MarkCells.fitted(recording._own_spikes(), seed, progress)
+    names = recording.unit_names if cells is None else cells.names
+    if len(names) > MAX_UNITS:
+        raise ValueError(f"{len(names):,} units are past the limit of {MAX_UNITS:,}; select some")
+    data = BinnedData.from_recording(recording, width, names, cells and MarkReader(cells))
+    active, bins = np.count_nonzero(data.counts.sum(axis=0)), data.is_observed.sum()
+    if active < _FEWEST_UNITS or bins < _FEWEST_BINS:
+        raise ValueError(
+            f"there are {active} active units and {bins} observed bins, and it takes "
+            f"{_FEWEST_UNITS} and {_FEWEST_BINS}; give more, or narrower bins"
+        )
+    return without_lost_units(data, names), cells
+
+
+def _calibrated(
+    average: ModelAverage,
+    recording: Recording,
+    data: BinnedData,
+    split: Split,
+    behaviour: Behaviour | None,
+) -> ModelAverage:
+    assert behaviour is not None
+    ends = data.time[split.rows[behaviour.is_known]]
+    tracked = recording.restrict(spans.union(np.c_[ends - 1.5 * data.dt, ends + data.dt / 2]))
+    options = Options(True, False, False, 0, False, is_checked=False)
+    with warnings_kept():  # binning has given them
+        result = predict(Fit(average, [], None), tracked, options)
+    return replace(average, calibration=alignment.calibration(result, average.models[0]))

@@ -1,0 +1,110 @@
+"""The spikes to fit to, and co-smoothing on those that are held out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.models.base import FittedModel
+from snpf_dynamax.decoder.rates import smoothed_log_rates
+
+_LONGEST_GAP = 2.0  # seconds that are kept of one; a model forgets most of its state in them
+_BLOCKS, _EVERY = 20, 5  # every fifth block is held out
+_PIECES = 3  # of a block, for a standard error
+_GROUPS = 4  # of units, each of which is hidden in turn
+_DEVIATIONS = 2.0  # above no structure; with none, a model scores well below 0
+
+
+def rows_to_fit(
+    is_observed: Bool[np.ndarray, " bins"], dt: float, most: int
+) -> Int[np.ndarray, " rows"]:
+    """With long gaps cut short and, past ``most`` bins, in blocks that are spread over them all."""
+    is_kept = is_observed.copy()
+    for first, end in spans.runs(~is_observed):
+        is_kept[first : min(first + max(round(_LONGEST_GAP / dt), 1), end)] = first > 0
+    rows = np.flatnonzero(is_kept)
+    if len(rows) <= most:
+        return rows
+    size = most // _BLOCKS
+    starts = np.linspace(0, len(rows) - size, _BLOCKS).astype(int)
+    return rows[(starts[:, None] + np.arange(size)).ravel()]
+
+
+class Gain(NamedTuple):
+    """Of log likelihood, over constant rates."""
+
+    bits_per_spike: float
+    standard_error: float
+    nats: PerUnit
+
+    @property
+    def is_real(self) -> bool:
+        return self.bits_per_spike > _DEVIATIONS * self.standard_error
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Bins in order, of which some blocks are held out.
+
+    Attributes:
+        whole: With a row for each bin.
+        rows: Each one's place among the recording's bins.
+    """
+
+    whole: TuningStats
+    rows: Int[np.ndarray, " bins"]
+    dt: float
+
+    @classmethod
+    def from_data(cls, data: BinnedData, most: int) -> Self:
+        rows = rows_to_fit(data.is_observed, data.dt, most)
+        return cls(data.dense(rows), rows, data.dt)
+
+    @cached_property
+    def _blocks(self) -> list[Int[np.ndarray, " block"]]:
+        return np.array_split(np.arange(len(self.rows)), _BLOCKS)[_EVERY - 1 :: _EVERY]
+
+    @cached_property
+    def fitted(self) -> TuningStats:
+        """The held-out bins stay, unobserved, so that it has the shape of the ``whole``."""
+        is_fitted = ~np.isin(np.arange(len(self.rows)), np.concatenate(self._blocks))
+        return self.whole * is_fitted[:, None]
+
+    @cached_property
+    def held_out(self) -> TuningStats:
+        return self.whole[np.concatenate(self._blocks)]
+
+    @cached_property
+    def _group_of(self) -> Int[np.ndarray, " units"]:
+        return np.argsort(np.argsort(self.whole.totals, kind="stable")) % _GROUPS
+
+    def log_rates(self, model: FittedModel) -> ByBin:
+        """In the held-out bins, each unit's from the other groups' spikes."""
+        logs = np.empty_like(self.held_out.counts)
+        for group in np.unique(self._group_of):
+            is_hidden = self._group_of == group
+            own = smoothed_log_rates(model, [self.held_out * ~is_hidden], self.dt)
+            logs[:, is_hidden] = own[:, is_hidden]
+        return logs
+
+    def gain(self, log_rates: ByBin) -> Gain:
+        """Over each block's own mean rates, so that slow drift is not taken for structure."""
+        edges = np.cumsum([len(block) for block in self._blocks])[:-1]
+        nats = []
+        for block in np.split(np.arange(len(log_rates)), edges):
+            means = self.held_out[block].mean_rates
+            for piece in np.array_split(block, _PIECES):
+                rates = np.exp(np.clip(log_rates[piece], -30, 30))
+                nats.append(self.held_out[piece].log_likelihood_ratio(rates, means))
+        bits = np.sum(nats, axis=1) / np.log(2) / max(self.held_out.counts.sum(dtype=float), 1)
+        error = np.std(bits, ddof=1) * np.sqrt(len(bits))
+        return Gain(float(bits.sum()), float(error), np.sum(nats, axis=0))
+
+    def score(self, model: FittedModel) -> Gain:
+        return self.gain(self.log_rates(model))

@@ -1,0 +1,108 @@
+"""Fitting a shape: several starts, of which held-out co-smoothing keeps the best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from snpf_dynamax.core.tuning_stats import DISPERSION_WINDOW, PerUnit, TuningStats, dispersion
+from snpf_dynamax.decoder.discovery.held_out import Gain, Split
+from snpf_dynamax.decoder.discovery.markov import BaumWelch, Chain
+from snpf_dynamax.decoder.discovery.shapes import Shape
+from snpf_dynamax.decoder.discovery.starts import Starts
+from snpf_dynamax.decoder.kernel import Probs
+from snpf_dynamax.decoder.models.graph import GraphModel
+
+
+class Trial(NamedTuple):
+    shape: Shape
+    chain: Chain
+    tempering: PerUnit
+    dispersion: PerUnit
+    gain: Gain
+
+
+def dispersion_about(spikes: TuningStats, rates: np.ndarray, dt: float) -> PerUnit:
+    """Of counts about these rates in each bin."""
+    starts = np.arange(0, len(spikes.counts), max(round(DISPERSION_WINDOW / dt), 1))
+    sums = (
+        np.add.reduceat(x, starts, dtype=float) for x in (spikes.counts, rates * spikes.seconds)
+    )
+    return np.maximum(dispersion(*sums), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeSearch:
+    """EM from each of a shape's guesses, and more of it from the best.
+
+    Attributes:
+        split, starts: The spikes, and the guesses from their fitted part.
+        report: Called as each model is done.
+        strength: The tempering of a Poisson unit while it learns.
+        strengths: Those that are then tried for decoding.
+        jump_rate: Restarts a second.
+        prior_seconds: As for ``BaumWelch``.
+    """
+
+    split: Split
+    starts: Starts
+    report: Callable[[], object]
+    strength: float = 0.7
+    strengths: tuple[float, ...] = (0.35, 0.6, 1.0)
+    jump_rate: float = 0.01
+    prior_seconds: float = 0.3
+
+    def _steps(self, shape: Shape, spikes: TuningStats, tempering: PerUnit) -> BaumWelch:
+        restart = -np.expm1(-self.jump_rate * self.split.dt)
+        return BaumWelch(
+            spikes, tempering, restart, self.prior_seconds, 0.0, shape.smoother, shape.ties
+        )
+
+    def model(self, trial: Trial) -> GraphModel:
+        shape, chain, tempering, spread, _ = trial
+        return chain.as_model(shape.space, shape.positions, self.split.dt, tempering, spread)
+
+    def _scored(self, trial: Trial) -> Trial:
+        self.report()
+        return trial._replace(gain=self.split.score(self.model(trial)))
+
+    def _improved(self, trial: Trial, rounds: int, spikes: TuningStats | None = None) -> Trial:
+        """Bursty units count for less, and a unit with no tempering keeps none."""
+        spikes = spikes or self.split.fitted
+        steps = self._steps(trial.shape, spikes, trial.tempering)
+        chain = steps.improved(trial.chain, rounds - 1)
+        probs, moves = steps.expected(chain)
+        spread = dispersion_about(spikes, probs @ chain.rates, self.split.dt)
+        tempering = trial.tempering * trial.dispersion / spread
+        return Trial(trial.shape, steps.maximized(probs, moves), tempering, spread, trial.gain)
+
+    def best(self, shape: Shape) -> Trial:
+        spikes, trials = self.split.fitted, []
+        steps = self._steps(shape, spikes, np.ones(0))
+        for states in shape.guesses(self.starts):
+            chain = steps.started(states, len(shape.positions))
+            spread = dispersion_about(spikes, chain.rates[states], self.split.dt)
+            trial = Trial(shape, chain, self.strength / spread, spread, Gain(0, 0, spread))
+            trials.append(self._scored(self._improved(trial, shape.rounds)))
+        best = max(map(_bits, trials))
+        first = next(x for x in trials if _bits(x) >= best - (1 - shape.slack) * abs(best))
+        return self._scored(self._improved(first, shape.rounds))
+
+    def posteriors(self, trial: Trial) -> Probs:
+        return self._steps(trial.shape, self.split.whole, trial.tempering).expected(trial.chain)[0]
+
+    def finished(self, trial: Trial) -> Trial:
+        """With the useful units alone, tempered for decoding, and fitted to all the spikes."""
+        is_useful = trial.gain.nats > 0
+        if is_useful.sum() >= 2:
+            trial = trial._replace(tempering=trial.tempering * is_useful)
+        factors = np.divide(self.strengths, self.strength)
+        options = [trial._replace(tempering=factor * trial.tempering) for factor in factors]
+        best = max(map(self._scored, options), key=_bits)
+        final = self._improved(trial, trial.shape.rounds, self.split.whole)
+        return best._replace(chain=final.chain)
+
+
+def _bits(trial: Trial) -> float:
+    return trial.gain.bits_per_spike

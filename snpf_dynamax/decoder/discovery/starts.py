@@ -1,0 +1,64 @@
+"""First guesses at a path of few dimensions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.decoder.discovery.discrete import DiscreteStates
+from snpf_dynamax.decoder.discovery.embedding import isomap, principal_components, slowest_modes
+from snpf_dynamax.decoder.discovery.markov import Chain
+from snpf_dynamax.decoder.state_space import Points
+
+_DIM = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Each has three coordinates for every bin, and is worked out when a shape asks for it.
+
+    Attributes:
+        views: For each Isomap, the seconds of smoothing and the evenness of the units.
+        num_chains, num_states: Of the free hidden Markov models.
+        lag, drift, smoothing: Seconds, for their slowest modes.
+    """
+
+    spikes: TuningStats
+    dt: float
+    rng: np.random.Generator
+    views: tuple[tuple[float, float], ...] = ((0.25, 0.4), (0.8, 1.0))
+    num_chains: int = 6
+    num_states: int = 50
+    lag: float = 1.5
+    drift: float = 200.0
+    smoothing: float = 0.3
+    free: DiscreteStates = DiscreteStates(share=1.0, rounds=4, recency=0.0)
+
+    @cached_property
+    def isomaps(self) -> list[Points]:
+        is_observed, embeddings = self.spikes.seconds.any(axis=1), []
+        latest = np.maximum(np.cumsum(is_observed) - 1, 0)
+        for seconds, evenness in self.views:
+            points = principal_components(self.spikes, seconds / self.dt, evenness, 8)
+            embeddings.append(isomap(points[is_observed], _DIM, self.rng)[latest])
+        return embeddings
+
+    @cached_property
+    def free_chains(self) -> list[Chain]:
+        fit = self.free.fit
+        return [
+            fit(self.spikes, self.dt, self.num_states, self.rng) for _ in range(self.num_chains)
+        ]
+
+    @cached_property
+    def slowest(self) -> Points:
+        """Speed and rest can move the rates more than place does, but place lasts longer."""
+        steps = self.free.steps(self.spikes, self.dt, self.num_states)
+        probs = np.hstack([steps.expected(chain)[0] for chain in self.free_chains])
+        is_observed = self.spikes.seconds.any(axis=1)
+        lag = int(np.clip(self.lag / self.dt, 1, is_observed.sum() // 10))
+        modes = slowest_modes(probs[is_observed], lag, round(self.drift / self.dt) + 2, _DIM)
+        latest = np.maximum(np.cumsum(is_observed) - 1, 0)
+        return ndimage.gaussian_filter1d(modes, self.smoothing / self.dt, axis=0)[latest]

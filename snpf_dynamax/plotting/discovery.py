@@ -1,0 +1,82 @@
+"""A picture of what ``discover`` found."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.tuning import rate_maps
+from snpf_dynamax.plotting.canvas import figure_of, literal
+from snpf_dynamax.plotting.timelines import plot_path
+
+_MOST_COLUMNS, _MOST_NAMED = 3, 30
+
+
+def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> Figure:
+    """The start of the path, beside the useful units' tuning or, past one column, its course.
+
+    Args:
+        decoder: From ``discover``.
+        result: From its ``predict``. The smoothed path is drawn if there is one.
+        seconds: How much of it to draw.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import snpf_dynamax as sd
+        >>> track = sd.scenarios.track_recording()
+        >>> found = sd.discover(track, "line")
+        >>> sd.plotting.plot_discovery(found, found.predict(track)).axes[0].get_ylabel()
+        'x (cm)'
+    """
+    if (found := decoder.discovery) is None:
+        raise ValueError("this decoder was fitted to behaviour; use plot_decoded")
+    means, covariances = result.estimate(smoothed=result.smoothed_means is not None)
+    shown, labels = result.time <= result.time[0] + seconds, list(map(literal, result._labels()))
+    count = min(means.shape[1], _MOST_COLUMNS)
+    figure = Figure(figsize=(11, 2 + 1.4 * count), layout="constrained")
+    grid = figure.add_gridspec(count, 2, width_ratios=(2.2, 1))
+    for column in range(count):
+        tracked = None if result.tracked is None else result.tracked[shown]
+        axes = figure.add_subplot(grid[column, 0])
+        plot_path(
+            result.time[shown],
+            means[shown],
+            covariances[shown],
+            tracked if tracked is not None and np.isfinite(tracked[:, column]).any() else None,
+            coordinate=column,
+            period=float(result._space.period[column]),
+            ax=axes,
+        )
+        axes.set_ylabel(labels[column])
+        axes.label_outer()
+    beside = figure.add_subplot(grid[:, 1])
+    if count == 1:
+        _draw_tuning(decoder, labels[0], beside)
+    else:
+        beside.plot(*means[:, :2].T, ".", ms=1, color="0.7", rasterized=True)
+        beside.plot(*means[shown, :2].T, lw=0.8)
+        beside.set(xlabel=labels[0], ylabel=labels[1])
+    what = (found.shape or "structure").capitalize() + ("" if found.is_found else " NOT found")
+    figure.suptitle(f"{what}: {found.bits_per_spike:.3f} bits a spike on held-out blocks")
+    return figure
+
+
+def _draw_tuning(decoder: Decoder, label: str, axes: Axes) -> None:
+    maps = rate_maps(decoder._average, 80)
+    if maps is None:
+        weights = decoder._average.models[0].support
+        order = np.argsort(weights.positions[:, 0])
+        places, rates = weights.positions[order, 0], weights.rates[:, order]
+    else:
+        places, rates = maps.axes[0], np.nan_to_num(maps.rates)
+    useful = np.flatnonzero(decoder._average.models[0].tempering > 0)
+    useful = useful[np.argsort(rates[useful].argmax(axis=1), kind="stable")]
+    shares = rates[useful] / rates[useful].max(axis=1, keepdims=True)
+    mesh = axes.pcolormesh(places, np.arange(len(useful)), shares, vmin=0, vmax=1, rasterized=True)
+    figure_of(axes).colorbar(mesh, ax=axes, label="share of the unit's peak rate")
+    axes.set(xlabel=label, ylabel="unit")
+    named = np.arange(0, len(useful), 1 + len(useful) // _MOST_NAMED)
+    axes.set_yticks(named, map(literal, decoder.unit_names[useful[named]]), fontsize="x-small")
