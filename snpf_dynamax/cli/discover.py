@@ -32,7 +32,8 @@ def _load(args: Namespace) -> "sd.Recording":
     except ChoiceError:
         if args.series or args.behaviour:
             raise
-    return sd.load_recording(args.recording, **keywords | {"series": []})
+    keywords["series"] = []
+    return sd.load_recording(args.recording, **keywords)
 
 
 def _run(args: Namespace) -> None:

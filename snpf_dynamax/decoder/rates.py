@@ -12,7 +12,7 @@ from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, KernelFilter
 from snpf_dynamax.decoder.filters.hmm import HMMFilter
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.lost_units import without_spans
-from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.models.average import ModelAverage, RatePool
 from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.recordings.recording import Recording
@@ -58,13 +58,15 @@ def predict_rates(
             "a time, with recording.between"
         )
     whole, parts = BinnedData.from_recording(recording, width, names, average.mark_reader()), []
+    pool = average.rate_pool or RatePool(average.weights, np.zeros(0))
     for stretch in observed_stretches(is_observed, width):
         data, monitor = whole.select(stretch), HMMFilter([average.monitor], width, False)
         monitor.decode(data, MOMENTS_ALONE)
         data = without_spans(data, monitor.lost)
         starts = range(0, len(data.time), _BLOCK_BINS)
         logs = np.zeros((is_observed[stretch].sum(), len(names)), np.float32)
-        for model, weight in zip(average.models, average.weights_for_rates, strict=True):
+        logs[:, : len(pool.offsets)] = pool.offsets
+        for model, weight in zip(average.models, pool.weights, strict=True):
             if weight > 0:
                 blocks = (data.dense(slice(first, first + _BLOCK_BINS)) for first in starts)
                 logs += (

@@ -14,7 +14,7 @@ from snpf_dynamax.decoder.calibration import Calibration, Correction
 from snpf_dynamax.decoder.categories import CATEGORIES_KEYS
 from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.fit import Fit
-from snpf_dynamax.decoder.models.average import ModelAverage, usual_weights
+from snpf_dynamax.decoder.models.average import ModelAverage, RatePool, usual_weights
 from snpf_dynamax.decoder.models.base import FittedModel
 from snpf_dynamax.decoder.models.continuous import (
     Inertia,
@@ -52,6 +52,7 @@ _CALIBRATION = KeyTable(
     Calibration, same_keys("causal smoothed"), {"causal": _CORRECTION, "smoothed": _CORRECTION}
 )
 _MIXTURE = KeyTable(Mixture, same_keys("is_used centre scale commonest weights means covariances"))
+_RATE_POOL = KeyTable(RatePool, same_keys("weights offsets"))
 _WALLS = KeyTable(Walls, same_keys("cells low high"))
 _INERTIA = KeyTable(Inertia, same_keys("friction speed potential"), optional=("potential",))
 _MOTION = KeyTable(LinearMotion, same_keys("weights bias sigma"))
@@ -148,8 +149,7 @@ def save(path: PathLike, fit: Fit, seed: int) -> None:
     arrays |= ADAPTATION_KEYS.to_arrays(fit.adaptation, "adaptation.")
     for number, model in enumerate(average.models):
         arrays |= model_arrays(model, f"member{number}.")
-    if average.rate_weights is not None:
-        arrays["rate_weights"] = average.rate_weights
+    arrays |= _RATE_POOL.to_arrays(average.rate_pool, "rate_pool.")
     if average.cells is not None:
         arrays["electrodes"] = average.cells.electrodes
         for number, mixture in enumerate(average.cells.mixtures):
@@ -210,5 +210,5 @@ def _average(archive: Archive) -> ModelAverage:
         calibration=_CALIBRATION.read(archive, "calibration."),
         track=TRACK_KEYS.read(archive, "track.") if archive.has("track") else None,
         cells=cells,
-        rate_weights=archive.take("rate_weights") if archive.has("rate_weights") else None,
+        rate_pool=_RATE_POOL.read(archive, "rate_pool.") if archive.has("rate_pool") else None,
     )

@@ -88,7 +88,7 @@ def co_smoothing(
     columns = slice(None) if hidden is None else np.asarray(hidden)
     arrays = [x if sparse.issparse(x) else np.asarray(x) for x in (counts, rates)]
     flat = [x.reshape(-1, x.shape[-1]) if x.ndim == 3 else x for x in arrays]  # type: ignore[union-attr]
-    return bits_per_spike(flat[0][:, columns], flat[1][:, columns], dt)  # type: ignore[index, call-overload]
+    return bits_per_spike(flat[0][:, columns], flat[1][:, columns], dt)  # type: ignore[index]
 
 
 class TimeRescaling(NamedTuple):

@@ -98,15 +98,21 @@ class Behaviour:
 
     def space_with_latents(self, count: int) -> StateSpace:
         own, latent = self.space, latent_space(count)
-        names = "offset", "scale", "period", "low", "mean", "names", "units"
-        joined = {x: np.concatenate([getattr(own, x), getattr(latent, x)]) for x in names}
         return StateSpace(
-            **joined, variable_of=np.repeat([0, 1], [own.dim, count]), num_latent=count
-        )  # type: ignore[arg-type]
+            offset=np.append(own.offset, latent.offset),
+            scale=np.append(own.scale, latent.scale),
+            period=np.append(own.period, latent.period),
+            low=np.append(own.low, latent.low),
+            mean=np.append(own.mean, latent.mean),
+            names=np.array(own.column_names + latent.column_names),
+            units=np.append(np.asarray(own.units), np.full(count, "")),
+            variable_of=np.repeat([0, 1], [own.dim, count]),
+            num_latent=count,
+        )
 
 
 def calibration(result: Decoded, model: FittedModel) -> Calibration:
-    """Wide enough for the errors in the tracked bins, which the latents' own variances leave out."""
+    """Wide enough for the errors in the tracked bins, which the model's variances leave out."""
     space = model.space
     columns = np.arange(space.dim - space.num_latent)
     corrections = []
@@ -119,7 +125,8 @@ def calibration(result: Decoded, model: FittedModel) -> Calibration:
             np.mean(errors[known] ** 2, 0), (0, space.num_latent)
         )
         own = Correction.fitted(errors[known], variances[known], prior[columns], margin)
-        discount, floor = np.where(space.is_latent, [[1.0], [0.0]], [[own.discount], [own.floor]])
+        discount = np.where(space.is_latent, 1.0, own.discount)
+        floor = np.where(space.is_latent, 0.0, own.floor)
         corrections.append(replace(own, prior=prior, discount=discount, floor=floor))
     score = result.score(smoothed=True)
     if score.rmse > _POOR * score.baseline_rmse:

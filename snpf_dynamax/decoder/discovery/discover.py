@@ -95,7 +95,7 @@ def discover(
             unit_names=names,
             calibration=Calibration.none(first.space.dim),
             cells=cells,
-            rate_weights=found.weighted.rate_weights,
+            rate_pool=found.weighted.rate_pool,
         )
         if not first.space.is_latent.all():
             average = _calibrated(average, recording, data, split, behaviour)
@@ -137,12 +137,12 @@ class _Search:
             space = self.behaviour.space
             positions = self.behaviour.positions(shape, positions, probs, split.dt)
         model = trial.chain.as_model(space, positions, split.dt, trial.tempering, trial.dispersion)
-        return _Found(Weighted([model], np.ones(1)), best.gain, tried, doubt)
+        return _Found(Weighted([model]), best.gain, tried, doubt)
 
     def of_latents(self) -> _Found:
         from snpf_dynamax.decoder.discovery.latent_search import LatentSearch
 
-        search = LatentSearch(self.split, self.rng, self.report)
+        search = LatentSearch(self.split, self.data.select(self.split.rows), self.rng, self.report)
         latents = search.run()
         weighted = latent_models(latents, self.split, self.data, self.behaviour)
         return _Found(weighted, latents.gain, search.tried, verdict.doubt_of(latents.gain))
@@ -174,7 +174,7 @@ def _binned(
     names = recording.unit_names if cells is None else cells.names
     if len(names) > MAX_UNITS:
         raise ValueError(f"{len(names):,} units are past the limit of {MAX_UNITS:,}; select some")
-    data = BinnedData.from_recording(recording, width, names, cells and MarkReader(cells))
+    data = BinnedData.from_recording(recording, width, names, MarkReader(cells) if cells else None)
     active, bins = np.count_nonzero(data.counts.sum(axis=0)), data.is_observed.sum()
     if active < _FEWEST_UNITS or bins < _FEWEST_BINS:
         raise ValueError(

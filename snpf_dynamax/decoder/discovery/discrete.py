@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from snpf_dynamax.core.tuning_stats import TuningStats
+from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
 from snpf_dynamax.decoder.clustering import cluster
 from snpf_dynamax.decoder.discovery.embedding import principal_components
 from snpf_dynamax.decoder.discovery.markov import BaumWelch, Chain
@@ -28,13 +28,13 @@ class DiscreteStates:
 
     share: float = 0.6
     smoothings: tuple[float, ...] = (0.05, 0.1, 0.1, 0.2)
-    evenness: float = 0.7
-    components: int = 20
+    evenness: float = 1.0
+    components: int = 12
     strength: float = 0.4
-    rounds: int = 8
-    unseen_moves: float = 0.5
+    rounds: int = 10
+    unseen_moves: float = 0.15
     prior_bins: float = 2.0
-    recency: float = 2.0
+    recency: float = 1.0
 
     def steps(self, spikes: TuningStats, dt: float, count: int) -> BaumWelch:
         restart = self.unseen_moves / (self.unseen_moves + len(spikes.counts) / count)
@@ -52,8 +52,8 @@ class DiscreteStates:
         return steps.improved(start, self.rounds)
 
 
-def for_scoring(chain: Chain, dt: float, strength: float) -> GraphModel:
+def for_scoring(chain: Chain, dt: float, tempering: PerUnit | float) -> GraphModel:
     """Its states have no coordinates yet."""
     states, units = chain.rates.shape
     ones = np.ones(units)
-    return chain.as_model(latent_space(1), np.zeros((states, 1)), dt, strength * ones, ones)
+    return chain.as_model(latent_space(1), np.zeros((states, 1)), dt, tempering * ones, ones)

@@ -36,6 +36,12 @@ def rows_to_fit(
     return rows[(starts[:, None] + np.arange(size)).ravel()]
 
 
+def level_offsets(spikes: TuningStats, log_rates: ByBin, prior_spikes: float) -> PerUnit:
+    """What to add to each unit's log rates, for them to give its number of spikes."""
+    expected = np.sum(spikes.seconds * np.exp(np.clip(log_rates, -30, 30)), axis=0, dtype=float)
+    return np.log((spikes.counts.sum(axis=0) + prior_spikes) / (expected + prior_spikes))
+
+
 class Gain(NamedTuple):
     """Of log likelihood, over constant rates."""
 
@@ -84,12 +90,13 @@ class Split:
     def _group_of(self) -> Int[np.ndarray, " units"]:
         return np.argsort(np.argsort(self.whole.totals, kind="stable")) % _GROUPS
 
-    def log_rates(self, model: FittedModel) -> ByBin:
-        """In the held-out bins, each unit's from the other groups' spikes."""
-        logs = np.empty_like(self.held_out.counts)
+    def log_rates(self, model: FittedModel, spikes: TuningStats | None = None) -> ByBin:
+        """Each unit's from the other groups' ``spikes``, which by default are the held-out ones."""
+        spikes = spikes or self.held_out
+        logs = np.empty_like(spikes.counts)
         for group in np.unique(self._group_of):
             is_hidden = self._group_of == group
-            own = smoothed_log_rates(model, [self.held_out * ~is_hidden], self.dt)
+            own = smoothed_log_rates(model, [spikes * ~is_hidden], self.dt)
             logs[:, is_hidden] = own[:, is_hidden]
         return logs
 

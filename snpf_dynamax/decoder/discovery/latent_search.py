@@ -2,27 +2,52 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from snpf_dynamax.core.threads import few_threads
+from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.discovery.coordinates import in_order, leading
 from snpf_dynamax.decoder.discovery.discrete import DiscreteStates, for_scoring
-from snpf_dynamax.decoder.discovery.held_out import Gain, Split
+from snpf_dynamax.decoder.discovery.held_out import Gain, Split, level_offsets
 from snpf_dynamax.decoder.discovery.linear import LatentSystem
 from snpf_dynamax.decoder.discovery.markov import Chain
+from snpf_dynamax.decoder.discovery.shape_search import dispersion_about
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.continuous import LogLinearModel
 
 
 class Latents(NamedTuple):
-    """The log rates are ``share`` of the continuous model's, and the rest the chains' mean."""
+    """The log rates are ``share`` of the continuous model's, and the rest the chains' mean.
+
+    A mean of logarithms is too flat, so it is then stretched by ``contrast``.
+    """
 
     continuous: LogLinearModel
     chains: list[Chain]
+    chain_tempering: PerUnit
+    dispersion: PerUnit
+    share: float
+    contrast: float
+    gain: Gain
+
+
+class _Blend(NamedTuple):
+    strength: float
     chain_strength: float
     share: float
-    gain: Gain
+    contrast: float
+
+    def log_rates(
+        self, continuous: dict[float, ByBin], discrete: dict[float, ByBin], means: PerUnit
+    ) -> ByBin:
+        logs = self.share * continuous[self.strength]
+        logs += (1 - self.share) * discrete[self.chain_strength]
+        return self.contrast * logs + (1 - self.contrast) * np.log(means, dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +55,9 @@ class LatentSearch:
     """Each family's size and tempering, and then their shares.
 
     Attributes:
-        split, rng: The spikes, and the draws of the chains' starts.
+        split, data, rng: The spikes, the same as bins, and the draws of the chains' starts.
         report: Called as each model is done.
-        dims, state_counts: The sizes. Each family stops after two that gain nothing.
+        dims, state_counts: The sizes.
         slack: The smallest size is taken that has this share of the best score.
         most_switching_dim: Modes cost many times as much, and cannot be told in more coordinates.
         rounds, final_rounds: Of a continuous model's EM, without the held-out bins and with them.
@@ -42,19 +67,21 @@ class LatentSearch:
     """
 
     split: Split
+    data: BinnedData
     rng: np.random.Generator
     report: Callable[[], object]
-    dims: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+    dims: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 40)
     state_counts: tuple[int, ...] = (3, 6, 12, 25, 60, 120, 240)
     slack: float = 0.99
     most_switching_dim: int = 8
-    rounds: int = 5
-    final_rounds: int = 3
-    bins_per_state: int = 15
+    rounds: int = 4
+    final_rounds: int = 2
+    bins_per_state: int = 12
     chains_tried: int = 3
-    chains_kept: int = 24
+    chains_kept: int = 30
     strengths: tuple[float, ...] = (0.25, 0.4, 0.65, 1.0)
-    shares: tuple[float, ...] = (0.0, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
+    shares: tuple[float, ...] = (0.0, 0.15, 0.33, 0.55, 0.8, 1.0)
+    contrasts: tuple[float, ...] = (1.0, 1.06, 1.12, 1.2)
     discrete: DiscreteStates = DiscreteStates()
     tried: dict[str, float] = field(default_factory=dict)
 
@@ -65,75 +92,93 @@ class LatentSearch:
             self.report()
         return bits
 
-    def _size(self, sizes: list[int], score: Callable[[int], float]) -> int:
-        scores = {}
-        for size in sizes:
-            scores[size] = score(size)
-            if max(scores, key=scores.__getitem__) not in list(scores)[-3:]:
-                break
-        best = max(scores.values())
-        return next(x for x in scores if scores[x] >= best - (1 - self.slack) * abs(best))
+    def _first_good(self, scores: list[float]) -> int:
+        """The simplest model that is about as good as the best."""
+        least = max(scores) - (1 - self.slack) * abs(max(scores))
+        return next(number for number, score in enumerate(scores) if score >= least)
 
     def _continuous(self) -> LatentSystem:
-        """The size goes by the starts, as each size's EM must be compiled."""
-        spikes, dt, starts = self.split.fitted, self.split.dt, {}
-
-        def score(dim: int) -> float:
-            starts[dim] = LatentSystem.started(spikes, dt, dim)
-            logs = self.split.log_rates(starts[dim].model(0.65))
-            return self._bits(logs, f"linear in {dim}, before EM")
-
+        """Each size's EM must be compiled, so the largest is fitted, and then cut down."""
+        spikes, dt = self.split.fitted, self.split.dt
         active = np.count_nonzero(spikes.counts.any(axis=0))
         most = min(0.75 * active, spikes.seconds.any(axis=1).sum() * min(dt, 0.1) / 10)
-        dim = self._size([x for x in self.dims if x <= max(most, 1)], score)
-        systems = {f"linear in {dim}": starts[dim].improved(spikes, self.rounds)}
-        if dim <= self.most_switching_dim and self.tried[f"linear in {dim}, before EM"] > 0:
-            switching = LatentSystem.started(spikes, dt, dim, num_modes=2)
-            systems[f"switching in {dim}"] = switching.improved(spikes, self.rounds)
-        scores = [
-            self._bits(self.split.log_rates(x.model(1.0)), name) for name, x in systems.items()
-        ]
-        has_modes = self.slack * scores[-1] > max(scores[0], 0)
-        return list(systems.values())[has_modes]
+        dims = [dim for dim in self.dims if dim <= max(most, 1)]
+        scores: dict[LatentSystem, float] = {}
 
-    def _chain_rates(self, chains: list[Chain], strength: float) -> ByBin:
-        models = [for_scoring(chain, self.split.dt, strength) for chain in chains]
-        return np.mean([self.split.log_rates(model) for model in models], axis=0)
+        def fit(dim: int, modes: int) -> LatentSystem:
+            system = LatentSystem.started(spikes, dt, dim, modes).improved(spikes, self.rounds)
+            name = f"{'linear' if modes == 1 else 'switching'} in {dim}"
+            scores[system] = self._bits(self.split.log_rates(system.model(0.65)), name)
+            return system
+
+        best = fit(dims[-1], 1)
+        whole, _ = in_order(best.model(0.65), self.data)
+        cut = [self._bits(self.split.log_rates(leading(whole, dim, dt))) for dim in dims]
+        dim = dims[self._first_good(cut)]
+        if dim <= dims[-1] / 2:
+            pair = fit(dim, 1), best
+            best = pair[self._first_good([scores[system] for system in pair])]
+        if best.dim <= self.most_switching_dim and scores[best] > 0:
+            pair = best, fit(best.dim, 2)
+            best = pair[self._first_good([scores[system] for system in pair])]
+        return best
+
+    def _chain_rates(self, chains: list[Chain], tempering: PerUnit | float) -> ByBin:
+        models = [for_scoring(chain, self.split.dt, tempering) for chain in chains]
+        with few_threads() as threads:
+            return np.mean(list(threads.map(self.split.log_rates, models)), axis=0)
+
+    def _fit_chains(self, spikes: TuningStats, sizes: list[int]) -> list[Chain]:
+        fit, chains = partial(self.discrete.fit, spikes, self.split.dt), []
+        with few_threads() as threads:
+            for chain in threads.map(fit, sizes, self.rng.spawn(len(sizes))):
+                chains.append(chain)
+                self.report()
+        return chains
 
     def _chains(self) -> list[Chain]:
-        spikes, dt, chains = self.split.fitted, self.split.dt, {}
-
-        def score(count: int) -> float:
-            fit = self.discrete.fit
-            chains[count] = [fit(spikes, dt, count, self.rng) for _ in range(self.chains_tried)]
-            logs = self._chain_rates(chains[count], self.discrete.strength)
-            return self._bits(logs, f"{count} discrete states")
-
+        spikes, chains, scores = self.split.fitted, {}, []
         most = spikes.seconds.any(axis=1).sum() / self.bins_per_state
-        count = self._size([x for x in self.state_counts if x <= max(most, 3)], score)
-        # An average of many can bear more states than these few could.
-        return [chain for size in chains if count <= size < 3 * count for chain in chains[size]]
+        for count in (count for count in self.state_counts if count <= most):
+            chains[count] = self._fit_chains(spikes, [count] * self.chains_tried)
+            logs = self._chain_rates(chains[count], self.discrete.strength)
+            scores.append(self._bits(logs, f"{count} discrete states"))
+            if max(scores) not in scores[-3:]:
+                break
+        count = list(chains)[self._first_good(scores)]
+        # Neighbouring sizes err apart, and an average of many can bear more states than these few.
+        sizes = [size for size in chains if count / 2 <= size < 3 * count]
+        more = self._fit_chains(spikes, sizes * self.chains_tried)
+        return [chain for size in sizes for chain in chains[size]] + more
+
+    def _blend(self, continuous: dict[float, ByBin], discrete: dict[float, ByBin]) -> _Blend:
+        """Each setting in turn, twice. The units' levels are set later, so here they are free."""
+        options = [continuous, discrete, self.shares, self.contrasts]
+        best = _Blend(0.65, 0.4, 0.33, 1.0)
+
+        def score(blend: _Blend) -> float:
+            logs = blend.log_rates(continuous, discrete, self.split.whole.mean_rates)
+            return self._bits(logs + level_offsets(self.split.held_out, logs, 1.0))
+
+        for name, values in 2 * list(zip(best._fields, options, strict=True)):
+            best = max((best._replace(**{name: value}) for value in values), key=score)
+        return best
 
     def run(self) -> Latents:
         system, chains, split = self._continuous(), self._chains(), self.split
+        usual = np.exp(self._chain_rates(chains[:1], self.discrete.strength))
+        dispersion = dispersion_about(split.held_out, usual, split.dt)
+        weights = np.median(dispersion) / dispersion
         continuous = {x: split.log_rates(system.model(x)) for x in self.strengths[1:]}
-        discrete = {x: self._chain_rates(chains, x) for x in self.strengths}
-        strength, chain_strength = (
-            max(rates, key=lambda x, own=rates: self._bits(own[x]))
-            for rates in (continuous, discrete)
-        )
-        blends = {
-            x: x * continuous[strength] + (1 - x) * discrete[chain_strength] for x in self.shares
-        }
-        share = max(blends, key=lambda x: self._bits(blends[x]))
-        self._bits(blends[share], "the average")
-        gain = split.gain(blends[share])
+        discrete = {x: self._chain_rates(chains, x * weights) for x in self.strengths}
+        blend = self._blend(continuous, discrete)
+        logs = blend._replace(contrast=1.0).log_rates(continuous, discrete, split.whole.mean_rates)
+        self._bits(logs, "the average")
+        gain = split.gain(logs)
 
-        kept = self.chains_kept if share < 1 and gain.is_real else 1  # one finds the lost units
-        sizes = islice(cycle(dict.fromkeys(len(chain.rates) for chain in chains)), kept)
-        refitted = []
-        for count in sizes:
-            refitted.append(self.discrete.fit(split.whole, split.dt, count, self.rng))
-            self.report()
-        model = system.improved(split.whole, self.final_rounds).model(strength)
-        return Latents(model, refitted, chain_strength, share, gain)
+        kept = self.chains_kept if blend.share < 1 and gain.is_real else 1  # to find lost units
+        sizes = cycle(dict.fromkeys(len(chain.rates) for chain in chains))
+        refitted = self._fit_chains(split.whole, list(islice(sizes, kept)))
+        model = system.improved(split.whole, self.final_rounds).model(blend.strength)
+        tempering = blend.chain_strength * weights
+        return Latents(model, refitted, tempering, dispersion, blend.share, blend.contrast, gain)

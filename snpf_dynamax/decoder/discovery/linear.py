@@ -29,7 +29,7 @@ def _counts(spikes: TuningStats, dt: float) -> dict:
     return {"emissions": SharedCounts(spikes.counts), "exposure": shares}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LatentSystem:
     """Nothing in its fit is drawn anew, so every seed gives the same coordinates."""
 
@@ -54,6 +54,10 @@ class LatentSystem:
         for leaf in props.initial:
             leaf.trainable = False  # one recording has only one start
         return cls(ssm, params, props, num_modes)
+
+    @property
+    def dim(self) -> int:
+        return self.params.emissions.weights.shape[1]
 
     def improved(self, spikes: TuningStats, rounds: int) -> Self:
         counts = _counts(spikes, float(self.ssm.dt))

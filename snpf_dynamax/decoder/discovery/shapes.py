@@ -35,7 +35,7 @@ class Shape(ABC):
     Attributes:
         width: Of the kernel that smooths the rates, in the coordinate's units.
         rounds: Of EM from each start.
-        least_share: Of what free states explain. Real spikes of this shape gave more, and others less.
+        least_share: Of what free states explain. Real spikes of other shapes gave less.
         slack: The first guess is kept whose score is this share of the best.
     """
 
@@ -99,8 +99,8 @@ class Ring(Shape):
 class Line(Shape):
     """Each place has a state for each direction, as most cells on a track fire in only one.
 
-    The likelihood would rather fold the line, or spend it on rest. So it takes the slowest mode that
-    explains the spikes well, and little EM.
+    The likelihood would rather fold the line, or spend it on rest. So it takes the slowest mode
+    that explains the spikes well, and little EM.
     """
 
     name, space, width = "line", latent_space(1), 0.025

@@ -34,7 +34,9 @@ class Starts:
     lag: float = 1.5
     drift: float = 200.0
     smoothing: float = 0.3
-    free: DiscreteStates = DiscreteStates(share=1.0, rounds=4, recency=0.0)
+    free: DiscreteStates = DiscreteStates(
+        share=1.0, evenness=0.7, components=20, rounds=4, unseen_moves=0.5, recency=0.0
+    )
 
     @cached_property
     def isomaps(self) -> list[Points]:

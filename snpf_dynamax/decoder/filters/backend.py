@@ -92,7 +92,9 @@ class BackendFilter(OnlineFilter):
             keep_rates=True,
             progress=False,
         )
-        return np.log(np.maximum(np.asarray(posterior.smoothed_rates, np.float32), 1e-30))
+        return np.log(
+            np.maximum(np.asarray(cast(Posterior, posterior).smoothed_rates, np.float32), 1e-30)
+        )
 
     def arrays(self) -> dict[str, NDArray]:
         return stream_file.by_key(Snapshot(self.stream._carry, self.stream._last))

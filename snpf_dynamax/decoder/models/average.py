@@ -31,6 +31,14 @@ class NoMapsError(ValueError):
     """The decoder has no rate maps of a place."""
 
 
+@dataclass(frozen=True)
+class RatePool:
+    """``log rate = offsets + Σ weights log rates``. Units that were recruited have no offset."""
+
+    weights: Float[np.ndarray, " models"]
+    offsets: Float[np.ndarray, " units"]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ModelAverage:
     """Models, their weights and their calibration.
@@ -43,7 +51,7 @@ class ModelAverage:
         calibration: Of the mixture's variances.
         track: The user's, if any.
         cells: If it was fitted to unsorted spikes, its units are these.
-        rate_weights: Each model's weight for predicted rates, if it is not that for the place.
+        rate_pool: How the models' rates are pooled, if not with their weights for the place.
     """
 
     models: Sequence[FittedModel]
@@ -53,7 +61,7 @@ class ModelAverage:
     calibration: Calibration
     track: Track | None = None
     cells: MarkCells | None = None
-    rate_weights: Float[np.ndarray, " models"] | None = None
+    rate_pool: RatePool | None = None
 
     def __post_init__(self) -> None:
         if {len(model.tempering) for model in self.models} != {len(self.unit_names)}:
@@ -72,10 +80,6 @@ class ModelAverage:
     def weights(self) -> Float[np.ndarray, " models"]:
         """For the place, and for whole posteriors."""
         return self.column_weights[:, self.space.place_columns[0]]
-
-    @property
-    def weights_for_rates(self) -> Float[np.ndarray, " models"]:
-        return self.weights if self.rate_weights is None else self.rate_weights
 
     @cached_property
     def of_place(self) -> "ModelAverage":
@@ -98,7 +102,7 @@ class ModelAverage:
             models=[model.of_columns(columns) for model in graphs],
             column_weights=weights / weights.sum(axis=0),
             calibration=self.calibration.of_columns(columns),
-            rate_weights=None,
+            rate_pool=None,
         )
 
     @cached_property

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.threads import few_threads
 from snpf_dynamax.core.warnings import SnpfWarning, warn, warnings_kept
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.places import Places
@@ -26,7 +25,6 @@ from snpf_dynamax.recordings.trial_labels import separate_rows
 
 # Each fold chooses its settings on half as much held-out time as a fit does.
 _QUICK_SPLITTER = BlockSplitter(shortest_span=50.0, longest_span=120.0, most_steps=750)
-_MOST_THREADS = 2  # half of a fit is Python's own work, which threads cannot share
 
 
 def cross_validate(
@@ -98,7 +96,7 @@ def cross_validate(
             return predict(fit, restricted(fold.tested), options), given
 
     results, given = [], []
-    threads = ThreadPoolExecutor(min(_MOST_THREADS, _usable_cores()))
+    threads = few_threads()
     bar = progress_bar(len(parts), "Cross-validating", decoder.progress, "fold")
     with threadpool_limits(1, "blas"), bar, threads:
         for number, (result, own) in enumerate(threads.map(decode, parts)):
@@ -116,10 +114,6 @@ def cross_validate(
         unit_names=recording.unit_names,
         unit_changes=None,
     )
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _warn_once_of_each(given: list[SnpfWarning]) -> None:
