@@ -48,20 +48,20 @@ def ring(folder: Path) -> None:
     print(format_table(("seed", "causal", "smoothed", "seconds", "units"), rows))
     counts = recording.counts(WIDTH).toarray()
     planes = [isomap(counts, bins, 2) for bins in (2, 5, 10)]
-    print("Isomap:", [round(ring_error(np.arctan2(*x.T), truth), 1) for x in planes])
+    print("Isomap:", [round(float(ring_error(np.arctan2(*x.T), truth)), 1) for x in planes])
     in_sleep(folder)
 
 
 def in_sleep(folder: Path) -> None:
-    """The ring is found in sleep alone, and then tested on the waking animal."""
+    """The waking ring is drawn in sleep. One is also found in sleep alone, and tested awake."""
     whole = sd.load_recording(folder / "A2929-200711.nwb", series="ry")
-    sleep = whole.restrict([[0, 600]])
-    found = sd.discover(sleep, "ring", 0.02, progress=False, align=False)
-    awake = found.predict(whole, smooth=True).smoothed_means[:, 0]
-    error = ring_error(awake, whole.behaviour(0.02, 2 * np.pi)[:, 0])
-    print(f"From sleep: {found.discovery}; awake it is {error:.1f}° off")
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    sleep, truth = whole.restrict([[0, 600]]), whole.behaviour(0.02, 2 * np.pi)[:, 0]
     awake_ring = sd.discover(whole, "ring", progress=False, align=False)
+    for names in whole.unit_names, awake_ring.discovery.useful_units:
+        found = sd.discover(sleep.select_units(names), "ring", 0.02, progress=False, align=False)
+        error = ring_error(found.predict(whole, smooth=True).smoothed_means[:, 0], truth)
+        print(f"From {len(names)} units in sleep: {found.discovery}; awake it is {error:.1f}° off")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     centres = awake_ring.tuning_curves().idxmax("latent_1").to_numpy()
     useful = np.isin(whole.unit_names, awake_ring.discovery.useful_units)
     useful &= awake_ring.tuning_curves().max("latent_1").to_numpy() > 25

@@ -54,7 +54,7 @@ def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> 
         axes.label_outer()
     beside = figure.add_subplot(grid[:, 1])
     if count == 1:
-        _draw_tuning(decoder, labels[0], beside)
+        _draw_tuning(decoder, found.useful_units, labels[0], beside)
     else:
         beside.plot(*means[:, :2].T, ".", ms=1, color="0.7", rasterized=True)
         beside.plot(*means[shown, :2].T, lw=0.8)
@@ -64,15 +64,15 @@ def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> 
     return figure
 
 
-def _draw_tuning(decoder: Decoder, label: str, axes: Axes) -> None:
+def _draw_tuning(decoder: Decoder, names: list[str], label: str, axes: Axes) -> None:
     maps = rate_maps(decoder._average, 80)
     if maps is None:
-        weights = decoder._average.models[0].support
-        order = np.argsort(weights.positions[:, 0])
-        places, rates = weights.positions[order, 0], weights.rates[:, order]
+        support = decoder._average.models[0].support
+        order = np.argsort(support.positions[:, 0])
+        places, rates = support.positions[order, 0], support.rates[:, order]
     else:
         places, rates = maps.axes[0], np.nan_to_num(maps.rates)
-    useful = np.flatnonzero(decoder._average.models[0].tempering > 0)
+    useful = np.flatnonzero(np.isin(decoder.unit_names, names))
     useful = useful[np.argsort(rates[useful].argmax(axis=1), kind="stable")]
     shares = rates[useful] / rates[useful].max(axis=1, keepdims=True)
     mesh = axes.pcolormesh(places, np.arange(len(useful)), shares, vmin=0, vmax=1, rasterized=True)

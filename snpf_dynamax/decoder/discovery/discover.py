@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool
 from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core import spans
@@ -102,7 +103,7 @@ def discover(
     if found.doubt:
         remedy = "try another shape, or none" if shape else "try more units, or other bins"
         warn(f"no {shape or 'structure'} was found: {found.doubt}; {remedy}", FitWarning)
-    useful = names[first.tempering > 0].tolist()
+    useful = names[found.is_useful].tolist()
     summary = Discovery(shape, not found.doubt, *found.gain[:2], useful, found.tried)
     return Decoder._from_fit(Fit(average, [], None, discovery=summary), seed, progress)
 
@@ -113,6 +114,7 @@ class _Found:
     gain: Gain
     tried: dict[str, float]
     doubt: str
+    is_useful: Bool[np.ndarray, " units"]
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class _Search:
             space = self.behaviour.space
             positions = self.behaviour.positions(shape, positions, probs, split.dt)
         model = trial.chain.as_model(space, positions, split.dt, trial.tempering, trial.dispersion)
-        return _Found(Weighted([model]), best.gain, tried, doubt)
+        return _Found(Weighted([model]), best.gain, tried, doubt, best.is_useful)
 
     def of_latents(self) -> _Found:
         from snpf_dynamax.decoder.discovery.latent_search import LatentSearch
@@ -145,7 +147,8 @@ class _Search:
         search = LatentSearch(self.split, self.data.select(self.split.rows), self.rng, self.report)
         latents = search.run()
         weighted = latent_models(latents, self.split, self.data, self.behaviour)
-        return _Found(weighted, latents.gain, search.tried, verdict.doubt_of(latents.gain))
+        doubt, has_fired = verdict.doubt_of(latents.gain), self.split.whole.counts.any(axis=0)
+        return _Found(weighted, latents.gain, search.tried, doubt, has_fired)
 
 
 def _usual_bin_width(recording: Recording) -> float:

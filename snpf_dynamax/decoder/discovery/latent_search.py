@@ -58,8 +58,9 @@ class LatentSearch:
         split, data, rng: The spikes, the same as bins, and the draws of the chains' starts.
         report: Called as each model is done.
         dims, state_counts: The sizes.
-        slack: The smallest size is taken that has this share of the best score.
-        most_switching_dim: Modes cost many times as much, and cannot be told in more coordinates.
+        slack: The first size, tempering or share is taken that has so much of the best score.
+        nearly_all, most_switching_dim: Modes are tried in the fewest coordinates that have this
+            share of the score, if those are so few. Modes cost many times as much.
         rounds, final_rounds: Of a continuous model's EM, without the held-out bins and with them.
         bins_per_state: The fewest.
         chains_tried, chains_kept: For each size, and in the end. More still gain a little.
@@ -73,14 +74,15 @@ class LatentSearch:
     dims: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 40)
     state_counts: tuple[int, ...] = (3, 6, 12, 25, 60, 120, 240)
     slack: float = 0.99
-    most_switching_dim: int = 8
+    nearly_all: float = 0.9
+    most_switching_dim: int = 4
     rounds: int = 4
     final_rounds: int = 2
     bins_per_state: int = 12
     chains_tried: int = 3
     chains_kept: int = 30
     strengths: tuple[float, ...] = (0.25, 0.4, 0.65, 1.0)
-    shares: tuple[float, ...] = (0.0, 0.15, 0.33, 0.55, 0.8, 1.0)
+    shares: tuple[float, ...] = (0.35, 0.55, 0.15, 0.8, 1.0, 0.0)
     contrasts: tuple[float, ...] = (1.0, 1.06, 1.12, 1.2)
     discrete: DiscreteStates = DiscreteStates()
     tried: dict[str, float] = field(default_factory=dict)
@@ -118,8 +120,10 @@ class LatentSearch:
         if dim <= dims[-1] / 2:
             pair = fit(dim, 1), best
             best = pair[self._first_good([scores[system] for system in pair])]
-        if best.dim <= self.most_switching_dim and scores[best] > 0:
-            pair = best, fit(best.dim, 2)
+        # A linear model needs further coordinates to mimic modes.
+        few = dims[int(np.argmax(np.array(cut) >= self.nearly_all * max(cut)))]
+        if few <= self.most_switching_dim and scores[best] > 0:
+            pair = best, fit(min(max(few, 2), dims[-1]), 2)
             best = pair[self._first_good([scores[system] for system in pair])]
         return best
 
@@ -152,16 +156,23 @@ class LatentSearch:
         return [chain for size in sizes for chain in chains[size]] + more
 
     def _blend(self, continuous: dict[float, ByBin], discrete: dict[float, ByBin]) -> _Blend:
-        """Each setting in turn, twice. The units' levels are set later, so here they are free."""
+        """Each setting in turn, twice. The units' levels are set later, so here they are free.
+
+        Held-out blocks lie among the fitted ones, and so favour more trust than new data bear out.
+        """
         options = [continuous, discrete, self.shares, self.contrasts]
-        best = _Blend(0.65, 0.4, 0.33, 1.0)
+        best = _Blend(0.65, 0.4, 0.35, 1.0)
 
         def score(blend: _Blend) -> float:
             logs = blend.log_rates(continuous, discrete, self.split.whole.mean_rates)
             return self._bits(logs + level_offsets(self.split.held_out, logs, 1.0))
 
         for name, values in 2 * list(zip(best._fields, options, strict=True)):
-            best = max((best._replace(**{name: value}) for value in values), key=score)
+            blends = [best._replace(**{name: value}) for value in values]
+            scores = list(map(score, blends))
+            best = blends[
+                int(np.argmax(scores)) if name == "contrast" else self._first_good(scores)
+            ]
         return best
 
     def run(self) -> Latents:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from snpf_dynamax.core.tuning_stats import DISPERSION_WINDOW, PerUnit, TuningStats, dispersion
 from snpf_dynamax.decoder.discovery.held_out import Gain, Split
@@ -14,6 +15,9 @@ from snpf_dynamax.decoder.discovery.starts import Starts
 from snpf_dynamax.decoder.kernel import Probs
 from snpf_dynamax.decoder.models.graph import GraphModel
 
+_LEAST_NATS = 2.0  # that a useful unit gains on held-out bins; chance gives one now and then
+_USELESS = 1e-3  # of another's tempering. With none, adapting would take it for a new unit
+
 
 class Trial(NamedTuple):
     shape: Shape
@@ -21,6 +25,12 @@ class Trial(NamedTuple):
     tempering: PerUnit
     dispersion: PerUnit
     gain: Gain
+
+    @property
+    def is_useful(self) -> Bool[np.ndarray, " units"]:
+        """With fewer than two such units, it is all of them."""
+        gains = self.gain.nats > _LEAST_NATS * self.dispersion
+        return gains | (gains.sum() < 2)
 
 
 def dispersion_about(spikes: TuningStats, rates: np.ndarray, dt: float) -> PerUnit:
@@ -68,7 +78,7 @@ class ShapeSearch:
         return trial._replace(gain=self.split.score(self.model(trial)))
 
     def _improved(self, trial: Trial, rounds: int, spikes: TuningStats | None = None) -> Trial:
-        """Bursty units count for less, and a unit with no tempering keeps none."""
+        """Bursty units count for less."""
         spikes = spikes or self.split.fitted
         steps = self._steps(trial.shape, spikes, trial.tempering)
         chain = steps.improved(trial.chain, rounds - 1)
@@ -80,23 +90,21 @@ class ShapeSearch:
     def best(self, shape: Shape) -> Trial:
         spikes, trials = self.split.fitted, []
         steps = self._steps(shape, spikes, np.ones(0))
-        for states in shape.guesses(self.starts):
+        guesses = shape.guesses(self.starts)
+        for states in guesses:
             chain = steps.started(states, len(shape.positions))
             spread = dispersion_about(spikes, chain.rates[states], self.split.dt)
             trial = Trial(shape, chain, self.strength / spread, spread, Gain(0, 0, spread))
             trials.append(self._scored(self._improved(trial, shape.rounds)))
-        best = max(map(_bits, trials))
-        first = next(x for x in trials if _bits(x) >= best - (1 - shape.slack) * abs(best))
-        return self._scored(self._improved(first, shape.rounds))
+        chosen = trials[shape.choice(guesses, list(map(_bits, trials)))]
+        return self._scored(self._improved(chosen, shape.rounds))
 
     def posteriors(self, trial: Trial) -> Probs:
         return self._steps(trial.shape, self.split.whole, trial.tempering).expected(trial.chain)[0]
 
     def finished(self, trial: Trial) -> Trial:
         """With the useful units alone, tempered for decoding, and fitted to all the spikes."""
-        is_useful = trial.gain.nats > 0
-        if is_useful.sum() >= 2:
-            trial = trial._replace(tempering=trial.tempering * is_useful)
+        trial = trial._replace(tempering=trial.tempering * np.where(trial.is_useful, 1, _USELESS))
         factors = np.divide(self.strengths, self.strength)
         options = [trial._replace(tempering=factor * trial.tempering) for factor in factors]
         best = max(map(self._scored, options), key=_bits)

@@ -36,7 +36,6 @@ class Shape(ABC):
         width: Of the kernel that smooths the rates, in the coordinate's units.
         rounds: Of EM from each start.
         least_share: Of what free states explain. Real spikes of other shapes gave less.
-        slack: The first guess is kept whose score is this share of the best.
     """
 
     name: str
@@ -45,7 +44,6 @@ class Shape(ABC):
     width: float
     least_share: float
     rounds: int = 6
-    slack: float = 1.0
 
     @cached_property
     def smoother(self) -> Square:
@@ -60,6 +58,10 @@ class Shape(ABC):
     @abstractmethod
     def guesses(self, starts: Starts) -> list[States]:
         """At each bin's state."""
+
+    def choice(self, guesses: list[States], scores: list[float]) -> int:
+        """Which to keep, given their held-out scores after EM."""
+        return int(np.argmax(scores))
 
     def spaced(self, rates: ByState, probs: Probs, dt: float) -> Points:
         """The positions of states that were fitted with these rates and posteriors."""
@@ -100,11 +102,12 @@ class Line(Shape):
     """Each place has a state for each direction, as most cells on a track fire in only one.
 
     The likelihood would rather fold the line, or spend it on rest. So it takes the slowest mode
-    that explains the spikes well, and little EM.
+    that explains the spikes well, or a better guess that is like it, and then little EM.
     """
 
     name, space, width = "line", latent_space(1), 0.025
-    least_share, rounds, slack = 0.6, 1, 0.8
+    least_share, rounds = 0.6, 1
+    _SLOW_MODES, _SLACK, _FAR_BEHIND, _ALIKE = 3, 0.2, 0.65, 0.85
     _PLACES, _SHARED, _TURN_SECONDS = 40, 0.1, 0.5
     positions = np.tile((np.arange(_PLACES) + 0.5) / _PLACES, 2)[:, None]
     _direction = np.repeat([1, -1], _PLACES)
@@ -122,11 +125,19 @@ class Line(Shape):
 
     def guesses(self, starts: Starts) -> list[States]:
         guesses, smoothing = [], self._TURN_SECONDS / starts.dt + 0.5
-        for mode in starts.slowest.T:
+        for mode in (*starts.slowest.T, *(embedded[:, 0] for embedded in starts.isomaps)):
             places = _along(mode, self._PLACES)
             slopes = ndimage.gaussian_filter1d(1.0 * places, smoothing, order=1)
             guesses.append(places + self._PLACES * (slopes < 0))
         return guesses
+
+    def choice(self, guesses: list[States], scores: list[float]) -> int:
+        slow = scores[: self._SLOW_MODES]
+        first = int(np.argmax(np.array(slow) >= max(slow) - self._SLACK * abs(max(slow))))
+        if scores[first] < self._FAR_BEHIND * max(scores):
+            return int(np.argmax(scores))
+        likeness = np.abs(np.corrcoef(np.array(guesses) % self._PLACES)[first])
+        return int(np.argmax(np.where(likeness > self._ALIKE, scores, -np.inf)))
 
 
 class Plane(Shape):

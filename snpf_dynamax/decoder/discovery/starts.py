@@ -42,7 +42,10 @@ class Starts:
     def isomaps(self) -> list[Points]:
         is_observed, embeddings = self.spikes.seconds.any(axis=1), []
         latest = np.maximum(np.cumsum(is_observed) - 1, 0)
-        for seconds, evenness in self.views:
+        (usual, evenness), *_ = self.views
+        # Narrow bins suggest a quick state, as in sleep.
+        quick = [(3 * self.dt, evenness)] * (6 * self.dt < usual)
+        for seconds, evenness in (*self.views, *quick):
             points = principal_components(self.spikes, seconds / self.dt, evenness, 8)
             embeddings.append(isomap(points[is_observed], _DIM, self.rng)[latest])
         return embeddings
