@@ -6,6 +6,7 @@ mistyped flag need not wait for JAX.
 
 import argparse
 import gc
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from functools import partial
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import batch, cache, decode, discover, live, reading, replay, simulations
+from snpf_dynamax.cli.signals import handled_by
 
 _COMMANDS = (
     simulations.DEMO,
@@ -52,12 +54,17 @@ def _show_once(shown: set[str], text: Warning | str, *_: object, **__: object) -
     shown.add(str(text))
 
 
+def _end_in_order() -> None:
+    """As Ctrl-C does, so that scratch files are removed."""
+    raise SystemExit(128 + signal.SIGTERM)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
     try:
         kept = cache.compiled_programs_kept() if args.cache else nullcontext()
-        with warnings.catch_warnings(), kept:
+        with warnings.catch_warnings(), kept, handled_by(_end_in_order, (signal.SIGTERM,)):
             warnings.showwarning = partial(_show_once, set())
             args.run(args)
     except (ValueError, OSError, ImportError, FloatingPointError) as error:

@@ -7,8 +7,25 @@ from pathlib import Path
 
 from snpf_dynamax.core.files import check_writable
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.tables import TABLE_SUFFIXES
 
 PICTURES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_OTHER_FORMATS = (
+    *(
+        ".json",
+        ".xlsx",
+        ".xls",
+        ".ods",
+        ".mat",
+        ".npy",
+        ".nwb",
+        ".h5",
+        ".hdf5",
+        ".zarr",
+        ".parquet",
+    ),
+    *(".feather", ".pkl", ".pickle", ".html", ".xml", ".tab", ".gz", ".nc4", *PICTURES[1:]),
+)
 REPORT_HELP = "an .html file to explore, which opens offline"
 
 
@@ -35,6 +52,15 @@ def check_suffix(flag: str, path: Path | None, suffixes: tuple[str, ...]) -> Non
     if path and path.suffix.lower() not in suffixes:
         named = " or ".join(filter(None, suffixes))
         raise ValueError(f"{flag} is {path}; give a name that ends in {named}")
+
+
+def check_result(flag: str, path: Path | None) -> None:
+    """Any other name gets an ``.npz``, unless it would pass for another kind of file."""
+    suffix = "" if path is None else path.suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        check_suffix(flag, path, (".npz", *TABLE_SUFFIXES, ".nc"))
+    if suffix == ".nc":
+        require("xarray")
 
 
 def check_report(path: Path | None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import fitting, reading
-from snpf_dynamax.cli.command import REPORT_HELP, Command, check_outputs, check_report
+from snpf_dynamax.cli.command import REPORT_HELP, Command, check_outputs, check_report, check_result
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.core.warnings import warnings_kept
@@ -52,6 +52,7 @@ def _run(args: Namespace) -> None:
     from snpf_dynamax.jobs.job import Job, Outputs
 
     check_report(args.report)
+    check_result("--out", args.out)
     check_outputs(fitting.input_files(args), [args.out, args.save_decoder, args.report], args.plot)
     job = Job.from_options(job_options(args) | {"recording": args.recording})
     outputs = Outputs(args.out, args.save_decoder, args.plot, args.report)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import snpf_dynamax as sd
 from snpf_dynamax.cli import reading
-from snpf_dynamax.cli.command import Command, check_outputs
+from snpf_dynamax.cli.command import Command, check_outputs, check_result
 from snpf_dynamax.core.printing import format_table
 from snpf_dynamax.recordings.notes import ChoiceError, listed
 
@@ -41,6 +41,7 @@ def _run(args: Namespace) -> None:
 
     out = args.out or Path(f"{args.recording.absolute().stem}-state.csv")
     plot = args.plot or out.with_suffix(".png")
+    check_result("--out", args.out)
     check_outputs([args.recording, args.behaviour], [out, args.save_decoder], plot)
     recording = _load(args)
     print(recording.summary(short=True))

@@ -17,7 +17,7 @@ from snpf_dynamax.cli.command import (
     check_suffix,
 )
 from snpf_dynamax.core.optional import require
-from snpf_dynamax.core.tables import write_csv
+from snpf_dynamax.core.tables import TABLE_SUFFIXES, write_csv
 from snpf_dynamax.core.warnings import LostUnitWarning, SnpfWarning, warn, warnings_kept
 from snpf_dynamax.jobs.times import chosen
 from snpf_dynamax.recordings.readers.events import read_events, read_places
@@ -71,10 +71,10 @@ def _check(args: Namespace) -> None:
     inputs = [*fitting.input_files(args), args.events, args.lfp, args.phase, args.places]
     outputs = [args.out, args.save_decoder, args.report, args.sleep, args.likelihood, args.sweeps]
     check_outputs([*inputs, *map(Path, args.other_maze)], [*outputs, args.plot_control], args.plot)
-    check_suffix("--out", args.out, (".csv", ".txt", ""))
+    check_suffix("--out", args.out, (*TABLE_SUFFIXES, ""))
     check_suffix("--plot-control", args.plot_control, PICTURES)
     check_suffix("--sweeps", args.sweeps, (".csv", *PICTURES))
-    check_suffix("--sleep", args.sleep, (".npz", ".csv", ".nc"))
+    check_suffix("--sleep", args.sleep, (".npz", *TABLE_SUFFIXES, ".nc"))
     check_suffix("--likelihood", args.likelihood, (".nc",))
     if args.likelihood:
         require("xarray")
@@ -121,8 +121,9 @@ def _replay(args: Namespace, noted: list[SnpfWarning]) -> None:
         likelihood.to_netcdf(args.likelihood)
     if args.sleep:
         _decode_sleep(decoder, searched, args.sleep)
-    if args.sweeps:
-        _write_sweeps(decoder.sweeps(train, phase, lfp=lfp), args.sweeps)
+    sweeps = args.sweeps and decoder.sweeps(train, phase, lfp=lfp)
+    if sweeps:
+        _write_sweeps(sweeps, args.sweeps)
     if args.report:
         result = None
         if not args.decoder:
@@ -132,7 +133,7 @@ def _replay(args: Namespace, noted: list[SnpfWarning]) -> None:
                 if not isinstance(warning, LostUnitWarning):  # fitting has named those
                     warn(str(warning), type(warning))
         title, texts = f"Replay in {args.recording.name}", list(map(str, noted))
-        about = {"replay": replay, "title": title, "warnings": texts}
+        about = {"replay": replay, "title": title, "warnings": texts, "sweeps": sweeps}
         sd.write_report(args.report, decoder, recording, result, **about)  # type: ignore[arg-type]
     if args.plot:
         sd.plotting.save(sd.plotting.plot_replay(replay, _shown(replay, args.event)), args.plot)

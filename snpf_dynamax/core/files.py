@@ -1,9 +1,12 @@
 """Writing files atomically, and reading them within limits."""
 
+import errno
 import os
+import signal
+import tempfile
+import threading
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,7 +25,13 @@ def check_writable(path: PathLike) -> Path:
         raise IsADirectoryError(f"{path} is a folder; give a file name to write to")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {path.parent} first")
-    return path
+    try:
+        with tempfile.TemporaryFile(dir=path.parent):
+            return path
+    except OSError as error:
+        raise PermissionError(
+            f"cannot write {path}: its folder refuses files ({error.strerror}); choose another"
+        ) from error
 
 
 def unused_name(path: Path) -> Path:
@@ -35,15 +44,40 @@ def unused_name(path: Path) -> Path:
 
 
 @contextmanager
+def _tidy_at_sigterm(scratch: Path) -> Iterator[None]:
+    """SIGTERM skips every ``finally``, unless the program handles it."""
+
+    def end(*_: object) -> None:
+        scratch.unlink(missing_ok=True)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, end)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces ``path`` only if the block succeeds."""
     path = check_writable(path)
     scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        with _tidy_at_sigterm(scratch):
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+    except OSError as error:
+        if scratch.name not in str(error) and error.errno not in (errno.ENOSPC, errno.EFBIG):
+            raise
+        raise OSError(f"cannot write {path} ({error.strerror}); choose another place") from error
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -67,15 +101,17 @@ def read_npz(path: PathLike) -> dict[str, NDArray]:
                 raise ValueError(f"it unpacks past the limit of {MAX_FILE_BYTES / 2**30:g} GiB")
         with np.load(path, allow_pickle=False) as arrays:
             return {name: np.asarray(arrays[name]) for name in arrays.files}
-    except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError) as error:
-        raise ValueError(f"{path} is cut off or is not an .npz file; save it again") from error
     except ValueError as error:
         if "pickle" in str(error):
             raise ValueError(
                 f"{path} holds pickled objects, which are never loaded; "
                 "save plain numeric or string arrays"
             ) from error
-        raise ValueError(f"{path} cannot be read: {error}") from error
+        raise ValueError(f"{path} cannot be read ({error}); save it again") from error
+    except PermissionError:
+        raise
+    except Exception as error:  # a damaged header raises almost any kind
+        raise ValueError(f"{path} is cut off or is not an .npz file; save it again") from error
 
 
 def read_npy(path: Path) -> NDArray:
@@ -84,5 +120,7 @@ def read_npy(path: Path) -> NDArray:
     try:
         # Mapping checks the stated shape against the file's size before anything is allocated.
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)).ravel()
-    except (ValueError, EOFError) as error:
+    except PermissionError:
+        raise
+    except Exception as error:
         raise ValueError(f"{path} is cut off, or holds pickled objects; export it again") from error

@@ -59,14 +59,18 @@ def axis_labels(
     names: Iterable[object] | None,
     units: Iterable[object] | None,
     periods: Iterable[float],
-    is_mixed: bool,
+    variable_of: Iterable[int] | None,
 ) -> list[str]:
     """Such as ``"x (cm)"``. Columns that have only numbers get the usual names."""
     usual = [f"column {number}" for number in range(dim)]
-    if dim <= 3 and not is_mixed:
-        usual = ["position"] if dim == 1 else list("xyz"[:dim])
-    if list(periods) in ([2 * np.pi], [360]):
-        usual = ["angle"]
+    numbers = [0] * dim if variable_of is None else list(variable_of)
+    first = [column for column in range(dim) if numbers[column] == numbers[0]]
+    axes = ["position"] if len(first) == 1 else list("xyz")
+    if next(iter(periods)) in (2 * np.pi, 360):
+        axes = ["angle"]
+    if len(first) <= 3:
+        for column, axis in zip(first, axes, strict=False):
+            usual[column] = axis
     given = usual if names is None else [str(name) for name in names]
     shown = [plain if name.isdigit() else name for name, plain in zip(given, usual, strict=True)]
     stated = [""] * dim if units is None else units

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from snpf_dynamax.core.stated_units import in_seconds
+
 Spans: TypeAlias = Float[np.ndarray, "spans 2"]
 Times: TypeAlias = Float[np.ndarray, " times"]
 
@@ -21,7 +23,13 @@ def as_rows(name: str, intervals: ArrayLike) -> Float[np.ndarray, "rows 2"]:
     """The same in the order given, with any overlaps."""
     for first, last in (("start", "end"), ("start_time", "stop_time")):
         if hasattr(intervals, first) and hasattr(intervals, last):
-            intervals = np.column_stack([getattr(intervals, first), getattr(intervals, last)])
+            intervals = np.column_stack(
+                [in_seconds(name, getattr(intervals, x)) for x in (first, last)]
+            )
+    if hasattr(intervals, "times") and hasattr(intervals, "durations"):  # neo's Epoch
+        starts = np.asarray(in_seconds(name, intervals.times))
+        intervals = np.column_stack([starts, starts + in_seconds(name, intervals.durations)])
+    intervals = in_seconds(name, intervals)
     try:
         rows = np.atleast_2d(np.asarray(intervals, float))
     except (TypeError, ValueError) as error:

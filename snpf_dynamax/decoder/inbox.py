@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure
 from snpf_dynamax.core.spans import Spans
+from snpf_dynamax.core.stated_units import in_seconds
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
@@ -59,7 +60,10 @@ class Inbox:
         self, times: ArrayLike, units: ArrayLike, marks: ArrayLike | None
     ) -> list[tuple[float, str | int, Mark]]:
         """A user's spikes."""
-        seconds, names = as_numbers("spike_times", times).ravel(), np.ravel(units)
+        seconds, names = (
+            as_numbers("spike_times", in_seconds("spike_times", times)).ravel(),
+            np.ravel(units),
+        )
         if len(seconds) != len(names) or not np.isfinite(seconds).all():
             raise ValueError("give each spike a finite time in seconds, and one unit")
         if len(seconds) + self.num_waiting > MAX_WAITING:

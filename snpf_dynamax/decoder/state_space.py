@@ -135,7 +135,7 @@ class StateSpace:
         """For a message."""
         if len(columns) == self.dim or self.names is None:
             return "the behaviour"
-        return f"column{'s' * (len(columns) > 1)} {', '.join(self.names[columns])}"
+        return ", ".join(self.labels[column].split(" (")[0] for column in columns)
 
     @cached_property
     def is_categorical(self) -> Bool[np.ndarray, " dim"]:
@@ -171,7 +171,7 @@ class StateSpace:
 
     @property
     def labels(self) -> list[str]:
-        return axis_labels(self.dim, self.names, self.units, self.period, self.is_mixed)
+        return axis_labels(self.dim, self.names, self.units, self.period, self.variable_of)
 
     @property
     def unit(self) -> str:

@@ -19,6 +19,7 @@ from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.jobs.job import Job, Options, Outputs
 from snpf_dynamax.jobs.rows import Row, as_columns, failure, row_of, write_summary
+from snpf_dynamax.report.index import write_index
 
 if TYPE_CHECKING:
     import pandas
@@ -89,7 +90,7 @@ def decode_many(
         executor: Any of ``concurrent.futures``, or dask's ``client.get_executor()``. By default,
             this process does one at a time.
         format: Of each result: ``"npz"``, ``"csv"`` or ``"nc"``.
-        save_decoder, plot, report: Write these for each too.
+        save_decoder, plot, report: Write these for each too. ``index.html`` lists the reports.
         progress: Show a bar.
         **options: Any keyword of ``load_recording`` or ``Decoder``; ``train_fraction``, ``train``,
             ``decode``, ``folds``, ``trials``, ``shuffles``, ``adapt``, ``smooth`` and
@@ -123,8 +124,13 @@ def decode_many(
         for finished in _as_they_finish(tasks, executor):
             for number, (row, is_new) in finished.items():
                 rows[number] = {"recording": str(jobs[number].recording), **row}
+                if (page := tasks[number][1].report) and "error" not in row:
+                    rows[number]["report"] = page.name
                 num_reused += not is_new
-            write_summary(summary, [rows[number] for number in sorted(rows)])
+            in_order = [rows[number] for number in sorted(rows)]
+            write_summary(summary, in_order)
+            if report:
+                write_index(folder / "index.html", as_columns(in_order))
             bar.update(len(finished))
     return Batch(folder, [rows[number] for number in sorted(rows)], num_reused)
 

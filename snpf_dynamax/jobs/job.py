@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Self, cast
 
 from snpf_dynamax.core.files import PathLike
+from snpf_dynamax.core.tables import TABLE_SUFFIXES
 from snpf_dynamax.core.warnings import SnpfWarning, warnings_kept
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.places import NoWholePosteriorError
@@ -144,6 +145,7 @@ class Job:
                 outcome.with_posterior,
                 title=f"Decoding {self.recording.name}",
                 warnings=list(map(str, given)),
+                chance=outcome.chance,
             )
 
 
@@ -156,7 +158,7 @@ def check_already_fitted(fitting: Options, is_trained: bool) -> None:
 
 
 def write_result(result: Decoded, path: Path) -> None:
-    writers = {".csv": result.to_csv, ".nc": result.to_netcdf}
+    writers = dict.fromkeys(TABLE_SUFFIXES, result.to_csv) | {".nc": result.to_netcdf}
     writers.get(path.suffix.lower(), result.save)(path)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core.spans import Times
+from snpf_dynamax.core.stated_units import in_seconds
 
 _CHUNK = 2**21  # spikes; temporary arrays then take tens of megabytes, however many there are
 
@@ -22,7 +23,7 @@ def as_numbers(name: str, values: ArrayLike) -> NDArray:
 
 def as_times(name: str, values: ArrayLike) -> Times:
     """Finite seconds, from a vector, a column or one of MATLAB's rows."""
-    times = as_numbers(name, values)
+    times = as_numbers(name, in_seconds(name, values))
     if times.ndim == 2 and 1 in times.shape:
         times = times.ravel()
     if times.ndim != 1:

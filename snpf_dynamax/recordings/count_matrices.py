@@ -22,9 +22,16 @@ Values = Float[np.ndarray, "bins units"]
 
 
 def spikes_from_counts(
-    counts: ArrayLike | sparse.sparray, time: ArrayLike, notes: Notes, at_centres: bool = False
+    counts: ArrayLike | sparse.sparray,
+    time: ArrayLike,
+    notes: Notes,
+    at_centres: bool = False,
+    support: Spans | None = None,
 ) -> Spikes:
-    """Spikes spread evenly through their bins, whose ends (or centres) are ``time``."""
+    """Spikes spread evenly through their bins, whose ends (or centres) are ``time``.
+
+    A bin that reaches out of the ``support`` was observed only within it.
+    """
     ends = as_times("time", time)
     if len(ends) < 2 or (np.diff(ends) <= 0).any():
         raise ValueError("time must be the end of each bin, for two or more bins in order")
@@ -37,6 +44,9 @@ def spikes_from_counts(
 
     follows_on = np.r_[False, np.diff(ends) < _SKIPPED * width]
     starts = np.where(follows_on, np.roll(ends, 1), ends - width)
+    first_start = starts[0]
+    if support is not None:
+        starts, ends = _within(support, starts, ends)
     bins, units = np.nonzero(whole)
     sizes = whole[bins, units]
     ranks = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -55,7 +65,18 @@ def spikes_from_counts(
     names = np.array([str(name) for name in (labels if has_names else range(values.shape[1]))])  # type: ignore[union-attr]
     columns = np.repeat(units.astype(np.int16), sizes)
     return Spikes(
-        times, columns, names, observed, counted=Counted(starts[0], width), follows_tracking=False
+        times, columns, names, observed, counted=Counted(first_start, width), follows_tracking=False
+    )
+
+
+def _within(support: Spans, starts: Times, ends: Times) -> tuple[Times, Times]:
+    """pynapple's default support runs from centre to centre, and says nothing of the ends."""
+    centres = (starts + ends) / 2
+    if len(support) == 0 or np.allclose(support.ravel()[[0, -1]], centres[[0, -1]], 0, 1e-6):
+        return starts, ends
+    low, high = support[np.maximum(np.searchsorted(support[:, 0], centres + 1e-9) - 1, 0)].T
+    return np.clip(starts, np.minimum(low, centres), None), np.clip(
+        ends, None, np.maximum(high, centres)
     )
 
 

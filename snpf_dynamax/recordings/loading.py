@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.spans import union
 from snpf_dynamax.recordings.notes import listed
+from snpf_dynamax.recordings.readers.nwb_attributes import seconds_later
 from snpf_dynamax.recordings.readers.request import Names, Request, as_names
 from snpf_dynamax.recordings.recording import Recording
 from snpf_dynamax.recordings.sources import Source, source_at
@@ -112,6 +115,14 @@ def read_tracking(source: Source, behaviour: PathLike | None) -> Tracking | None
         separate = source_at(behaviour, source.request)
         tracking, path = separate.behaviour(), separate.path
         separate.finish()
+        later = seconds_later(separate.reference_time(), source.reference_time())
+        if tracking is not None and later:
+            source.request.notes.add(
+                f"the clock of {path.name} starts {later:g} s after that of the spikes, by their "
+                "timestamps_reference_time, so its times are shifted"
+            )
+            trials = None if tracking.trials is None else tracking.trials + later
+            tracking = replace(tracking, time=tracking.time + later, trials=trials)
     if tracking is None and (behaviour is not None or source.request.series):
         raise ValueError(f"{path} holds no behaviour; give a file that does (--behaviour)")
     return tracking

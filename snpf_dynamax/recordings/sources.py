@@ -1,5 +1,6 @@
 """Which reader a path needs."""
 
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from snpf_dynamax.recordings.readers import (
     kilosort,
     neurosuite,
     nwb,
+    nwb_attributes,
     nwb_behaviour,
     poses,
     spike_tables,
@@ -41,6 +43,10 @@ class Source:
     def behaviour_beside_spikes(self) -> Tracking | None:
         return self.behaviour()
 
+    def reference_time(self) -> datetime | None:
+        """When its clock reads 0, if it says."""
+        return None
+
     def finish(self) -> None:
         """Note whatever neither of the two took."""
 
@@ -66,6 +72,9 @@ class _Nwb(Source):
 
     def behaviour(self) -> Tracking | None:
         return nwb_behaviour.read_behaviour(self.path, self.request)
+
+    def reference_time(self) -> datetime | None:
+        return nwb_attributes.reference_time_of(self.path)
 
 
 class _Table(Source):
@@ -116,6 +125,8 @@ _BY_SUFFIX: dict[str, type[Source]] = {
 
 def source_at(location: PathLike, request: Request) -> Source:
     path = Path(location)
+    if session := neurosuite.session_of(path):
+        return _Neurosuite(session, request)
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file or folder; check the path")
     if path.is_dir():

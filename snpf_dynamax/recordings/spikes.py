@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.core.stated_units import in_seconds
 from snpf_dynamax.recordings.arrays import as_numbers, as_times, chunks
 from snpf_dynamax.recordings.marks import MarkRows, as_marks, side_by_side
 from snpf_dynamax.recordings.notes import Notes, listed
@@ -70,7 +71,10 @@ class Spikes:
     def from_trains(cls, trains: Trains) -> Self:
         """From each unit's times, by its name or its place. Units without a spike are kept."""
         by_name = trains if isinstance(trains, Mapping) else dict(enumerate(_rows(trains)))
-        times = [np.ravel(as_numbers("spike times", train)) for train in by_name.values()]
+        times = [
+            np.ravel(as_numbers("spike times", in_seconds("a train", train)))
+            for train in by_name.values()
+        ]
         sizes = [len(train) for train in times]
         if sum(sizes) == 0:
             raise ValueError("the trains are empty; give at least one spike")

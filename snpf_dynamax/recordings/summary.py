@@ -10,11 +10,12 @@ from snpf_dynamax.core.spans import Spans
 from snpf_dynamax.recordings.duplicates import find_duplicates
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.observed import Observed
-from snpf_dynamax.recordings.resampling import sampling_interval
+from snpf_dynamax.recordings.resampling import resample, sampling_interval
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.tracking import Tracking
 
 _MAX_LISTED_UNITS = 100  # a longer table would push the notes off the screen
+_PROBES = 20_000  # times at which the tracking is looked at
 _FASTEST_NEURON = 200.0  # spikes per second on average; more suggest times that are not seconds
 _DOMINANT_SHARE = 0.5  # of all spikes, from one unit among many
 
@@ -42,7 +43,7 @@ def summarize(
     ]
     if (partial := seconds < spans.duration(epochs) - 1e-3).any():
         lines.append(f"Observed for less: {listed(spikes.names[partial])}")
-    lines.append("Behaviour: none" if tracking is None else describe_tracking(tracking))
+    lines.append("Behaviour: none" if tracking is None else describe_tracking(tracking, epochs))
     suspects = _suspect_marks(inside) if unsorted else _suspect_units(inside, counts, rates)
     suspects += [] if tracking is None else tracking.missed_wrapping()
     if not short:
@@ -59,7 +60,7 @@ def summarize(
     return "\n".join(lines)
 
 
-def describe_tracking(tracking: Tracking) -> str:
+def describe_tracking(tracking: Tracking, epochs: Spans = spans.EVERYTHING) -> str:
     time, position = tracking.time, tracking.position
     tracked = np.isfinite(position).all(axis=1)
     if len(np.unique(time[tracked])) < 2:
@@ -67,17 +68,29 @@ def describe_tracking(tracking: Tracking) -> str:
     columns = [_column_in_words(tracking, column, tracked) for column in range(position.shape[1])]
     variable_of, spaces = tracking.variable_of, ""
     if variable_of.any():
-        groups = [np.array(tracking.names)[variable_of == x] for x in np.unique(variable_of)]
+        groups = [np.array(tracking.plain_names)[variable_of == x] for x in np.unique(variable_of)]
         spaces = f"; as the variables {listed(' + '.join(group) for group in groups)}"
     return (
         f"Behaviour: {listed(columns)}{spaces}; {1 / sampling_interval(time):.4g} frames a second "
-        f"from {time[0]:.1f} to {time[-1]:.1f} s, {tracked.mean():.0%} tracked"
+        f"from {time[0]:.1f} to {time[-1]:.1f} s, {_tracked_share(tracking, epochs):.0%} tracked"
+    )
+
+
+def _tracked_share(tracking: Tracking, epochs: Spans) -> float:
+    """Of the observed time, as bins will have it. Sparse frames are gaps, though none is NaN."""
+    time = tracking.time
+    probes = np.linspace(time[0], time[-1], _PROBES + 2)[1:-1]
+    if spans.contains(epochs, probes).any():
+        probes = probes[spans.contains(epochs, probes)]
+    is_known = np.where(np.isfinite(tracking.position).all(axis=1), 0.0, np.nan)[:, None]
+    return float(
+        np.isfinite(resample(time, is_known, np.zeros(len(time), int), probes, False)).mean()
     )
 
 
 def _column_in_words(tracking: Tracking, column: int, rows: np.ndarray) -> str:
     name, values = tracking.names[column], tracking.position[rows, column]
-    label = f"column {name}" if name.isdigit() else name
+    label = tracking.plain_names[column]
     if name in tracking.categories:
         kinds = tracking.categories[name] or [f"{value:g}" for value in np.unique(values)]
         return f"{label} ({listed(kinds)})"

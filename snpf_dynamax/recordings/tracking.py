@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.printing import axis_labels
 from snpf_dynamax.core.spans import Spans, Times
+from snpf_dynamax.core.stated_units import unit_of, without_unit
 from snpf_dynamax.recordings.arrays import as_times
 from snpf_dynamax.recordings.column_groups import group_columns
 from snpf_dynamax.recordings.glitches import placeholder_rows
@@ -18,6 +21,8 @@ from snpf_dynamax.recordings.text_columns import Labels, as_matrix
 from snpf_dynamax.recordings.wrapping import missed_wrapping
 
 MAX_COLUMNS = 32  # every joint of a hand; a decoder's cost grows with the cube of this number
+_IN_ORDER, _RESTART_FRAMES = 0.8, 10  # a share of the steps; a clock's hiccup goes back fewer
+_MANY_REPEATS = 0.05  # of the rows; a camera's hiccups repeat far fewer
 _TURNS = {"rad": 2 * np.pi, "radian": 2 * np.pi, "deg": 360.0, "degree": 360.0, "°": 360.0}
 _ANGLE_NAME = re.compile(r"head|angle|direction|orient|azimuth|yaw|bearing|theta|^hd")
 
@@ -46,6 +51,27 @@ def check_width(columns: int) -> None:
         raise ValueError(
             f"the behaviour has {columns:,} columns, past the limit of {MAX_COLUMNS}; give a row "
             "for each time stamp, and choose the columns to decode or reduce them first"
+        )
+
+
+def _refuse_restarts(time: Times) -> None:
+    """Sorting would weave together rows that run forward through the same span more than once."""
+    steps = np.diff(time)
+    if len(steps) == 0 or np.mean(steps > 0) < _IN_ORDER:
+        return
+    pieces = np.split(time, np.flatnonzero(steps < -_RESTART_FRAMES * np.median(steps)) + 1)
+    extents = np.array(
+        [[piece.min(), piece.max()] for piece in pieces if len(piece) > _RESTART_FRAMES]
+    )
+    if len(extents) < 2:
+        return
+    repeated = spans.duration(extents) - spans.duration(spans.union(extents))
+    if repeated > _RESTART_FRAMES * np.median(steps):
+        row = len(pieces[0])
+        raise ValueError(
+            f"the behaviour's times or frames restart: after {row:,} rows they go from "
+            f"{time[row - 1]:g} s back to {time[row]:g} s. If files or trials were joined, put "
+            "them on one clock; if these are several animals, keep one"
         )
 
 
@@ -78,7 +104,11 @@ class Tracking:
     ) -> Self:
         """Checked and sorted. A data frame or a dict gives its own column names."""
         stamps = as_times("time", time)
-        rows, words = as_matrix(position, len(stamps))
+        _refuse_restarts(stamps)
+        if units == "":
+            is_named = isinstance(position, Mapping)
+            units = list(map(unit_of, position.values())) if is_named else unit_of(position)  # type: ignore[union-attr]
+        rows, words = as_matrix(without_unit(position), len(stamps))  # type: ignore[arg-type]
         if rows.ndim == 1:
             rows = rows[:, None]
         if rows.ndim == 2 and len(rows) != len(stamps) == rows.shape[1]:
@@ -148,6 +178,11 @@ class Tracking:
         stands_alone = self.is_categorical | (np.array(self.periods) > 0)
         return group_columns(self.time, self.position, self.names, self.units, stands_alone)
 
+    @property
+    def plain_names(self) -> list[str]:
+        """As pictures have them."""
+        return axis_labels(len(self.names), self.names, None, self.periods, self.variable_of)
+
     def missed_wrapping(self) -> list[str]:
         """A warning for each column that seems to wrap, and not as it is said to."""
         warnings = []
@@ -187,8 +222,25 @@ class Tracking:
 
     def cleaned(self, notes: Notes) -> Self:
         """Without columns that say nothing, and with a tracker's placeholders as NaN."""
+        self._note_repeats(notes)
         tracking = self._without_constants(notes)._without_placeholders(notes)
         return tracking._without_constants(notes)  # placeholders may have been their only change
+
+    def _note_repeats(self, notes: Notes) -> None:
+        """Only the first row of a stamp is used. If many differ, they are of several things."""
+        is_tracked = np.isfinite(self.position).all(axis=1)
+        time, position = self.time[is_tracked], self.position[is_tracked]
+        is_repeat = np.diff(time) == 0
+        if not is_repeat.any():
+            return
+        differs = is_repeat & np.diff(position, axis=0).any(axis=1)
+        text = f"{is_repeat.sum():,} rows of behaviour repeat a time stamp, and are left out"
+        if differs.mean() > _MANY_REPEATS:
+            notes.warn(
+                f"{text}; if they are other animals or parts, keep one, or give finer stamps"
+            )
+        else:
+            notes.add(text)
 
     def _without_constants(self, notes: Notes) -> Self:
         values = [column[np.isfinite(column)] for column in self.position.T]

@@ -6,9 +6,11 @@ from typing import TypedDict
 import numpy as np
 
 from snpf_dynamax.decoder.replay.result import Replay
+from snpf_dynamax.report.markup import table
 from snpf_dynamax.report.packing import Packed, pack, shades
 
 MOST_EVENTS = 100
+_MOST_ROWS = 2000
 _MOST_BINS, _MOST_SPIKES = 120, 300  # of one event, so that all take at most 2 MB
 
 
@@ -25,6 +27,23 @@ class Event(TypedDict):
 
 def clearest_events(replay: Replay) -> list[Event]:
     return [_event(replay, int(index)) for index in replay._clearest_first()[:MOST_EVENTS]]
+
+
+def event_table(replay: Replay) -> str:
+    """In the order of ``clearest_events``, whose rows can be drawn."""
+    rows, unit = replay._clearest_first()[:_MOST_ROWS], replay._decoder.maps.space.unit
+    is_sweep = replay.kind[rows] == "continuous"
+    columns = {
+        "row": rows,
+        "start (s)": replay.start[rows],
+        "kind": replay.kind[rows],
+        "p": np.where(replay.testable, replay.p_value, np.nan)[rows],
+        "q": np.where(replay.testable, replay.q_value, np.nan)[rows],
+        "direction": [replay._direction(row) for row in rows],
+        f"speed ({unit or 'units'}/s)": np.where(is_sweep, replay.speed[rows], np.nan),
+        "units": replay.num_units[rows],
+    }
+    return table(columns, "events", len(rows[:MOST_EVENTS]))
 
 
 def _event(replay: Replay, index: int) -> Event:

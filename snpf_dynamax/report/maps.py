@@ -1,6 +1,5 @@
 """Each unit's rate map as a small picture, with its share of the information."""
 
-import base64
 import io
 from html import escape
 
@@ -9,8 +8,10 @@ from matplotlib import image
 from numpy.typing import NDArray
 
 from snpf_dynamax.decoder.tuning import Maps
+from snpf_dynamax.report.markup import png_source
 
 _MOST_UNITS = 150  # more would be scrolled past
+_LEAST_TOP = 1.0  # Hz; so a unit that hardly fires shows no field
 
 
 def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str]) -> str:
@@ -20,8 +21,9 @@ def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str
         picture, peak = "", ""
         if maps is not None:
             rates = maps.rates[unit]
-            picture = _curve(rates) if rates.ndim == 1 else _image(rates, maps)
-            peak = f", peak {np.nanmax(rates):.1f} Hz"
+            top = max(np.nanmax(rates), _LEAST_TOP)
+            picture = _curve(rates / top) if rates.ndim == 1 else _image(rates / top, maps)
+            peak = f", peak {np.nanmax(rates):.2g} Hz" if top < 10 else f", peak {top:.0f} Hz"
         cards.append(
             f"<figure>{picture}<figcaption><b>{escape(str(names[unit]))}</b><br>"
             f"{shares[unit]:.1%}{peak}</figcaption></figure>"
@@ -35,11 +37,22 @@ def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str
         about = f"Each map spans {' and '.join(ranges)}. It is blank where the animal never came."
     if len(order) < len(names):
         about += f" The other {len(names) - len(order)} units hold {1 - shares[order].sum():.0%}."
-    return f'<p>{escape(about)}</p><div class="gallery">{"".join(cards)}</div>'
+    scale = "" if maps is None else _scale(len(maps.axes))
+    return f'<p>{escape(about)} {scale}</p><div class="gallery">{"".join(cards)}</div>'
+
+
+def _scale(dim: int) -> str:
+    top = f"the unit's peak, or {_LEAST_TOP:g} Hz if that is more"
+    if dim == 1:
+        return f"Heights run from 0 to {top}."
+    file = io.BytesIO()
+    image.imsave(file, np.linspace(0, 1, 64)[None], 0, 1, "viridis", "png")
+    bar = f'<img class="scale" alt="colour scale" src="{png_source(file)}">'
+    return f"Colours run from 0 {bar} to {top}."
 
 
 def _curve(rates: NDArray) -> str:
-    heights = 50 * (1 - np.nan_to_num(rates / np.nanmax(rates)))
+    heights = 50 * (1 - np.nan_to_num(rates))
     points = " ".join(f"{place},{height:.1f}" for place, height in enumerate(heights))
     last = len(rates) - 1
     return (
@@ -50,7 +63,6 @@ def _curve(rates: NDArray) -> str:
 
 def _image(rates: NDArray, maps: Maps) -> str:
     file, (wide, tall) = io.BytesIO(), map(np.ptp, maps.axes)
-    image.imsave(file, rates, 0, np.nanmax(rates), "viridis", "png", origin="lower")
-    source = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    image.imsave(file, rates, 0, 1, "viridis", "png", origin="lower")
     shape = np.clip(wide / tall, 0.5, 4)
-    return f'<img alt="rate map" style="aspect-ratio:{shape:.2f}" src="{source}">'
+    return f'<img alt="rate map" style="aspect-ratio:{shape:.2f}" src="{png_source(file)}">'

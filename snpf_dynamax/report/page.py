@@ -2,24 +2,25 @@
 
 import json
 from collections.abc import Sequence
-from html import escape
-from importlib import resources
 from string import Template
 
 import numpy as np
 
-from snpf_dynamax.core.files import PathLike, atomic_path
+from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.warnings import warnings_kept
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.statistics.permutation import PermutationTest
+from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.decoder.tuning import Maps, information_shares, rate_maps
 from snpf_dynamax.recordings.recording import Recording
-from snpf_dynamax.report import words
-from snpf_dynamax.report.events import clearest_events
+from snpf_dynamax.report import findings, words
+from snpf_dynamax.report.events import clearest_events, event_table
 from snpf_dynamax.report.maps import gallery
+from snpf_dynamax.report.markup import asset, write_page
 from snpf_dynamax.report.timeline import Timeline, timeline
 
 _MAP_SIZE = 48
@@ -34,11 +35,13 @@ def write_report(
     replay: Replay | None = None,
     title: str = "Decoding report",
     warnings: Sequence[str] = (),
+    chance: PermutationTest | None = None,
+    sweeps: ThetaSweeps | None = None,
 ) -> None:
     """Write one HTML file, of under 20 MB, that opens offline. It needs the ``report`` extra.
 
     It has a summary in words; the spikes, the posterior and the tracked path on one time axis that
-    zooms; the posterior in the arena; each unit's map; and any replay events.
+    zooms; the posterior in the arena; each unit's map; and whatever else it is given.
 
     Args:
         path: The file to write.
@@ -49,6 +52,7 @@ def write_report(
             may then be of the training part.
         title: The page's heading.
         warnings: Any that were given, to show at the top.
+        chance, sweeps: From ``permutation_test`` and ``decoder.sweeps``, to show too.
 
     Example:
         >>> import tempfile, snpf_dynamax as sd
@@ -65,24 +69,39 @@ def write_report(
         "events": [] if replay is None else clearest_events(replay),
     }
     is_smoothed = result is not None and result.smoothed_means is not None
-    page = Template(_asset("page.html")).substitute(
-        title=escape(title),
+    body = Template(asset("page.html")).substitute(
         summary=words.summary(decoder, recording, result, replay, warnings),
+        events="" if replay is None else event_table(replay),
+        findings=_findings(decoder, result, replay, chance, sweeps),
         part="The decoded part" if replay is None else "The training part, decoded",
         estimate="all the spikes, later ones too" if is_smoothed else "the spikes so far",
         gallery=gallery(maps, shares, average.unit_names, average.space.place.labels),
         # No name can then close the script that holds it.
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
-        style=_asset("page.css"),
         library=library,
-        script=_asset("page.js"),
     )
-    with atomic_path(path) as scratch:
-        scratch.write_text(page, "utf-8", errors="replace")
+    write_page(path, title, body, ["plots.js", "timeline.js", "events.js", "page.js"])
 
 
-def _asset(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text("utf-8")
+def _findings(
+    decoder: Decoder,
+    result: Decoded | None,
+    replay: Replay | None,
+    chance: PermutationTest | None,
+    sweeps: ThetaSweeps | None,
+) -> str:
+    parts = []
+    if replay is not None:
+        parts.append(findings.replay_control(replay))
+    elif result is not None:
+        parts.append(findings.column_scores(result))
+    if sweeps is not None:
+        parts.append(findings.theta_sweeps(sweeps))
+    if chance is not None:
+        parts.append(findings.chance_levels(chance))
+    if changes := (result and result.unit_changes) or decoder.unit_changes:
+        parts.append(findings.unit_changes(changes))
+    return "\n".join(parts)
 
 
 def _timeline(

@@ -35,6 +35,8 @@ class Timeline(TypedDict):
     """From each bin's number to the next one's, which is 1 but at a gap."""
     period: float
     labels: list[str]
+    """As the plots take them, which read some HTML."""
+    plain_labels: list[str]
     axes: list[list[float]]
     units: list[str]
     raster: Series
@@ -47,6 +49,7 @@ def timeline(
     result: Decoded, width: float, counts: sparse.csr_array, unit_names: NDArray
 ) -> Timeline:
     """``counts`` has a row for each of the result's bins, and units in the order to show."""
+    labels = [result._labels()[column] for column in result._space.place_columns[:2]]
     result = result._of_place()
     period = float(result.period)
     smoothed, bins = result.smoothed_means is not None, len(result.time)
@@ -80,7 +83,8 @@ def timeline(
         width=width,
         steps=pack(np.diff(numbers, prepend=0).astype(np.uint32)),
         period=period,
-        labels=[escape(label, quote=False) for label in result._labels()[:2]],
+        labels=[escape(label, quote=False) for label in labels],
+        plain_labels=labels,
         axes=[axis.tolist() for axis in axes],
         units=[
             escape(str(name), quote=False) for name in unit_names[np.diff(rows, prepend=-1) > 0]

@@ -52,6 +52,8 @@ def _choices(decoder: Decoder) -> list[str]:
     if decoder.electrode_names is not None:
         sources = f"cells of marks on {len(decoder.electrode_names)} electrodes"
     lines = [f"Bins of {1e3 * decoder.bin_width:.3g} ms, and {len(decoder.unit_names)} {sources}."]
+    if (found := decoder.discovery) is not None:
+        return [*lines, f"The state was found from spikes alone, as {found.shape or 'dynamics'}."]
     for number, settings in enumerate(decoder.averaged):
         lead = "Averaged with" if number else "The motion is modelled as"
         states = f", on {settings.num_states} states" if settings.num_states else ""
@@ -63,8 +65,18 @@ def _choices(decoder: Decoder) -> list[str]:
 
 
 def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
-    unit, lines = decoder._average.space.place.unit, []
-    if result is not None and result.tracked is not None and np.isfinite(result.tracked).any():
+    if (found := decoder.discovery) is not None:
+        lines = [f"It explains {found.bits_per_spike:.3f} bits a spike more than constant rates."]
+    else:
+        lines = []
+    space = decoder._average.space.place
+    unit = space.unit or {2 * np.pi: "rad", 360: "°"}.get(space.period[0], "")
+    if space.categories is not None:
+        return [*lines, "The behaviour is categorical; see the scores of each column."]
+    if not unit:
+        unit = "units"
+        lines.append("The file names no unit of the behaviour, so errors are in its own units.")
+    if result is not None and result._is_scored:
         seconds = 0.0 if result.epochs is None else spans.duration(result.epochs)
         lines += _score(f"Over {seconds:,.0f} s, from earlier spikes alone", result.score(), unit)
         if result.smoothed_means is not None:
@@ -78,15 +90,15 @@ def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
 
 
 def _score(where: str, score: Score, unit: str) -> list[str]:
-    unit, verdict = f" {unit}" if unit else "", "honest"
+    unit, verdict = f" {unit}", "honest"
     if score.coverage < _HONEST[0]:
         verdict = "too narrow: trust them less than they say"
     elif score.coverage > _HONEST[1]:
         verdict = "wider than they need be"
     return [
         f"{where}, the median error is {score.median_error:.3g}{unit} and the RMS error "
-        f"{score.rmse:.3g}{unit}. Always guessing the mean gives {score.baseline_median_error:.3g} "
-        f"and {score.baseline_rmse:.3g}.",
+        f"{score.rmse:.3g}{unit}. Always guessing the mean gives "
+        f"{score.baseline_median_error:.3g} and {score.baseline_rmse:.3g}{unit}.",
         f"Its 95% intervals hold the tracked value {score.coverage:.0%} of the time, so they are "
         f"{verdict}.",
     ]

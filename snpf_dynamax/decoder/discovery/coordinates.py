@@ -12,6 +12,8 @@ from snpf_dynamax.decoder.filters.base import Request
 from snpf_dynamax.decoder.models.continuous import LinearMotion, LogLinearModel
 from snpf_dynamax.decoder.state_space import Points
 
+_AHEAD_SECONDS = 0.1
+
 
 def in_order(model: LogLinearModel, data: BinnedData) -> tuple[LogLinearModel, Points]:
     """With uncorrelated coordinates of unit variance, by how much they move the counts; and their
@@ -22,7 +24,10 @@ def in_order(model: LogLinearModel, data: BinnedData) -> tuple[LogLinearModel, P
     covariance = np.atleast_2d(np.cov(path[seen].T)) + smoothed.covariances[0, seen].mean(axis=0)
     root = np.linalg.cholesky(covariance)
     sizes = np.sqrt(data.counts.sum(axis=0))[:, None] * model.weights @ root
-    loadings, _, axes = np.linalg.svd(sizes, full_matrices=False)
+    # A coordinate may move no rate itself, and only drive one that does, as in an oscillation.
+    step = linalg.expm(_AHEAD_SECONDS * np.linalg.solve(root, model.motion.weights @ root))
+    now_and_later = np.vstack([sizes @ np.linalg.matrix_power(step, x) for x in range(3)])
+    loadings, _, axes = np.linalg.svd(now_and_later, full_matrices=False)
     largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(len(axes))]
     matrix = np.where(largest < 0, -1, 1)[:, None] * axes @ np.linalg.inv(root)
     moved = model.transformed(matrix, -matrix @ centre)

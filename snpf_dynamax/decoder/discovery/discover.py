@@ -147,7 +147,7 @@ class _Search:
         search = LatentSearch(self.split, self.data.select(self.split.rows), self.rng, self.report)
         latents = search.run()
         weighted = latent_models(latents, self.split, self.data, self.behaviour)
-        doubt, has_fired = verdict.doubt_of(latents.gain), self.split.whole.counts.any(axis=0)
+        doubt, has_fired = verdict.doubt_of(latents.gain), self.split.whole.totals > 1
         return _Found(weighted, latents.gain, search.tried, doubt, has_fired)
 
 

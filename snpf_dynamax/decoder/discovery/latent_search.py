@@ -62,6 +62,7 @@ class LatentSearch:
         nearly_all, most_switching_dim: Modes are tried in the fewest coordinates that have this
             share of the score, if those are so few. Modes cost many times as much.
         rounds, final_rounds: Of a continuous model's EM, without the held-out bins and with them.
+        rounds_with_modes: The modes start nearly alike, and part slowly.
         bins_per_state: The fewest.
         chains_tried, chains_kept: For each size, and in the end. More still gain a little.
         tried: Each model's score, by its description.
@@ -78,6 +79,7 @@ class LatentSearch:
     most_switching_dim: int = 4
     rounds: int = 4
     final_rounds: int = 2
+    rounds_with_modes: int = 16
     bins_per_state: int = 12
     chains_tried: int = 3
     chains_kept: int = 30
@@ -108,7 +110,8 @@ class LatentSearch:
         scores: dict[LatentSystem, float] = {}
 
         def fit(dim: int, modes: int) -> LatentSystem:
-            system = LatentSystem.started(spikes, dt, dim, modes).improved(spikes, self.rounds)
+            rounds = self.rounds if modes == 1 else self.rounds_with_modes
+            system = LatentSystem.started(spikes, dt, dim, modes).improved(spikes, rounds)
             name = f"{'linear' if modes == 1 else 'switching'} in {dim}"
             scores[system] = self._bits(self.split.log_rates(system.model(0.65)), name)
             return system
@@ -122,6 +125,7 @@ class LatentSearch:
             best = pair[self._first_good([scores[system] for system in pair])]
         # A linear model needs further coordinates to mimic modes.
         few = dims[int(np.argmax(np.array(cut) >= self.nearly_all * max(cut)))]
+        few = best.dim if best.dim <= self.most_switching_dim else few
         if few <= self.most_switching_dim and scores[best] > 0:
             pair = best, fit(min(max(few, 2), dims[-1]), 2)
             best = pair[self._first_good([scores[system] for system in pair])]

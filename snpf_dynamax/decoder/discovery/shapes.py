@@ -102,12 +102,12 @@ class Line(Shape):
     """Each place has a state for each direction, as most cells on a track fire in only one.
 
     The likelihood would rather fold the line, or spend it on rest. So it takes the slowest mode
-    that explains the spikes well, or a better guess that is like it, and then little EM.
+    that explains the spikes well, or a better guess that is like it, and little EM.
     """
 
     name, space, width = "line", latent_space(1), 0.025
     least_share, rounds = 0.6, 1
-    _SLOW_MODES, _SLACK, _FAR_BEHIND, _ALIKE = 3, 0.2, 0.65, 0.85
+    _SLOW_MODES, _SLACK, _ALIKE, _FAR_BEHIND = 3, 0.2, 0.85, 0.65
     _PLACES, _SHARED, _TURN_SECONDS = 40, 0.1, 0.5
     positions = np.tile((np.arange(_PLACES) + 0.5) / _PLACES, 2)[:, None]
     _direction = np.repeat([1, -1], _PLACES)

@@ -21,7 +21,7 @@ class Starts:
 
     Attributes:
         views: For each Isomap, the seconds of smoothing and the evenness of the units.
-        num_chains, num_states: Of the free hidden Markov models.
+        num_chains, most_states, seconds_per_state: Of the free hidden Markov models.
         lag, drift, smoothing: Seconds, for their slowest modes.
     """
 
@@ -30,7 +30,8 @@ class Starts:
     rng: np.random.Generator
     views: tuple[tuple[float, float], ...] = ((0.25, 0.4), (0.8, 1.0))
     num_chains: int = 6
-    num_states: int = 50
+    most_states: int = 50
+    seconds_per_state: float = 10.0
     lag: float = 1.5
     drift: float = 200.0
     smoothing: float = 0.3
@@ -50,17 +51,23 @@ class Starts:
             embeddings.append(isomap(points[is_observed], _DIM, self.rng)[latest])
         return embeddings
 
+    @property
+    def _num_states(self) -> int:
+        """With too many for the bins, the slowest mode is only one stretch that they remember."""
+        seconds = self.spikes.seconds.any(axis=1).sum() * self.dt
+        return int(np.clip(seconds / self.seconds_per_state, 10, self.most_states))
+
     @cached_property
     def free_chains(self) -> list[Chain]:
         fit = self.free.fit
         return [
-            fit(self.spikes, self.dt, self.num_states, self.rng) for _ in range(self.num_chains)
+            fit(self.spikes, self.dt, self._num_states, self.rng) for _ in range(self.num_chains)
         ]
 
     @cached_property
     def slowest(self) -> Points:
         """Speed and rest can move the rates more than place does, but place lasts longer."""
-        steps = self.free.steps(self.spikes, self.dt, self.num_states)
+        steps = self.free.steps(self.spikes, self.dt, self._num_states)
         probs = np.hstack([steps.expected(chain)[0] for chain in self.free_chains])
         is_observed = self.spikes.seconds.any(axis=1)
         lag = int(np.clip(self.lag / self.dt, 1, is_observed.sum() // 10))

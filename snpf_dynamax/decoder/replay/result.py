@@ -158,11 +158,17 @@ class Replay:
         if not self.testable[index]:
             return f"{self.kind[index]}, too few units to test"
         title = f"{self.kind[index]}, p = {self.p_value[index]:.2g}"
-        forward = self.forward[index]
-        if self.kind[index] == "continuous" and max(forward, 1 - forward) >= _SURE_OF_DIRECTION:
-            way = "forward" if forward >= 0.5 else "reverse"
+        if way := self._direction(index):
+            forward = self.forward[index]
             title += f", {way} with probability {max(forward, 1 - forward):.2f}"
         return title
+
+    def _direction(self, index: int) -> str:
+        """Of a sweep, where that is sure."""
+        forward = self.forward[index]
+        if self.kind[index] != "continuous" or not max(forward, 1 - forward) >= _SURE_OF_DIRECTION:
+            return ""
+        return "forward" if forward >= 0.5 else "reverse"
 
     def _tally(self) -> list[str]:
         kinds = ", ".join(f"{np.sum(self.kind == kind)} {kind}" for kind in KINDS)

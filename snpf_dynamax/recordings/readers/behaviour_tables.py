@@ -14,6 +14,7 @@ from snpf_dynamax.recordings.readers import poses
 from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.text_tables import (
+    BLANKS,
     TextTable,
     find_header,
     key_of,
@@ -60,6 +61,10 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
         usual = poses.SLEAP_CONFIDENCE if key.endswith(".score") else poses.USUAL_CONFIDENCE
         position[rows] = poses.confident(position[rows], table.numbers(key)[rows], usual, request)
     time = _times(table, clock, rows, request)
+    if animal_column and (table.columns[animal_column[0]] == "").any():
+        time, rows = _with_empty_frames(table, clock, position, rows, request)
+    if clock in _FRAME_NAMES and not _restarts(time):
+        poses.refuse_crowds(path, time[np.isfinite(position[rows]).any(axis=1)])
     _account_for_the_rest(table, {clock, *keys, *confidences, *animal_column}, time, request)
 
     units = [table.units[key] for key in keys]
@@ -68,6 +73,18 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
     texts = {name: words for name, (_, words) in zip(names, columns, strict=True) if words}
     tracking = Tracking.from_arrays(time, position[rows], names, units, periods)
     return replace(tracking, categories=texts)
+
+
+def _with_empty_frames(
+    table: TextTable, clock: str, position: NDArray, rows: NDArray, request: Request
+) -> tuple[Times, NDArray]:
+    """Rows that name no animal, and show none, are frames in which this one was untracked."""
+    owners = table.columns[next(key for key in _ANIMAL_NAMES if key in table.columns)]
+    is_unowned, is_empty = (owners == "").to_numpy() & ~rows, np.isnan(position).all(axis=1)
+    if strays := np.sum(is_unowned & ~is_empty):
+        request.notes.warn(f"{strays:,} rows of {table.path.name} name no animal, and are left out")
+    rows = rows | (is_unowned & is_empty)
+    return _times(table, clock, rows, request), rows
 
 
 def _is_text(table: TextTable, key: str) -> bool:
@@ -131,8 +148,11 @@ def _rows_of_one_animal(
     if not keys:
         return np.ones(len(next(iter(table.columns.values()))), bool), []
     owners = table.columns[keys[0]]
-    animals = owners.unique().tolist()
-    return (owners == animals[poses.choose_animal(animals, table.path, request)]).to_numpy(), keys
+    animals = [name for name in owners.unique().tolist() if name.lower() not in BLANKS]
+    if not animals:
+        return np.ones(len(owners), bool), keys
+    rows = (owners == animals[poses.choose_animal(animals, table.path, request)]).to_numpy()
+    return rows, keys
 
 
 def _chosen_columns(table: TextTable, used: set[str], request: Request) -> list[str]:
@@ -202,17 +222,22 @@ def _times(table: TextTable, clock: str, rows: NDArray, request: Request) -> Tim
 
 
 def _account_for_the_rest(table: TextTable, used: set[str], time: Times, request: Request) -> None:
-    if len(np.unique(time)) < (1 - _MAX_REPEATS) * len(time) or _restarts(time):
+    has_repeats = len(np.unique(time)) < (1 - _MAX_REPEATS) * len(time)
+    if has_repeats or _restarts(time):
         culprits = [
             key for key in table.varying(used) if table.columns[key].nunique() < len(time) / 2
         ]
-        if culprits:
+        if culprits and not (_restarts(time) and set(culprits) <= set(_confidences(table))):
             raise ChoiceError(
                 f"rows of {table.path} share their times and differ in {listed(culprits)}; keep "
                 "one animal and body part, and put all trials on one clock"
             )
     if others := [table.names[key] for key in table.columns if key not in used]:
         request.notes.add(f"columns of {table.path.name} left out: {listed(others)}")
+
+
+def _confidences(table: TextTable) -> list[str]:
+    return [key for key in table.columns if _CONFIDENCE_NAME.fullmatch(key)]
 
 
 def _restarts(time: Times) -> bool:

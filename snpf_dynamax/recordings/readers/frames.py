@@ -20,6 +20,14 @@ def is_in_frames(request: Request) -> bool:
     return request.frame_rate is not None or request.frame_times is not None
 
 
+def given_frame_times(request: Request) -> Times | None:
+    given = request.frame_times
+    if given is None:
+        return None
+    is_file = isinstance(given, str | os.PathLike)
+    return as_times("frame_times", _read_times(Path(given)) if is_file else given)  # type: ignore[arg-type]
+
+
 def frame_times(frames: NDArray, source: Path, request: Request) -> Times:
     """The seconds of frames that are numbered from 0."""
     request.honour("frame_rate", "frame_times")
@@ -30,14 +38,12 @@ def frame_times(frames: NDArray, source: Path, request: Request) -> Times:
         )
     if request.frame_rate is not None:
         return frames / request.frame_rate
-    if request.frame_times is None:
+    if (times := given_frame_times(request)) is None:
         raise ChoiceError(
             f"{source} numbers its frames and does not time them; pass frame_rate (--frame-rate) "
             "if frame 0 is at 0 s, or else frame_times (--frame-times)"
         )
-    given = request.frame_times
-    times = _read_times(Path(given)) if isinstance(given, str | os.PathLike) else given
-    times, numbers = as_times("frame_times", times), frames.astype(int)
+    numbers = frames.astype(int)
     if len(times) == np.ptp(numbers) + 1:  # whichever number the first frame has
         return times[numbers - numbers.min()]
     if numbers.min() < 0 or numbers.max() >= len(times):

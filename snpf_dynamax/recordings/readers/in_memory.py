@@ -66,7 +66,8 @@ def pynapple_counts(frame: "pynapple.TsdFrame", notes: Notes) -> Spikes:
             f"a {type(frame).__name__} does not say when its bins are; give a TsGroup or a "
             "TsdFrame, or pass each bin's end as time to Recording.from_counts"
         )
-    spikes = spikes_from_counts(np.asarray(frame.values), frame.t, notes, at_centres=True)
+    support = spans.as_spans("time_support", frame.time_support)
+    spikes = spikes_from_counts(np.asarray(frame.values), frame.t, notes, True, support)
     if hasattr(frame, "columns"):
         spikes = replace(spikes, names=np.array([str(name) for name in frame.columns]))
     return spikes

@@ -101,7 +101,10 @@ def _rate_in_params(path: Path) -> float | None:
 
 def _rates_in_metas(folder: Path) -> dict[str, float]:
     """The rate of each spike band. SpikeGLX's other streams have their own clocks."""
-    metas = sorted(folder.glob("*.meta"))
+    # Sorters write into a folder below the recording's: Kilosort 4 one level, spikeinterface two.
+    above = folder.resolve().parents[:2]
+    listings = [folder.glob("*.meta"), *(parent.glob("*.ap.meta") for parent in above)]
+    metas = next(filter(None, map(sorted, listings)), [])
     spike_bands = [meta for meta in metas if meta.name.endswith(".ap.meta")]
     others = [meta for meta in metas if not meta.name.endswith((".lf.meta", ".obx.meta"))]
     rates = {}

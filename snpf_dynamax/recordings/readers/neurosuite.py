@@ -1,8 +1,8 @@
 """Neurosuite sessions: ``.res``, ``.clu`` and ``.fet`` files, an ``.xml``, a ``.whl``."""
 
+import re
 import warnings
 from dataclasses import replace
-from glob import escape
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -19,14 +19,33 @@ from snpf_dynamax.recordings.tracking import Tracking
 
 _ARTEFACTS, _UNSORTED = 0, 1  # Klusters reserves these cluster numbers
 _WHL_RATE = 39.0625  # a frame for every 32 samples of a 1250 Hz field potential
+_FILE = re.compile(r"(?P<after>.+)\.(?:res|clu|fet)\.\d+|(?P<before>.+)\.\d+\.(?:res|clu|fet)")
 _LIGHTS = {"mean": slice(None), "light1": slice(0, 1), "light2": slice(1, 2)}
 
 
 def sessions_in(folder: Path) -> list[Path]:
     """Each session's ``.xml``, whether or not it exists."""
-    kinds = ".res.", ".fet."
-    names = {path.name.rpartition(x)[0] for x in kinds for path in folder.glob(f"*{x}*")}
+    files = [path for path in folder.iterdir() if ".res" in path.name or ".fet" in path.name]
+    names = {session.stem for session in map(session_of, files) if session}
     return [folder / f"{name}.xml" for name in sorted(names)]
+
+
+def session_of(path: Path) -> Path | None:
+    """The ``.xml`` of a ``.res``, ``.clu`` or ``.fet`` file, whether or not it exists."""
+    match = _FILE.fullmatch(path.name)
+    return (
+        path.with_name(f"{match['after'] or match['before']}.xml")
+        if match and path.is_file()
+        else None
+    )
+
+
+def _file(session: Path, kind: str, shank: str) -> Path:
+    """Neurosuite takes both ``day.res.1`` and ``day.1.res``."""
+    usual, other = session.with_suffix(f".{kind}.{shank}"), session.with_suffix(f".{shank}.{kind}")
+    if usual.exists() and other.exists():
+        raise ChoiceError(f"there are both {usual} and {other.name}; remove one")
+    return other if other.exists() else usual
 
 
 def _numbers(path: Path, dtype: type, skipped: int = 0) -> NDArray:
@@ -49,19 +68,32 @@ def _sampling_rate(session: Path, request: Request) -> float:
     request.honour("sampling_rate")
     if request.sampling_rate is not None:
         return request.sampling_rate
-    try:
-        root = ElementTree.parse(existing_file(session, MAX_TEXT_BYTES)).getroot()
-        rate = float(root.findtext("acquisitionSystem/samplingRate", ""))
-    except (OSError, ValueError, ElementTree.ParseError):
-        rate = 0.0
-    if not 0 < rate < np.inf:
+    rate = _rate_in(session, "acquisitionSystem/samplingRate")
+    if rate is None:
         raise ChoiceError(f"{session} gives no sampling rate; pass sampling_rate (--sampling-rate)")
     return rate
 
 
+def _rate_in(session: Path, where: str) -> float | None:
+    if not session.exists():
+        return None
+    try:
+        stated = ElementTree.parse(existing_file(session, MAX_TEXT_BYTES)).getroot().findtext(where)
+        if stated is None or 0 < float(stated) < np.inf:
+            return None if stated is None else float(stated)
+    except (ValueError, ElementTree.ParseError):
+        pass
+    raise ChoiceError(
+        f"{session} is damaged, or states a sampling rate that cannot be; correct it, or pass "
+        "sampling_rate (--sampling-rate) for spikes and frame_rate (--frame-rate) for a .whl"
+    )
+
+
 def _shanks(session: Path, kind: str) -> list[str]:
-    numbers = [path.suffix[1:] for path in session.parent.glob(f"{escape(session.stem)}.{kind}.*")]
-    return sorted(filter(str.isdigit, numbers), key=int)
+    name = re.escape(session.stem)
+    pattern = re.compile(rf"{name}\.(?:{kind}\.(\d+)|(\d+)\.{kind})")
+    matches = filter(None, (pattern.fullmatch(path.name) for path in session.parent.iterdir()))
+    return sorted({match[1] or match[2] for match in matches}, key=int)
 
 
 def _clusters(sorting: Path, spikes: Path, count: int) -> NDArray:
@@ -88,7 +120,7 @@ def read_spikes(session: Path, request: Request) -> Spikes:
     rate, left_out = _sampling_rate(session, request), 0
     trains: dict[UnitName, NDArray] = {}
     for shank in _shanks(session, "res"):
-        times, sorting = (session.with_suffix(f".{kind}.{shank}") for kind in ("res", "clu"))
+        times, sorting = (_file(session, kind, shank) for kind in ("res", "clu"))
         if not sorting.exists():
             request.notes.warn(f"{times.name} has no {sorting.name}, so that shank is left out")
             continue
@@ -119,9 +151,7 @@ def _read_unsorted(session: Path, request: Request) -> Spikes:
         request.notes.warn(f"shanks {listed(bare)} have no .fet file, and are left out")
     trains: dict[UnitName, MarkedTrain] = {}
     for shank in shanks:
-        features, times, sorting = (
-            session.with_suffix(f".{x}.{shank}") for x in ("fet", "res", "clu")
-        )
+        features, times, sorting = (_file(session, x, shank) for x in ("fet", "res", "clu"))
         samples, marks = _features(features, times)
         kept = np.ones(len(samples), bool)
         if sorting.exists():
@@ -167,8 +197,10 @@ def read_behaviour(path: Path, request: Request) -> Tracking:
         request.notes.warn(f"one light of {path.name} was never seen, so the other alone is used")
     frames = np.arange(len(rows))
     if request.frame_rate is None and request.frame_times is None:
-        request.notes.add(f"{path.name} is taken to have the usual {_WHL_RATE} frames a second")
-        time = frames / _WHL_RATE
+        rate = _rate_in(path.with_suffix(".xml"), "files/file[extension='whl']/samplingRate")
+        if rate is None:
+            request.notes.add(f"{path.name} is taken to have the usual {_WHL_RATE} frames a second")
+        time = frames / (rate or _WHL_RATE)
     else:
         time = frame_times(frames, path, request)
     return Tracking.from_arrays(time, lights[:, is_on].mean(axis=1), ["x", "y"])

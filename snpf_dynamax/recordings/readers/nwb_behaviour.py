@@ -11,6 +11,12 @@ from snpf_dynamax.core.spans import Times
 from snpf_dynamax.recordings.notes import ChoiceError, Notes, listed
 from snpf_dynamax.recordings.readers import poses
 from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
+from snpf_dynamax.recordings.readers.nwb_attributes import (
+    converted,
+    reference_time,
+    seconds_later,
+    time_stamps,
+)
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.stores import Node, matching, open_store, short_names
 from snpf_dynamax.recordings.tracking import MAX_COLUMNS, Tracking, check_width, full_turn
@@ -24,6 +30,7 @@ _NOT_BEHAVIOUR = {
     *("CurrentClampStimulusSeries", "VoltageClampStimulusSeries", "IZeroClampSeries"),
     *("ImageSeries", "OnePhotonSeries", "TwoPhotonSeries", "OpticalSeries", "ImageMaskSeries"),
 }
+_SAME_FRAME = 0.01  # of the interval between frames
 _UNSTATED_UNITS = ("n/a", "n.a.", "na", "none", "unknown", "no unit")
 
 
@@ -48,14 +55,39 @@ def read_behaviour(path: Path, request: Request) -> Tracking | None:
         names = request.series and [
             x for x in request.series if x.removeprefix("trials/") not in labelling
         ]
+        _check_links(path, [root, *groups], names, request.notes)
         chosen = _chosen_series(path, every, names, request.notes)
-        tracking = _side_by_side(path, chosen, groups, request) if chosen else None
+        tracking = _side_by_side(path, chosen, root, request) if chosen else None
         if not labelling:
             return tracking
         rows = np.column_stack([trials[name].values() for name in ("start_time", "stop_time")])
         is_whole = np.isfinite(rows).all(axis=1) & (rows[:, 0] < rows[:, 1])
         labels = {name: trials[name].values()[is_whole] for name in labelling}
     return with_labels(tracking, rows[is_whole], labels)
+
+
+def _check_links(path: Path, groups: list[Node], names: Sequence[str] | None, notes: Notes) -> None:
+    """What a link hides may be the behaviour, so nothing else is taken for it unasked."""
+    links = {group: group.unfollowed_links() for group in groups}
+    raw = [x for x in links if x.text("neurodata_type") in _NOT_BEHAVIOUR]
+    hidden = [
+        f"{x.path / name} in {file}"
+        for x in links
+        if x not in raw
+        for name, file in links[x].items()
+    ]
+    if not hidden:
+        return
+    text = (
+        f"{path.name} links to {listed(hidden)}, which is absent or outside its folder. Put that "
+        "file beside it, or give it as the behaviour (--behaviour)"
+    )
+    others = [x for x in groups if _is_series(x) and _may_be_behaviour(x)]
+    if names is None and others:
+        raise ChoiceError(
+            f"{text}, or choose with series (--series) from: {listed(short_names(others))}"
+        )
+    (notes.add if names else notes.warn)(text)
 
 
 def _is_label(name: str, trials: dict[str, Node]) -> bool:
@@ -65,16 +97,19 @@ def _is_label(name: str, trials: dict[str, Node]) -> bool:
     )
 
 
-def _side_by_side(path: Path, chosen: list[Node], groups: list[Node], request: Request) -> Tracking:
+def _side_by_side(path: Path, chosen: list[Node], root: Node, request: Request) -> Tracking:
     """In their stated units."""
+    groups = list(root.groups())
     widths = [prod((series.children()["data"].shape or ())[1:]) for series in chosen]
     check_width(sum(widths))
-    times = [_time_stamps(series) for series in chosen]
-    if not all(np.array_equal(time, times[0], equal_nan=True) for time in times):
+    times = [_clock(series, root) for series in chosen]
+    if not all(_are_one_clock(times[0], time) for time in times):
         raise ValueError(
             f"the series {request.series} of {path} have different time stamps; choose one"
         )
-    position = np.column_stack([_values(series, request) for series in chosen])
+    position = np.column_stack(
+        [_values(series, _software(series, groups), request) for series in chosen]
+    )
     kinds = {group.path: group.text("neurodata_type") for group in groups}
     names, units, periods = [], [], []
     for series, name, width in zip(chosen, short_names(chosen), widths, strict=True):
@@ -137,25 +172,36 @@ def _chosen_series(
     return chosen
 
 
-def _time_stamps(series: Node) -> Times:
-    members = series.children()
-    if "timestamps" in members:
-        return members["timestamps"].values().astype(float)
-    start, count = members["starting_time"], (members["data"].shape or (0,))[0]
-    return start.values().item() + np.arange(count) / float(start.attributes["rate"])
+def _clock(series: Node, root: Node) -> Times:
+    """On the clock of the file that was opened, though the series may lie in another."""
+    own = series.linked_root()
+    later = 0.0 if own is None else seconds_later(reference_time(own), reference_time(root))
+    return time_stamps(series) + later
 
 
-def _values(series: Node, request: Request) -> NDArray:
+def _are_one_clock(first: Times, second: Times) -> bool:
+    """Stamps that were stored differ by rounding from those that a rate gives."""
+    if first.shape != second.shape or len(first) < 2:
+        return first.shape == second.shape
+    slack = _SAME_FRAME * np.nanmedian(np.abs(np.diff(first)))
+    return np.allclose(first, second, rtol=0, atol=slack, equal_nan=True)
+
+
+def _values(series: Node, software: str, request: Request) -> NDArray:
     members = series.children()
-    data, attributes = members["data"].values().astype(float), members["data"].attributes
-    rows = data.reshape(len(data), -1) * attributes.get("conversion", 1) + attributes.get(
-        "offset", 0
-    )
-    if "confidence" in members:  # as the ndx-pose extension keeps it
-        return poses.confident(
-            rows, members["confidence"].values(), poses.USUAL_CONFIDENCE, request
-        )
-    return rows
+    data = members["data"].values().astype(float)
+    rows = converted(members["data"], data.reshape(len(data), -1))
+    if "confidence" not in members:  # as the ndx-pose extension keeps it
+        return rows
+    is_sleap = "sleap" in software.lower()
+    usual = poses.SLEAP_CONFIDENCE if is_sleap else poses.USUAL_CONFIDENCE
+    return poses.confident(rows, members["confidence"].values(), usual, request)
+
+
+def _software(series: Node, groups: list[Node]) -> str:
+    """That of the pose estimation which holds it."""
+    members = next((x.children() for x in groups if x.path == series.path.parent), {})
+    return " ".join(members["source_software"].words()) if "source_software" in members else ""
 
 
 def _unit(series: Node) -> str:

@@ -9,11 +9,13 @@ from jaxtyping import Float
 from snpf_dynamax.core.spans import Times
 from snpf_dynamax.recordings.marks import MarkRows, side_by_side
 from snpf_dynamax.recordings.notes import ChoiceError, listed
+from snpf_dynamax.recordings.readers.nwb_attributes import converted
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.stores import Node, matching, short_names
 from snpf_dynamax.recordings.spikes import MarkedTrain, UnitName
 
 _KINDS = ("FeatureExtraction", "SpikeEventSeries")  # the first is taken where there are both
+_MOST_CHANNELS = 16  # in a waveform of unstated electrodes; a snippet has more samples
 
 
 def event_groups(groups: list[Node]) -> list[Node]:
@@ -44,7 +46,8 @@ def _train(group: Node) -> MarkedTrain:
         return MarkedTrain(members["times"].values(), values.reshape(len(values), -1))
     data = members["data"].values()
     snippets = data[:, None] if data.ndim == 2 else data
-    return MarkedTrain(members["timestamps"].values(), _peaks(snippets))
+    peaks = converted(members["data"], _peaks(snippets), members.get("channel_conversion"))
+    return MarkedTrain(members["timestamps"].values(), peaks.astype(np.float32))
 
 
 def _refuse_copies(path: Path, trains: dict[str, MarkedTrain]) -> None:
@@ -100,14 +103,34 @@ def pooled_units(
             )
         if len(train):
             times[electrodes[row]].append(train)
-            snippets[electrodes[row]].append(
-                waveforms[first:last].reshape(len(train), -1, waveforms.shape[-1])
-            )
+            own = waveforms[first:last].reshape(len(train), -1, waveforms.shape[-1])
+            snippets[electrodes[row]].append(_by_channel(own, _num_channels(columns, row), path))
     pooled: dict[UnitName, MarkedTrain] = {
         name: MarkedTrain(np.concatenate(times[name]), _pooled_peaks(snippets[name]))
         for name in times
     }
     return pooled, {row: electrodes[row] for row in trains}
+
+
+def _num_channels(columns: dict[str, Node], row: int) -> int | None:
+    if "electrodes_index" not in columns:
+        return None
+    return int(np.diff(columns["electrodes_index"].values().astype(np.int64), prepend=0)[row])
+
+
+def _by_channel(
+    snippets: Float[np.ndarray, "spikes first second"], channels: int | None, path: Path
+) -> Float[np.ndarray, "spikes channels samples"]:
+    """The schema puts channels first. pynwb's own guide, and so many files, put samples first."""
+    first, second = snippets.shape[1:]
+    if channels in (first, second):
+        return snippets if first == channels else snippets.mT
+    if channels is None or channels < 2:  # a unit may list only its best electrode
+        return snippets.mT if first > max(second, _MOST_CHANNELS) else snippets
+    raise ValueError(
+        f"a unit of {path} has {channels} electrodes, and waveforms of {first} by {second} values; "
+        "correct its electrodes, or leave marks (--marks) out"
+    )
 
 
 def _pooled_peaks(snippets: list[Float[np.ndarray, "spikes channels samples"]]) -> MarkRows:

@@ -3,11 +3,12 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from snpf_dynamax.core.files import existing_file
+from snpf_dynamax.core.files import MAX_FILE_BYTES, existing_file
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.recordings.glitches import Path as Rows
 from snpf_dynamax.recordings.notes import ChoiceError, listed
@@ -16,8 +17,12 @@ from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.readers.stores import Node, open_store
 from snpf_dynamax.recordings.tracking import Tracking
 
+if TYPE_CHECKING:
+    import sleap_io
+
 USUAL_CONFIDENCE = 0.6  # DeepLabCut's own cut-off
 SLEAP_CONFIDENCE = 0.2  # SLEAP's own; its scores are the heights of peaks, and run lower
+_FEW_GHOSTS = 0.02  # of the poses
 
 
 def choose_animal(animals: list[str], path: Path, request: Request) -> int:
@@ -29,6 +34,16 @@ def choose_animal(animals: list[str], path: Path, request: Request) -> int:
         return 0
     problem = "has several animals" if request.animal is None else f"has no {request.animal!r}"
     raise ChoiceError(f"{path} {problem}; choose with animal (--animal) from: {listed(animals)}")
+
+
+def refuse_crowds(path: Path, frames: np.ndarray) -> None:
+    """``frames`` has an entry for each pose. A tracker sees a ghost only now and then."""
+    crowded = len(frames) - len(np.unique(frames))
+    if crowded > _FEW_GHOSTS * len(frames):
+        raise ChoiceError(
+            f"{path} has several animals in {crowded:,} frames, and no tracks to tell them apart; "
+            "run the tracker's identity step, or keep one animal"
+        )
 
 
 def confident(
@@ -108,13 +123,37 @@ def _in_order(node: Node, usual: list[str]) -> np.ndarray:
 
 
 def _read_project(path: Path) -> _Poses:
-    sleap_io = require("sleap_io")
+    library = require("sleap_io")
     try:
-        labels = sleap_io.load_slp(str(existing_file(path)), open_videos=False)
-        points = labels.numpy(return_confidence=True) if len(labels.videos) == 1 else None
+        labels = library.load_slp(str(existing_file(path)), open_videos=False)
     except (OSError, KeyError, ValueError, IndexError) as error:
         raise ValueError(f"{path} is cut off or is not a SLEAP file; export it again") from error
-    if points is None:
+    if len(labels.videos) != 1:
         raise ChoiceError(f"{path} has {len(labels.videos)} videos; export one as an analysis file")
-    animals = [track.name for track in labels.tracks] or list(map(str, range(points.shape[1])))
-    return _Poses(points[..., :2], points[..., 2], animals, labels.skeleton.node_names)
+    # Labels.numpy would give one slot to tracks that never share a frame, and slots to no tracks.
+    found = [(x.frame_idx, pose) for x in labels for pose in _user_poses_last(x)]
+    tracks = [track for track in labels.tracks if any(pose.track is track for _, pose in found)]
+    if not found:
+        raise ValueError(f"{path} holds no poses; run the prediction first")
+    if not tracks:
+        counted = [x.frame_idx for x in labels for _ in x.user_instances or x.predicted_instances]
+        refuse_crowds(path, np.array(counted))
+    parts, frames = labels.skeleton.node_names, 1 + max(frame for frame, _ in found)
+    if frames * max(len(tracks), 1) * len(parts) * 3 * 8 > MAX_FILE_BYTES:
+        raise ValueError(f"{path} has {frames:,} frames, which are past the limit; split it")
+    points = np.full((frames, max(len(tracks), 1), len(parts), 3), np.nan)
+    for frame, pose in found:
+        if pose.track is not None or not tracks:
+            is_predicted = isinstance(pose, library.PredictedInstance)
+            own = (
+                pose.numpy(scores=True)
+                if is_predicted
+                else np.c_[pose.numpy(), np.ones(len(parts))]
+            )
+            points[frame, tracks.index(pose.track) if tracks else 0] = own
+    return _Poses(points[..., :2], points[..., 2], [track.name for track in tracks], parts)
+
+
+def _user_poses_last(frame: "sleap_io.LabeledFrame") -> list["sleap_io.Instance"]:
+    """So that they overwrite the predictions, as the best of those overwrites the others."""
+    return [*sorted(frame.predicted_instances, key=lambda pose: pose.score), *frame.user_instances]

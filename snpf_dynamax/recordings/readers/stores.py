@@ -7,8 +7,8 @@ not needed, and whose Zarr reader unpickles.
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import h5py
 
 _MAX_VALUES = MAX_FILE_BYTES // 8
+_TOP = PurePosixPath("/")
 _MAX_DEPTH = 12  # no schema nests so deep, so only links in a circle do
 
 
@@ -35,7 +36,7 @@ class Node(ABC):
 
     @abstractmethod
     def children(self) -> dict[str, "Node"]:
-        """A group's members. Links to other files are not followed."""
+        """A group's members. HDF5's links are followed to files in the same folder, or below."""
 
     @abstractmethod
     def _read(self) -> NDArray: ...
@@ -50,6 +51,14 @@ class Node(ABC):
 
     def targets(self) -> list[str] | None:
         """The names of the groups that an array of references points to, if they can be told."""
+        return None
+
+    def unfollowed_links(self) -> dict[str, str]:
+        """The file that each member which could not be reached is said to lie in."""
+        return {}
+
+    def linked_root(self) -> "Node | None":
+        """That of the other file which it lies in, if it does."""
         return None
 
     def text(self, attribute: str) -> str:
@@ -83,21 +92,74 @@ def _as_text(value: object) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
+def _within(folder: Path, beside: Path, linked: str) -> Path | None:
+    """Where a link leads. A file may come from a stranger, so never out of the ``folder``.
+
+    One that was written on another machine is looked for under its own name.
+    """
+    for candidate in (beside / linked, beside / PureWindowsPath(linked).name):
+        if candidate.resolve().is_relative_to(folder.resolve()) and candidate.exists():
+            return candidate
+    return None
+
+
+class _Hdf5Files:
+    """A file, and those that its links have led to."""
+
+    def __init__(self, first: Path, stack: ExitStack) -> None:
+        self._folder, self._stack = first.parent, stack
+        self._opened: dict[Path, h5py.File] = {}
+        self.first = self._open(first)
+
+    def _open(self, path: Path) -> "h5py.File":
+        if path.resolve() not in self._opened:
+            file = require("h5py").File(existing_file(path, np.inf), "r")
+            self._opened[path.resolve()] = self._stack.enter_context(file)
+        return self._opened[path.resolve()]
+
+    def member(self, group: "h5py.Group", name: str, depth: int = 0) -> "h5py.HLObject | None":
+        """HDF5 itself would follow a link anywhere, so each step is taken here."""
+        link, library = group.get(name, getlink=True), require("h5py")
+        if not isinstance(link, library.ExternalLink | library.SoftLink):
+            return group.get(name)
+        item = group.file if link.path.startswith("/") else group
+        if isinstance(link, library.ExternalLink):
+            target = _within(self._folder, Path(group.file.filename).parent, link.filename)
+            if target is None or not library.is_hdf5(target):
+                return None
+            item = self._open(target)
+        for step in filter(None, link.path.split("/")):
+            is_open = isinstance(item, library.Group) and depth < _MAX_DEPTH
+            item = self.member(item, step, depth + 1) if is_open else None
+        return item
+
+
 class _Hdf5Node(Node):
-    def __init__(self, item: "h5py.Group | h5py.Dataset", path: PurePosixPath) -> None:
-        self._item, self.path, self.attributes = item, path, item.attrs
+    def __init__(self, item: "h5py.HLObject", path: PurePosixPath, files: _Hdf5Files) -> None:
+        self._item, self.path, self.attributes, self._files = item, path, item.attrs, files
         is_array = hasattr(item, "dtype")
         self.shape = (item.shape or ()) if is_array else None
         self.is_numeric = is_array and item.dtype.kind in "biuf"
 
     def children(self) -> dict[str, Node]:
-        external, members = require("h5py").ExternalLink, {}
-        for name in self._item:
-            if not isinstance(self._item.get(name, getlink=True), external):
-                members[name] = self._item.get(name)
+        members = {name: self._files.member(self._item, name) for name in self._item}
         return {
-            name: _Hdf5Node(x, self.path / name) for name, x in members.items() if x is not None
+            name: _Hdf5Node(item, self.path / name, self._files)
+            for name, item in members.items()
+            if item is not None
         }
+
+    def unfollowed_links(self) -> dict[str, str]:
+        links = {name: self._item.get(name, getlink=True) for name in self._item}
+        return {
+            name: link.filename
+            for name, link in links.items()
+            if hasattr(link, "filename") and self._files.member(self._item, name) is None
+        }
+
+    def linked_root(self) -> Node | None:
+        file = self._item.file
+        return None if file == self._files.first else _Hdf5Node(file, _TOP, self._files)
 
     def _read(self) -> NDArray:
         return np.asarray(self._item[()])
@@ -126,10 +188,17 @@ class _ZarrNode(Node):
     def children(self) -> dict[str, Node]:
         folders = sorted(entry.name for entry in self._folder.iterdir() if entry.is_dir())
         targets = {name: self._stored_at / name for name in folders}
-        for link in self.attributes.get("zarr_link", self.attributes.get("_LINKS", [])):
+        for link in self._links:
             if link["source"] == "." and ".." not in link["path"]:
                 targets[link["name"]] = "/" / PurePosixPath(link["path"])
         return {name: _ZarrNode(self._root, x, self.path / name) for name, x in targets.items()}
+
+    @property
+    def _links(self) -> list[dict[str, str]]:
+        return self.attributes.get("zarr_link", self.attributes.get("_LINKS", []))
+
+    def unfollowed_links(self) -> dict[str, str]:
+        return {link["name"]: link["source"] for link in self._links if link["source"] != "."}
 
     def _read(self) -> NDArray:
         if "pickle" in json.dumps(self._about).lower():
@@ -140,14 +209,21 @@ class _ZarrNode(Node):
 @contextmanager
 def open_store(path: Path) -> Iterator[Node]:
     """The root of a file or a folder. Raw voltages make them huge, and are never read."""
-    top = PurePosixPath("/")
     try:
         if path.is_dir():
-            yield _ZarrNode(path, top, top)
+            yield _ZarrNode(path, _TOP, _TOP)
         else:
-            with require("h5py").File(existing_file(path, np.inf), "r") as file:
-                yield _Hdf5Node(file, top)
-    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+            with ExitStack() as stack:
+                files = _Hdf5Files(path, stack)
+                yield _Hdf5Node(files.first, _TOP, files)
+    except (
+        OSError,
+        KeyError,
+        RuntimeError,
+        TypeError,
+        UnicodeError,
+        json.JSONDecodeError,
+    ) as error:
         raise ValueError(
             f"{path} is cut off or is not of its kind ({error}); copy it again"
         ) from error

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from snpf_dynamax.core.files import existing_file
 from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.stated_units import SECONDS_IN
 from snpf_dynamax.core.warnings import InputWarning, warn
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ _DELIMITERS = "\t;,| "
 _HEADER_LINES = 50  # more than any title or preamble
 _MAX_HEADER_LENGTH = 100_000  # characters; within what the csv module takes
 _UNIT_WORD = re.compile(r"[(\[]?(-+|[a-zµμ°%/ ]{1,12})[)\]]?")
+_KNOWN_UNITS = {*SECONDS_IN, "sample", "samples", "frame", "frames", "m", "cm", "mm", "px"}
+_KNOWN_UNITS |= {"pixel", "pixels", "rad", "radians", "deg", "degrees", "°"}
 
 
 class NoColumnError(ValueError):
@@ -94,6 +97,13 @@ def _is_row_of_units(cells: list[str]) -> bool:
     return len(words) > 0 and all(_UNIT_WORD.fullmatch(word) for word in words)
 
 
+def _states_a_unit(cells: list[str]) -> bool:
+    """Or it is a row of data whose numbers are missing, such as ``,pyr``."""
+    words = [cell.strip().lower() for cell in cells if cell.strip().lower() not in BLANKS]
+    is_known = [word.strip("()[]") in _KNOWN_UNITS or word[0] in "([-" for word in words]
+    return any(is_known)
+
+
 class TextTable:
     """A delimited file's columns as text, under the first row that names one of ``anchors``.
 
@@ -137,7 +147,7 @@ class TextTable:
         ]
         rows = [lines[number - 1] for number in self._line_numbers]
         stated = split_line(rows[0], delimiter) if len(rows) > 1 and not is_all_text else []
-        if _is_row_of_units(stated):
+        if _is_row_of_units(stated) and _states_a_unit(stated):
             self._take_units(stated, places)
             del rows[0], self._line_numbers[0]
         if not rows:

@@ -5,16 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from snpf_dynamax.core.spans import Times
+from snpf_dynamax.core.stated_units import SECONDS_IN
 from snpf_dynamax.recordings.notes import ChoiceError
 from snpf_dynamax.recordings.readers.text_tables import TextTable
 
-_SECONDS_IN = {
-    **dict.fromkeys(["", "s", "sec", "secs", "second", "seconds"], 1.0),
-    **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
-    **dict.fromkeys(["us", "µs", "μs", "usec", "microsecond", "microseconds"], 1e-6),
-    **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
-    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
-}
 _STEMS = (
     "time",
     "times",
@@ -29,7 +23,7 @@ _STEMS = (
 
 def with_units(stems: Sequence[str]) -> dict[str, str]:
     """Headings such as ``time`` and ``time_ms``, each with the unit that it states."""
-    units = [unit for unit in (*_SECONDS_IN, "samples") if unit]
+    units = [unit for unit in (*SECONDS_IN, "samples") if unit]
     return dict.fromkeys(stems, "") | {f"{stem}_{unit}": unit for stem in stems for unit in units}
 
 
@@ -58,6 +52,6 @@ def seconds(table: TextTable, sampling_rate: float | None = None) -> Times:
 
 
 def in_seconds(table: TextTable, key: str, times: Times, unit: str) -> Times:
-    if unit not in _SECONDS_IN:
+    if unit not in SECONDS_IN:
         raise ValueError(f"{table.path} has {key} in {unit!r}; give it in s or ms")
-    return times * _SECONDS_IN[unit]
+    return times * SECONDS_IN[unit]

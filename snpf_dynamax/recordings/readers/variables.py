@@ -1,7 +1,6 @@
 """Files of named arrays: NumPy's ``.npz``, MATLAB's ``.mat``, and CellExplorer's among those."""
 
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.files import existing_file, read_npz
-from snpf_dynamax.core.optional import require
+from snpf_dynamax.core.files import read_npz
 from snpf_dynamax.recordings.arrays import as_numbers
 from snpf_dynamax.recordings.count_matrices import spikes_from_counts
 from snpf_dynamax.recordings.notes import ChoiceError, listed
 from snpf_dynamax.recordings.readers import poses
-from snpf_dynamax.recordings.readers.frames import frame_times, is_in_frames
+from snpf_dynamax.recordings.readers.frames import frame_times, given_frame_times, is_in_frames
 from snpf_dynamax.recordings.readers.labels import UnitTable, describes_units
+from snpf_dynamax.recordings.readers.matlab import read_matlab
 from snpf_dynamax.recordings.readers.request import Request
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.text_columns import Labels, as_column
@@ -25,8 +24,9 @@ from snpf_dynamax.recordings.tracking import Tracking
 from snpf_dynamax.recordings.trial_labels import separate_rows
 
 _TRAINS = ("spike_times", "spikes.times", "cell_metrics.spikes.times")
-_COUNTS = ("counts", "spike_counts")
+_COUNTS = ("counts", "spike_counts", "spks")
 _TIMES = ("time", "timestamps", "times", "t")
+_PLAINLY_FRAMES = 10  # times as many as the other axis; no recording has so many cells a frame
 _UNWANTED_TAGS = ("Noise", "Bad")  # CellExplorer's
 
 
@@ -36,7 +36,7 @@ class Variables:
     def __init__(self, path: Path) -> None:
         self.path = path
         is_numpy = path.suffix.lower() == ".npz"
-        self._values: dict[str, Any] = read_npz(path) if is_numpy else _read_matlab(path)
+        self._values: dict[str, Any] = read_npz(path) if is_numpy else read_matlab(path)
         self._used: set[str] = set()
 
     def __contains__(self, name: str) -> bool:
@@ -71,25 +71,6 @@ class Variables:
             request.notes.add(f"arrays of {self.path.name} left out: {listed(unused)}")
 
 
-def _read_matlab(path: Path) -> dict[str, Any]:
-    reader = require("pymatreader")
-    existing_file(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of classes in variables that go unused
-            content = reader.read_mat(path)
-    except Exception as error:  # SciPy and h5py raise many kinds
-        raise ValueError(f"{path} is cut off or is not a MATLAB file; save it again") from error
-    return dict(_flattened({k: v for k, v in content.items() if not k.startswith("__")}))
-
-
-def _flattened(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
-
-
 def _is_cell(value: object) -> bool:
     return isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object)
 
@@ -109,7 +90,10 @@ def read_spikes(file: Variables, request: Request) -> Spikes:
                 "spike_units and marks, or pass marks=False (--no-marks)"
             )
     elif len(names) == 1:
-        spikes = spikes_from_counts(values[0], _clock_of(file, names[0], request), request.notes)
+        time, counts = _clock_of(file, names[0], request, has_units=True), values[0]
+        is_square = np.shape(counts) == (len(time), len(time))
+        is_by_cell = is_square and file.beside(names[0], "iscell") is not None
+        spikes = spikes_from_counts(counts.T if is_by_cell else counts, time, request.notes)
     else:
         raise ValueError("give spikes as times and units, as trains, or as counts")
     if len(names) == 2 or spikes.counted is not None:
@@ -154,6 +138,10 @@ def _unit_table(file: Variables, name: str, units: NDArray, request: Request) ->
     for key in filter(describes_units, dict.fromkeys(key.rpartition(".")[2] for key in file)):
         if (values := _for_each_unit(file, name, len(units), key)) is not None:
             columns[key] = values
+    cells = file.beside(name, "iscell")
+    if cells is not None and np.shape(file.peek(cells))[:1] == (len(units),):
+        is_cell = np.reshape(file.take(cells)[0], (len(units), -1))[:, 0] > 0  # suite2p's verdict
+        columns["curation_label"] = np.where(is_cell, "good", "rejected")
     table = UnitTable.from_columns(units, columns, request.notes)
     for tag in _UNWANTED_TAGS:
         if (beside := file.beside(name, f"tags.{tag}")) is not None:
@@ -211,8 +199,8 @@ def _with_epochs(file: Variables, spikes: Spikes, request: Request) -> Spikes:
     return replace(spikes, named_epochs=named)
 
 
-def _clock_of(file: Variables, name: str, request: Request) -> NDArray:
-    """The times of the rows of an array."""
+def _clock_of(file: Variables, name: str, request: Request, has_units: bool = False) -> NDArray:
+    """The times of the rows of an array, or of its columns."""
     if isinstance(request.frame_times, str) and request.frame_times in file:
         request.honour("frame_times")
         return file.take(request.frame_times)[0]
@@ -225,9 +213,33 @@ def _clock_of(file: Variables, name: str, request: Request) -> NDArray:
             f"(--frame-times) from {listed(file)}, or pass frame_rate (--frame-rate)"
         )
     if clock is None:
-        return frame_times(np.arange(max(np.shape(file.peek(name)))), file.path, request)
+        count = _num_frames(file, name, request) if has_units else max(np.shape(file.peek(name)))
+        return frame_times(np.arange(count), file.path, request)
     times = np.ravel(as_numbers(clock, *file.take(clock)))
     return frame_times(times, file.path, request) if is_in_frames(request) else times
+
+
+def _num_frames(file: Variables, name: str, request: Request) -> int:
+    """Of counts with no times. There may be more cells than frames, so something must tell."""
+    sizes = np.shape(file.peek(name))
+    if len(sizes) != 2 or min(sizes) == 1:
+        return max(sizes, default=0)
+    cells = file.beside(name, "iscell")
+    by_unit = [x for x in sizes if cells and x in np.shape(file.peek(cells))[:1]]
+    others = [x for x in request.series or ("position", "position.x") if x in file]
+    by_frame = [x for x in sizes if others and x == max(np.shape(file.peek(others[0])))]
+    if (stamps := given_frame_times(request)) is not None:
+        by_frame = [x for x in sizes if x == len(stamps)] or by_frame
+    if sizes[0] == sizes[1] or by_frame:
+        return (by_frame or sizes)[0]
+    if by_unit:
+        return sum(sizes) - by_unit[0]
+    if max(sizes) > _PLAINLY_FRAMES * min(sizes):
+        return max(sizes)
+    raise ChoiceError(
+        f"{name} in {file.path} has shape {sizes}, and nothing says which axis is time; save each "
+        "bin's end beside it as time, or suite2p's iscell, or give frame_times"
+    )
 
 
 def read_behaviour(file: Variables, request: Request) -> Tracking | None:

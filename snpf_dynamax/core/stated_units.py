@@ -1,0 +1,56 @@
+"""Arrays that carry a unit, as neo's, pint's and astropy's do. NumPy would drop it in silence."""
+
+from datetime import timedelta
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+SECONDS_IN = {
+    **dict.fromkeys(["", "s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["us", "µs", "μs", "usec", "microsecond", "microseconds"], 1e-6),
+    **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
+}
+_NO_UNIT = ("", "dimensionless", "None")
+
+
+def unit_of(values: object) -> str:
+    """Its name, or an empty string."""
+    if hasattr(values, "columns"):  # a table's columns are attributes too
+        return ""
+    if hasattr(values, "rescale") and hasattr(values, "dimensionality"):
+        unit = values.dimensionality
+    elif hasattr(values, "attrs") and hasattr(values, "dims"):
+        unit = values.attrs.get("units", "")
+    elif hasattr(values, "magnitude") or hasattr(values, "to_value"):
+        unit = getattr(values, "units", None) or getattr(values, "unit", "")
+    else:
+        unit = ""
+    return "" if str(unit) in _NO_UNIT else str(unit)
+
+
+def without_unit(values: ArrayLike) -> ArrayLike:
+    return getattr(values, "magnitude", values) if unit_of(values) else values
+
+
+def in_seconds(name: str, values: ArrayLike) -> ArrayLike:
+    """Times, converted if they state a unit or are spans of time, and otherwise as they are."""
+    first = values
+    while isinstance(first, list | tuple) and len(first):
+        first = first[0]
+    if isinstance(first, timedelta | np.timedelta64) or (first is not values and unit_of(first)):
+        if isinstance(values, list | tuple):
+            return np.array([in_seconds(name, each) for each in values])
+        return np.asarray(values, "timedelta64[ns]") / np.timedelta64(1, "s")
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    if kind == "M":
+        raise ValueError(f"{name} holds dates; subtract the recording's start from them")
+    if kind == "m":
+        return np.asarray(values) / np.timedelta64(1, "s")
+    if not (unit := unit_of(values)):
+        return values
+    if unit not in SECONDS_IN:
+        raise ValueError(f"{name} is in {unit}; give times, in seconds or milliseconds")
+    return np.asarray(without_unit(values), float) * SECONDS_IN[unit]

@@ -1,0 +1,24 @@
+"""The page that lists a batch's reports."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from numpy.typing import NDArray
+
+from snpf_dynamax.report.markup import Link, table, write_page
+
+_SHOWN = ("units", "bins", "median_error", "rmse", "baseline_rmse", "coverage", "p_value")
+
+
+def write_index(path: Path, summary: Mapping[str, NDArray]) -> None:
+    """From the columns of ``summary.csv``."""
+    names = summary.get("report", [""] * len(summary["recording"]))
+    columns = {"recording": summary["recording"], "report": [x and Link(x) for x in names]}
+    columns |= {name.replace("_", " "): summary[name] for name in _SHOWN if name in summary}
+    columns |= {name: summary[name] for name in ("warnings", "error") if any(summary[name])}
+    failed = sum(map(bool, summary["error"]))
+    text = (
+        f"<p>{len(names)} recordings, of which {failed} failed. Errors are causal, and in each "
+        'recording\'s own units. <a href="summary.csv">summary.csv</a> has every score.</p>'
+    )
+    write_page(path, "A batch of recordings", text + table(columns, "recordings"))

@@ -1,0 +1,83 @@
+"""The pieces that pages are made of. All of a user's text is escaped here."""
+
+import base64
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from importlib import resources
+from string import Template
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+
+from snpf_dynamax.core.files import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Link(NamedTuple):
+    """To a file beside the page."""
+
+    name: str
+
+
+def asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text("utf-8")
+
+
+def write_page(path: PathLike, title: str, body: str, scripts: Sequence[str] = ()) -> None:
+    script = "\n".join(map(asset, ["tables.js", *scripts]))
+    page = Template(asset("frame.html")).substitute(
+        title=escape(title), style=asset("page.css"), body=body, script=script
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, "utf-8", errors="replace")
+
+
+def section(title: str, text: str, *parts: str) -> str:
+    return f"<section><h2>{escape(title)}</h2><p>{escape(text)}</p>{''.join(parts)}</section>"
+
+
+def pictures(figures: Mapping[str, "Figure"]) -> str:
+    """By what each shows."""
+    images = []
+    for about, figure in figures.items():
+        file = io.BytesIO()
+        figure.savefig(file, dpi=90, format="png")
+        images.append(f'<img alt="{escape(about)}" src="{png_source(file)}">')
+    return f'<div class="pictures">{"".join(images)}</div>'
+
+
+def png_source(file: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, Link):
+        return f'<td class="text"><a href="./{quote(value.name)}">{escape(value.name)}</a></td>'
+    if isinstance(value, str):
+        return f'<td class="text">{escape(value)}</td>'
+    number = float(value)  # type: ignore[arg-type]
+    if not np.isfinite(number):
+        return "<td></td>"
+    shown = f"{number:.3g}" if abs(number) < 100 else f"{number:,.1f}".removesuffix(".0")
+    return f'<td data-value="{number!r}">{shown}</td>'
+
+
+def table(columns: Mapping[str, Iterable[object]], name: str, num_choices: int = 0) -> str:
+    """It sorts. So many first rows can be chosen."""
+    values = [list(column) for column in columns.values()]
+    headings = []
+    for heading, column in zip(columns, values, strict=True):
+        kind = ' class="text"' * any(isinstance(value, str | Link) for value in column)
+        headings.append(f"<th{kind}><button>{escape(heading)}</button></th>")
+    rows = []
+    for number, row in enumerate(zip(*values, strict=True)):
+        choice = f' data-choice="{number}" tabindex="0"' * (number < num_choices)
+        rows.append(f"<tr{choice}>{''.join(map(_cell, row))}</tr>")
+    return (
+        f'<div class="scrolls"><table id="{name}"><thead><tr>{"".join(headings)}</tr></thead>'
+        f"<tbody>{''.join(rows)}</tbody></table></div>"
+    )
