@@ -32,9 +32,10 @@ def opened(path, **device):
         page = browser.new_page(**{"viewport": {"width": 1280, "height": 900}} | device)
         page.on("console", lambda line: line.type == "error" and faults.append(line.text))
         page.on("pageerror", faults.append)
+        page.set_default_timeout(20_000)
         page.on("request", lambda asked: faults.append(asked.url))
         page.goto(Path(path).resolve().as_uri())
-        page.wait_for_selector("body[data-ready]", timeout=60_000)
+        page.wait_for_selector("body[data-ready]")
         yield page
         if folder := os.environ.get("SCREENSHOTS"):
             page.screenshot(path=Path(folder, Path(path).stem + ".png"), full_page=True)
@@ -153,7 +154,7 @@ def test_in_a_browser(replay_page):
         page.get_by_role("button", name="Drag pans").click()
         page.locator("#timeline .legendtoggle").last.click()
         page.wait_for_timeout(800)
-        choices = "[arena.layout.xaxis.range, timeline.layout.dragmode, timeline._fullData.at(-1).visible]"
+        choices = "[arena.layout.xaxis.range, timeline.layout.dragmode, timeline.data[3].visible]"
         before = page.evaluate(choices)
         assert_slider_changes(page, "#time", "#arena")
         assert page.evaluate(choices) == before and before[1:] == ["pan", "legendonly"]

@@ -26,7 +26,7 @@ function heatmap(x, y, z, colorscale, yaxis) {
 
 // Panels that share the x axis, from the top down, with these relative heights.
 function stacked(axes, heights) {
-  const total = heights.reduce((a, b) => a + b), layout = {};
+  const total = heights.reduce((a, b) => a + b, 0), layout = {};
   let top = 1;
   axes.forEach((axis, i) => {
     const bottom = Math.max(top - heights[i] / total, 0);

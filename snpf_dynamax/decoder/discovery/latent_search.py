@@ -125,7 +125,7 @@ class LatentSearch:
             best = pair[self._first_good([scores[system] for system in pair])]
         # A linear model needs further coordinates to mimic modes.
         few = dims[int(np.argmax(np.array(cut) >= self.nearly_all * max(cut)))]
-        few = best.dim if best.dim <= self.most_switching_dim else few
+        few = dim if dim <= self.most_switching_dim else few
         if few <= self.most_switching_dim and scores[best] > 0:
             pair = best, fit(min(max(few, 2), dims[-1]), 2)
             best = pair[self._first_good([scores[system] for system in pair])]
