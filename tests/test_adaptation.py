@@ -303,7 +303,7 @@ def test_the_command_adapts_and_saves_what_it_learned(tmp_path, capsys):
 
 @quietly
 @pytest.mark.parametrize(("name", "most"), [("w_maze", 0.7), ("metre_field", 1.0)])
-def test_a_short_calibration_of_real_units_gets_better(name, most):
+def test_a_short_training_of_real_units_gets_better(name, most):
     train, test = sd.load_recording(shared(f"recordings/{name}.npz")).split(0.2)
     short = sd.Decoder(progress=False).fit(train)
     assert short.score(test, adapt=True).rmse < most * short.score(test).rmse

@@ -19,7 +19,7 @@ MODULES = [found.name for found in pkgutil.walk_packages(sd.__path__, "snpf_dyna
 # Only the driver calls these methods, or each would need a fit, so their classes have the examples.
 HOOKS = (
     *("Backend.", "System.", "Decoder.", "Decoded.", "DecoderStream.", "Replay.", "UnitChanges."),
-    *("ThetaSweeps.", "Likelihood.", "Batch."),
+    *("ThetaSweeps.", "Likelihood.", "Batch.", "ReplayEvent", "MeanSweep"),
 )
 
 

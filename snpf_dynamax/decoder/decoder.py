@@ -382,12 +382,6 @@ class Decoder:
         Returns:
             Each event's kind, path, direction and ``p_value``, in the order given.
 
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-            >>> decoder.replay(sd.scenarios.track_rest(), [[1.0, 1.15]]).kind.tolist()
-            ['continuous']
-
         References:
             Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
             Besag and Clifford (1991), Sequential Monte Carlo p-values.

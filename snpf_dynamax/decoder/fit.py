@@ -28,14 +28,14 @@ class Fit:
     """What training found, and what has been learned without labels since.
 
     Attributes:
-        calibrated: With any new units, untuned, and with its cells of marks where they are now.
+        trained: With any new units, untuned, and with its cells of marks where they are now.
         candidates: All that the search tried.
         held_out: Files of 0.1.0 have none.
         adaptation: If ``adapt`` made it.
         discovery: If ``discover`` did.
     """
 
-    calibrated: ModelAverage
+    trained: ModelAverage
     candidates: list[Candidate]
     held_out: Score | None
     adaptation: Adaptation | None = None
@@ -44,16 +44,16 @@ class Fit:
     @cached_property
     def anchor(self) -> Anchor:
         """Adapting takes switching dynamics as their mean."""
-        models = self.calibrated.models
+        models = self.trained.models
         if not any(isinstance(model, SwitchingModel) for model in models):
-            return Anchor(self.calibrated)
+            return Anchor(self.trained)
         merged = [x.without_modes() if isinstance(x, SwitchingModel) else x for x in models]
-        return Anchor(replace(self.calibrated, models=merged))
+        return Anchor(replace(self.trained, models=merged))
 
     @cached_property
     def average(self) -> ModelAverage:
         """The one that decodes."""
-        return self.calibrated if self.adaptation is None else self.anchor.adapted(self.adaptation)
+        return self.trained if self.adaptation is None else self.anchor.adapted(self.adaptation)
 
     def learner(self, names: NDArray, start: float) -> Learner:
         """For a recording that begins at ``start``, whose units may be new."""
@@ -62,14 +62,14 @@ class Fit:
         return Learner(LearningRule(anchor), earlier.resumed(anchor.monitor), start)
 
     def learner_for(self, recording: Recording) -> Learner:
-        start = recording._exposure(self.calibrated.bin_width).starts[0]
-        return self.learner(fired_units(self.calibrated.unit_names, recording), float(start))
+        start = recording._exposure(self.trained.bin_width).starts[0]
+        return self.learner(fired_units(self.trained.unit_names, recording), float(start))
 
     def adapted_to(self, recording: Recording, progress: bool) -> Self:
         """After learning from its spikes, in order."""
         learner, marks = (
             self.learner_for(recording),
-            self.calibrated.mark_reader(follows_drift=True),
+            self.trained.mark_reader(follows_drift=True),
         )
         anchor = learner.rule.anchor
         width = anchor.average.bin_width
@@ -85,5 +85,5 @@ class Fit:
 
     def as_learned_by(self, learner: Learner, marks: MarkReader | None) -> Self:
         cells = None if marks is None else marks.cells
-        calibrated = replace(learner.rule.anchor.average, cells=cells)
-        return replace(self, calibrated=calibrated, adaptation=learner.adaptation)
+        trained = replace(learner.rule.anchor.average, cells=cells)
+        return replace(self, trained=trained, adaptation=learner.adaptation)

@@ -140,7 +140,7 @@ def model_arrays(model: FittedModel, prefix: str = "") -> dict[str, NDArray]:
 
 
 def save(path: PathLike, fit: Fit, seed: int) -> None:
-    average = fit.calibrated
+    average = fit.trained
     arrays = {"units": average.unit_names, "weights": average.column_weights} | _SPACE.to_arrays(
         average.space, "behaviour."
     )
@@ -178,13 +178,13 @@ def load(path: PathLike) -> tuple[Fit, int]:
         if discovery := archive.metadata.get("discovery"):
             fit = replace(fit, discovery=Discovery(**discovery))
         if archive.has("adaptation"):
-            fit = replace(fit, adaptation=read_adaptation(archive, fit.calibrated))
+            fit = replace(fit, adaptation=read_adaptation(archive, fit.trained))
     return fit, archive.value("seed")
 
 
-def read_adaptation(archive: Archive, calibrated: ModelAverage) -> Adaptation:
+def read_adaptation(archive: Archive, trained: ModelAverage) -> Adaptation:
     adaptation = ADAPTATION_KEYS.read(archive, "adaptation.")
-    if adaptation.log_rates.shape != calibrated.monitor.log_rates.shape:
+    if adaptation.log_rates.shape != trained.monitor.log_rates.shape:
         raise archive.damaged("its adaptation does not suit its models")
     return adaptation
 

@@ -1,5 +1,7 @@
 """Decoding spikes, or their counts, as they arrive."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
@@ -82,6 +84,8 @@ class DecoderStream:
         DecoderStream(num_bins=3, time=72.1)
         >>> stream.update(test.counts(decoder.bin_width)[3:30])
         Decoded(bins=27, start=72.13, end=73, columns=['x'], smoothed=False)
+        >>> stream.push([73.02, 73.01], [3, 4], until=73.05).time.round(2)
+        array([73.03])
     """
 
     def __init__(
@@ -217,12 +221,6 @@ class DecoderStream:
 
         Returns:
             A row for each observed bin that this completes. There may be none.
-
-        Example:
-            >>> import snpf_dynamax as sd
-            >>> stream = sd.Decoder(0.1).fit(sd.scenarios.track_recording()).stream(wait=0.01)
-            >>> stream.push([0.05, 0.02, 0.2], [3, 4, 3], until=0.205).time
-            array([0.1])
         """
         inbox = self._inbox
         spikes = inbox.checked(spike_times, spike_units, marks)

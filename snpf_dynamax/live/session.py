@@ -17,6 +17,7 @@ _FLUSH_SECONDS = 0.05
 _SPIN_SECONDS = 0.1  # after a message; longer than a rig's blocks
 _REHEARSAL_SECONDS = 0.001
 _BEHIND_SECONDS = 0.5  # with messages waiting all that time
+_WAKING_SECONDS = 0.1  # for the socket's own thread to hand over what came during a stall
 _BINS_WHILE_BEHIND = 32  # decoded at once, which is several times as quick
 _LAST_SPIKES_SECONDS = 0.3  # of silence at the end of the duration, after which none will come
 _ROUNDING = 1e-7
@@ -45,7 +46,7 @@ class Session:
         self._clock, self._status = ClockCheck(self.faults), Status(self.faults)
         self._acquisition = 0
         self._start = self._now = self._earlier_seconds = 0.0
-        self._end = math.inf
+        self._end = self._woken_at = math.inf
         self._heard_at = self._idle_at = self._flushed_at = self._rehearsed_at = perf_counter()
         self._is_behind = self._is_stopping = False
 
@@ -143,6 +144,11 @@ class Session:
 
     def _idle(self) -> None:
         now = perf_counter()
+        if not self._is_behind and now - self._idle_at > _BEHIND_SECONDS:
+            self._woken_at = min(self._woken_at, now)
+            if now - self._woken_at < _WAKING_SECONDS:
+                return
+        self._woken_at = math.inf
         if self._is_behind and self.decoding is not None:
             self._decode(self._now - self.decoding.wait)
         if self._is_behind and self.faults.counts["backlogs"] == 1:

@@ -14,7 +14,7 @@ _ORDER = ("changed", "new", "lost", "stable")
 
 
 def plot_unit_changes(changes: UnitChanges, units: Sequence[str] | None = None) -> Figure:
-    """Each unit's map as it was calibrated and as it is now, with its status and its trust.
+    """Each unit's map as it was trained and as it is now, with its status and its trust.
 
     Args:
         changes: The ``unit_changes`` of a result, a stream or a decoder that adapted.
@@ -55,7 +55,7 @@ def plot_unit_changes(changes: UnitChanges, units: Sequence[str] | None = None) 
 
 def _draw(panel: SubFigure, changes: UnitChanges, row: int, has_legend: bool) -> None:
     assert changes.axes is not None and changes.before is not None and changes.after is not None
-    maps = {"calibrated": changes.before[row], "adapted": changes.after[row]}
+    maps = {"trained": changes.before[row], "adapted": changes.after[row]}
     title = f"{literal(changes.names[row])}: {changes.status[row]}, trust {changes.trust[row]:.2f}"
     panel.suptitle(title, fontsize="small")
     if len(changes.axes) == 1:

@@ -1,4 +1,4 @@
-"""The calibrated models, and the adapted ones that an ``Adaptation`` makes of them."""
+"""The trained models, and the adapted ones that an ``Adaptation`` makes of them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +23,7 @@ Tunable = GraphModel | LogLinearModel
 
 
 class Tuning(NamedTuple):
-    """The maps in use, at the monitor's states: ``kept calibrated + change``."""
+    """The maps in use, at the monitor's states: ``kept trained + change``."""
 
     log_rates: ByState
     kept: PerUnit
@@ -37,16 +37,16 @@ def information(model: GraphModel) -> PerUnit:
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """Every adapted map is a change from the calibrated one, to which it can always return.
+    """Every adapted map is a change from the trained one, to which it can always return.
 
     Attributes:
-        average: As it was calibrated.
+        average: As it was trained.
         prior_nats: What a unit's stability in training counts for, beside its agreement since.
         prior_seconds: The same for decoding, in seconds of the unit's information. With none,
             long rests were decoded up to half as well.
         good_agreement: From here, a unit loses no trust.
         promotion: The share of the way to full trust that a unit can go while it keeps its map.
-        head_start: The nats by which an adapted map may trail the calibrated one and keep half.
+        head_start: The nats by which an adapted map may trail the trained one and keep half.
         restraint: Adapted maps are sharper, and would make the filter too sure. So the tempering
             falls as this power of the growth in the units' information.
         least_widening: The share of the agreement that only adapted maps give is added to this.
@@ -176,7 +176,7 @@ class Anchor:
         if adaptation.windows == 0:
             return 1.0
         realised = adaptation.agreement.realised.sum()
-        relearned = 1 - adaptation.calibrated.realised.sum() / max(realised, 1e-9)
+        relearned = 1 - adaptation.trained.realised.sum() / max(realised, 1e-9)
         return self.least_widening + float(np.clip(relearned, 0, 1))
 
     def adapted(self, adaptation: Adaptation) -> ModelAverage:

@@ -1,4 +1,4 @@
-"""Fitting a unit's map to new statistics, under a prior around its calibrated map."""
+"""Fitting a unit's map to new statistics, under a prior around its trained map."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +32,7 @@ class _Hypothesis(NamedTuple):
 class _UnitFit(NamedTuple):
     log_rates: AtStates
     kept: float
-    """The posterior probability that the calibrated map is still part of it."""
+    """The posterior probability that the trained map is still part of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +43,14 @@ class Refit:
     saw too little of it. Or it has a new map.
 
     Attributes:
-        calibrated: The monitor.
+        trained: The monitor.
         is_linear: Whether it stands in for log-linear rates, which must stay so.
         drift: The amplitude of a small change, as a share of the prior's.
         new_map_cost: Nats.
         prior: Its one kernel is broad, as a posterior blurs the fields.
     """
 
-    calibrated: GraphModel
+    trained: GraphModel
     is_linear: bool
     drift: float = 0.25
     new_map_cost: float = 2.0
@@ -58,7 +58,7 @@ class Refit:
 
     @cached_property
     def _features(self) -> Features:
-        model = self.calibrated
+        model = self.trained
         if self.is_linear:
             axes, deviations, _ = np.linalg.svd(
                 model.log_rates - model.log_rates.mean(axis=0), False
@@ -79,7 +79,7 @@ class Refit:
     @cached_property
     def _training(self) -> tuple[np.ndarray, list[float]]:
         """The independent spikes that training stands for, by unit and state; their evidence."""
-        model = self.calibrated
+        model = self.trained
         spikes = np.array(model.stats.seconds.T * model.rates, np.float32, order="C")
         spikes *= model.inverse_dispersion[:, None]
         return spikes, [fit_unit(self._designs[2], x, x + 1e-12, 0 * x)[1] for x in spikes]
@@ -99,7 +99,7 @@ class Refit:
         """``stats`` are over the units' dispersions, and ``start`` is a guess at the log rates."""
         counts, seconds = stats.counts[:, unit].copy(), stats.seconds[:, unit] + np.float32(1e-12)
         level, small, whole = self._designs
-        own = self.calibrated.log_rates[:, unit]
+        own = self.trained.log_rates[:, unit]
 
         def fit(design: Features, shape: AtStates, earlier: AtStates | float = 0.0) -> _Hypothesis:
             expected = seconds * np.exp(shape)
@@ -113,7 +113,7 @@ class Refit:
         yield
         new = fit(whole, np.zeros_like(own))
         yield
-        if self.calibrated.tempering[unit] == 0:
+        if self.trained.tempering[unit] == 0:
             fits.append(new)
         else:
             fits.append(new._replace(log_evidence=new.log_evidence - self.new_map_cost))

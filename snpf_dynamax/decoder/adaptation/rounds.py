@@ -1,6 +1,6 @@
 """One round of learning, on one window of spikes: expectation-maximisation with safeguards.
 
-The transitions stay as they were calibrated, so the maps cannot all slide together.
+The transitions stay as they were trained, so the maps cannot all slide together.
 """
 
 from copy import deepcopy
@@ -75,7 +75,7 @@ class LearningRule:
             the units, which is the sharper one.
         trusted_share: Of the information. While decoding a window, so much counts as wholly
             trusted, so that a posterior is left when all agreement is low.
-        changed_below: The agreement of its calibrated map at which a unit is called changed.
+        changed_below: The agreement of its trained map at which a unit is called changed.
     """
 
     anchor: Anchor
@@ -177,10 +177,10 @@ class LearningRule:
         weights, steps = self.monitor.inverse_dispersion, check.steps
         posteriors = check.left_out, check.groups
         adapted = yield from predicted_rates(*posteriors, np.exp(old.log_rates))
-        calibrated = yield from predicted_rates(*posteriors, self.monitor.rates.T)
-        lead = weights * (_timing_fit(steps, adapted) - _timing_fit(steps, calibrated))
+        trained = yield from predicted_rates(*posteriors, self.monitor.rates.T)
+        lead = weights * (_timing_fit(steps, adapted) - _timing_fit(steps, trained))
         yield
-        as_calibrated = Agreement.of_rates(steps, calibrated, weights)
+        as_trained = Agreement.of_rates(steps, trained, weights)
         yield
         # A unit with no tie to its map realises nothing, and a true one all that it promises.
         doubt = np.maximum(old.doubt + check.agreement.promised / 2 - check.agreement.realised, 0)
@@ -204,7 +204,7 @@ class LearningRule:
             lead=old.lead * fading + lead,
             agreement=agreement,
             on_trial=agreement,
-            calibrated=old.calibrated * fading + as_calibrated,
+            trained=old.trained * fading + as_trained,
             doubt=doubt * ~has_changed,
             windows=old.windows + 1,
         )
@@ -233,7 +233,7 @@ class LearningRule:
     def _with_status(self, new: Adaptation, state: FilterState, window: Window) -> Adaptation:
         is_silent = (state.silence[:, :-1] > np.array(LIMITS.unit)[:, None]).all(axis=0)
         is_lost = new.has_fired & (is_silent | ~window.steps.seconds.any(axis=0))
-        is_changed = new.calibrated.by_unit(self.most_doubt) < self.changed_below
+        is_changed = new.trained.by_unit(self.most_doubt) < self.changed_below
         is_new = self.monitor.tempering == 0
         status = np.select([is_lost, is_new, is_changed], [LOST, NEW, CHANGED], STABLE)
         began = np.where(is_silent, window.end - state.silence[1, :-1], window.start)

@@ -1,4 +1,4 @@
-"""All that has been learned since the calibration."""
+"""All that has been learned since training."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -18,16 +18,16 @@ STABLE, CHANGED, LOST, NEW = range(len(STATUSES))
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Adaptation:
-    """At the states of the calibrated monitor. Its sums fade with time.
+    """At the states of the trained monitor. Its sums fade with time.
 
     Attributes:
         stats: Spikes and seconds under the posterior, over each unit's dispersion.
         log_rates: Fitted to those.
-        kept: How much of each calibrated log rate is in those.
-        lead: The nats by which those beat the calibrated maps, on spikes not yet learned from.
+        kept: How much of each trained log rate is in those.
+        lead: The nats by which those beat the trained maps, on spikes not yet learned from.
         agreement: Of the maps in use, in the windows that were learned from. It sets the trust.
         on_trial: The same, with the windows that have been held back since.
-        calibrated: The agreement of the calibrated maps.
+        trained: The agreement of the trained maps.
         doubt: Page's cumulative sum, in nats, that a unit has just changed.
         has_fired: A new unit counts from its first spike.
         status, since: An index into ``STATUSES``, and when it began, or NaN if that was earlier.
@@ -42,7 +42,7 @@ class Adaptation:
     lead: PerUnit
     agreement: Agreement
     on_trial: Agreement
-    calibrated: Agreement
+    trained: Agreement
     doubt: PerUnit
     has_fired: Bool[np.ndarray, " units"]
     status: Int[np.ndarray, " units"]
@@ -52,7 +52,7 @@ class Adaptation:
     windows: int
 
     def __post_init__(self) -> None:
-        agreements = self.agreement, self.on_trial, self.calibrated
+        agreements = self.agreement, self.on_trial, self.trained
         sums = [
             self.kept,
             self.lead,
@@ -75,7 +75,7 @@ class Adaptation:
             lead=np.zeros(units),
             agreement=Agreement.none(units),
             on_trial=Agreement.none(units),
-            calibrated=Agreement.none(units),
+            trained=Agreement.none(units),
             doubt=np.zeros(units),
             has_fired=is_known,
             status=np.where(is_known, STABLE, NEW),
@@ -101,8 +101,8 @@ class Adaptation:
 _AGREEMENT_KEYS = KeyTable(Agreement, same_keys("realised promised"))
 ADAPTATION_KEYS = KeyTable(
     Adaptation,
-    same_keys("stats log_rates kept lead agreement on_trial calibrated doubt has_fired status")
+    same_keys("stats log_rates kept lead agreement on_trial trained doubt has_fired status")
     | same_keys("since held_back shortfall windows"),
     {"stats": KeyTable(TuningStats, same_keys("counts seconds"))}
-    | dict.fromkeys(["agreement", "on_trial", "calibrated"], _AGREEMENT_KEYS),
+    | dict.fromkeys(["agreement", "on_trial", "trained"], _AGREEMENT_KEYS),
 )

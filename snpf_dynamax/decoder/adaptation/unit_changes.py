@@ -23,8 +23,8 @@ class UnitChanges:
     """A row for each unit, as of the last window that an adapting decoder finished with.
 
     Attributes:
-        names: The calibrated units, and then any new ones.
-        status: ``"stable"``; ``"changed"``, if its calibrated map no longer says when it fires;
+        names: The trained units, and then any new ones.
+        status: ``"stable"``; ``"changed"``, if its trained map no longer says when it fires;
             ``"lost"``, if it is silent or absent; or ``"new"``.
         since: When that began, to about half a minute. NaN is before this recording.
         trust: From 0 to 1: how much its spikes count, beside those of a unit with a true map.
@@ -32,7 +32,7 @@ class UnitChanges:
             one another: in rest, in sleep or in another place.
         axes: ``(columns, size)`` places of the maps, for one or two columns of behaviour.
         labels: Of those axes.
-        before: ``(units, size)`` or ``(units, size, size)`` spikes a second, as calibrated. The
+        before: ``(units, size)`` or ``(units, size, size)`` spikes a second, as trained. The
             last axis is along the first column, and NaN is where the animal never came.
         after: The same, as adapted.
 

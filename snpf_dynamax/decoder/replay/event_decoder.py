@@ -39,12 +39,6 @@ class ReplayEvent(NamedTuple):
         spike_units: Each spike's unit or, if it is unsorted, its likeliest cell.
         spike_places: The row of ``places`` at which that unit fires most.
         spike_weights: How much it says of the place: about 1 or more, or near 0 if it is untuned.
-
-    Example:
-        >>> import snpf_dynamax as sd
-        >>> decoder = sd.Decoder(progress=False).fit(sd.scenarios.track_recording())
-        >>> decoder.replay(sd.scenarios.track_rest()).event(0).mode_probabilities.shape[1]
-        3
     """
 
     time: Times

@@ -85,6 +85,8 @@ class Replay:
         >>> replay = decoder.replay(sd.scenarios.track_rest())
         >>> len(replay), str(replay.kind[0]), replay.control().true_maps >= 0.4
         (12, 'continuous', True)
+        >>> replay.event(0).mode_probabilities.shape[1]
+        3
         >>> list(replay.to_pandas().columns[:7])
         ['start', 'end', 'kind', 'p_value', 'q_value', 'from_0', 'to_0']
     """

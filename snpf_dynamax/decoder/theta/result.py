@@ -35,13 +35,6 @@ class MeanSweep(NamedTuple):
         span: The largest of those means, less the smallest. Noise alone makes it positive.
         interval: For the true span, at 95% or more, by resampling the blocks. It starts at 0 if
             there may be no sweep.
-
-    Example:
-        >>> import snpf_dynamax as sd
-        >>> run = sd.scenarios.track_recording(theta_sweep=30.0)
-        >>> low, high = sd.Decoder(progress=False).fit(run).sweeps(run).mean.interval
-        >>> 10 < low < high < 40  # centimetres
-        True
     """
 
     phase: NDArray
@@ -102,6 +95,9 @@ class ThetaSweeps:
         >>> run = sd.scenarios.track_recording(theta_sweep=30.0)
         >>> sweeps = sd.Decoder(progress=False).fit(run).sweeps(run)
         >>> sweeps.mean.span > 15 > 3 > sweeps.control.span  # centimetres
+        True
+        >>> low, high = sweeps.mean.interval
+        >>> 10 < low < high < 40
         True
         >>> sweeps.to_pandas().columns.tolist()
         ['time', 'phase', 'ahead']
