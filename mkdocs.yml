@@ -1,11 +1,12 @@
+# Read by Zensical, through docs/build.py.
 site_name: snpf-dynamax
-strict: true
+docs_dir: build/pages
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
-exclude_docs: "*.py"
-hooks: [docs/notebooks.py]
+extra_css: [tables.css]
+extra:
+  polyfills: [iframe-worker.js]
 validation:
   anchors: warn
   omitted_files: warn
@@ -13,6 +14,7 @@ validation:
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -31,8 +33,22 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - install.md
   - ideas.md
-  - Tutorials: []
+  - Tutorials:
+      - tutorials/1_first_decode.md
+      - tutorials/2_from_dynamax.md
+      - tutorials/3_walls_and_heading.md
+      - tutorials/4_smc_and_high_dimensions.md
+      - tutorials/5_learning_online.md
+      - tutorials/6_your_recording.md
+      - tutorials/7_latent_dynamics.md
+      - tutorials/8_unsorted_spikes.md
+      - tutorials/9_replay.md
+      - tutorials/10_drifting_fields.md
+      - tutorials/11_shared_prior.md
+      - tutorials/12_paper_figure.md
+      - tutorials/13_finding_the_ring.md
   - Decoding a recording:
       - files.md
       - decoder.md
@@ -42,9 +58,10 @@ nav:
       - unsorted.md
       - replay.md
       - theta-and-sleep.md
+      - discover.md
       - command.md
       - troubleshooting.md
       - switching-over.md
   - Your own model: [models.md, backends.md, learning.md]
-  - Methods and measurements: [calibrated.md, accuracy.md, speed.md, paper.md, references.md]
+  - Methods and measurements: [scores.md, speed.md, calibrated.md, paper.md, references.md]
   - api.md

@@ -1,14 +1,9 @@
-"""The clusterless decoder: ``marks.py overlap | hour | real FOLDER [PEERS_PYTHON]``.
-
-``recordings.py`` says how to set the peers up.
-"""
+"""The clusterless decoder: ``marks.py overlap | hour | real FOLDER``."""
 
 import resource
-import subprocess
 import sys
 import time
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +69,7 @@ def hour() -> None:
     )
 
 
-def real(folder: str, peers: str | None = None) -> None:
+def real(folder: str) -> None:
     path = Path(folder, "diagonal_track_unsorted.npz")
     recording, units = sd.load_recording(path), np.load(path)["sorted_units"]
     behaviour = recording.time, recording.position
@@ -90,22 +85,6 @@ def real(folder: str, peers: str | None = None) -> None:
             print(
                 f"{name}: {score(case, seed)}, in {time.perf_counter() - start:.0f} s", flush=True
             )
-    if peers is None:
-        return
-    with TemporaryDirectory() as scratch:
-        program, out = (
-            Path(__file__).with_name("decoding_peers") / "clusterless.py",
-            Path(scratch, "out.npz"),
-        )
-        start = time.perf_counter()
-        subprocess.run([peers, program, path, out], check=True)
-        seconds, found = time.perf_counter() - start, dict(np.load(out))
-    tracked = np.column_stack(
-        [np.interp(found["time"], recording.time, x) for x in recording.position.T]
-    )
-    errors = np.linalg.norm(found["means"] - tracked, axis=1)
-    median, rmse = np.nanmedian(errors), np.nanmean(errors**2) ** 0.5
-    print(f"non_local_detector: median {median:.3g}, RMSE {rmse:.3g}, in {seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -2,10 +2,13 @@
 
 import json
 import re
+import subprocess
+import sys
 import warnings
 
 import numpy as np
 import pytest
+from browser import opened
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ROOT, foraging
@@ -40,6 +43,10 @@ CLAIMS = {
     "decoder.md": [
         "result.score().rmse < 0.1 * result.score().baseline_rmse",
         "np.median(misses) < 5 and np.corrcoef(along, result.tracked[:, 0])[0, 1] > 0.99",
+    ],
+    "discover.md": [
+        "found.discovery.is_found and bits > 0.5",
+        "abs(np.corrcoef(result.smoothed_means[:1150, 0], track.behaviour(0.1)[:1150, 0])[0, 1]) > 0.9",
     ],
     "files.md": [
         "train.epochs.tolist() == [[0, 40], [60, 80]] and len(test.unit_epochs['7']) == 0"
@@ -89,6 +96,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec("\n".join(EXAMPLES[page]), scope)
     for claim in CLAIMS[page]:
         assert eval(claim, {"np": np, **scope}), claim
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_works_from_disk():
+    pytest.importorskip("zensical")
+    subprocess.run([sys.executable, ROOT / "docs" / "build.py"], check=True)
+    site, phone = ROOT / "site", {"width": 390, "height": 800}
+    with opened(site / "index.html", "article", site) as page:
+        page.locator(".md-search__button").click()
+        for words, title in ("--report", "The report"), ("behavior", "snpf decode"):
+            page.get_by_placeholder("Search").fill(words)
+            page.get_by_role("heading", name=title, exact=True).wait_for()
+        page.set_viewport_size(phone)
+        for tutorial in site.glob("tutorials/*.html"):
+            page.goto(tutorial.as_uri())
+            assert page.evaluate("document.documentElement.scrollWidth") <= 390, tutorial
 
 
 def printed_numbers(notebook):

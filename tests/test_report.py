@@ -1,13 +1,11 @@
 """The report, as a file and in a browser."""
 
-import os
-import shutil
-from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
+from browser import opened
 from support import foraging
 
 import snpf_dynamax as sd
@@ -18,29 +16,6 @@ pytest.importorskip("plotly")
 
 HOSTILE = '</script><img src=x onerror="window.hacked=1"><a href="//x.invalid">$x$</a>&amp;'
 QUICK = ["--set", "motion=rehearsed", "--no-cache"]
-
-
-@contextmanager
-def opened(path, **device):
-    """The page once it is drawn. On leaving, it must have logged no error and fetched nothing."""
-    browser_path = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
-    if browser_path is None:
-        pytest.skip("needs Chromium on the PATH")
-    faults = []
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-gpu"])
-        page = browser.new_page(**{"viewport": {"width": 1280, "height": 900}} | device)
-        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
-        page.on("pageerror", faults.append)
-        page.set_default_timeout(20_000)
-        page.on("request", lambda asked: faults.append(asked.url))
-        page.goto(Path(path).resolve().as_uri())
-        page.wait_for_selector("body[data-ready]")
-        yield page
-        if folder := os.environ.get("SCREENSHOTS"):
-            page.screenshot(path=Path(folder, Path(path).stem + ".png"), full_page=True)
-        assert page.evaluate("window.hacked") is None
-    assert {x for x in faults if not str(x).startswith(("data:", "blob:"))} == {page.url}
 
 
 def assert_slider_changes(page, slider, picture):

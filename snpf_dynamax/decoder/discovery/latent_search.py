@@ -58,7 +58,7 @@ class LatentSearch:
         split, data, rng: The spikes, the same as bins, and the draws of the chains' starts.
         report: Called as each model is done.
         dims, state_counts: The sizes.
-        slack: The first size, tempering or share is taken that has so much of the best score.
+        slack: The first size or share is taken that has so much of the best score.
         nearly_all, most_switching_dim: Modes are tried in the fewest coordinates that have this
             share of the score, if those are so few. Modes cost many times as much.
         rounds, final_rounds: Of a continuous model's EM, without the held-out bins and with them.
@@ -162,7 +162,8 @@ class LatentSearch:
     def _blend(self, continuous: dict[float, ByBin], discrete: dict[float, ByBin]) -> _Blend:
         """Each setting in turn, twice. The units' levels are set later, so here they are free.
 
-        Held-out blocks lie among the fitted ones, and so favour more trust than new data bear out.
+        Held-out blocks lie among the fitted ones, which flatters the continuous model, so its share
+        stays the usual one unless another is clearly better.
         """
         options = [continuous, discrete, self.shares, self.contrasts]
         best = _Blend(0.65, 0.4, 0.35, 1.0)
@@ -174,9 +175,7 @@ class LatentSearch:
         for name, values in 2 * list(zip(best._fields, options, strict=True)):
             blends = [best._replace(**{name: value}) for value in values]
             scores = list(map(score, blends))
-            best = blends[
-                int(np.argmax(scores)) if name == "contrast" else self._first_good(scores)
-            ]
+            best = blends[self._first_good(scores) if name == "share" else int(np.argmax(scores))]
         return best
 
     def run(self) -> Latents:
