@@ -9,7 +9,7 @@ from importlib import metadata as _metadata
 
 import lazy_loader as _lazy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 if any(_metadata.distributions(name="tensorflow-probability")):

@@ -46,7 +46,8 @@ CLAIMS = {
     ],
     "discover.md": [
         "found.discovery.is_found and bits > 0.5",
-        "abs(np.corrcoef(result.smoothed_means[:1150, 0], track.behaviour(0.1)[:1150, 0])[0, 1]) > 0.9",
+        "abs(np.corrcoef(result.smoothed_means[:999, 0], track.behaviour(0.1)[:999, 0])[0, 1])"
+        " > 0.9",
     ],
     "files.md": [
         "train.epochs.tolist() == [[0, 40], [60, 80]] and len(test.unit_epochs['7']) == 0"

@@ -110,7 +110,7 @@ def test_gaps_that_nobody_declared_are_reported(kind):
     else:
         times, time = (x + 1800 * (x > 50) for x in (times, time))
         epochs = [[0, 50], [1850, 1900]]
-    with pytest.warns(UserWarning, match="read as silence.*epochs"):
+    with pytest.warns(UserWarning, match="no epoch explains.*epochs"):
         sd.Recording(times, units, time, position)
     assert sd.Recording(times, units, time, position, epochs=epochs).notes == ()
 

@@ -345,3 +345,9 @@ def test_sigterm_while_writing_leaves_nothing():
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGTERM
     assert os.listdir() == ["spikes.npz"]
+
+
+def test_a_unit_with_two_labels_is_refused_with_both():
+    Path("a.csv").write_text("time,unit,quality\n1,a,good\n2,a,Good\n3,a,noise\n")
+    with pytest.raises(ValueError, match=r"line 4: quality is 'noise'.*'good' before"):
+        sd.load_recording("a.csv")

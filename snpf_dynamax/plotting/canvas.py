@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike, atomic_path
+
+LEAST_TOP = 1.0  # Hz; so a unit that hardly fires shows no field
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (4.5, 3.5)) -> Axes:
@@ -42,3 +46,8 @@ def save(picture: Figure | FuncAnimation, path: PathLike) -> None:
             picture.save(scratch, writer=PillowWriter(fps=15), dpi=70)
         else:
             picture.savefig(scratch, dpi=110, format=Path(path).suffix[1:] or "png")
+
+
+def top_of(rates: ArrayLike) -> float:
+    """Of the scale on which a unit's rates are drawn."""
+    return float(np.nanmax(np.asarray(rates), initial=LEAST_TOP))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.tuning import rate_maps
-from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal
+from snpf_dynamax.plotting.canvas import axes_for, figure_of, literal, top_of
 
 if TYPE_CHECKING:
     from snpf_dynamax.core.posterior import Posterior
@@ -85,9 +85,9 @@ def plot_rate_maps(decoder: Decoder, units: Sequence[str] | None = None) -> Figu
         axes, rate = figure.add_subplot(rows, columns, place), rates[names.index(name)]
         if len(grid) == 1:
             axes.plot(grid[0], rate)
-            axes.set(ylim=0, yticks=[])
+            axes.set(ylim=(0, 1.05 * top_of(rate)), yticks=[])
         else:
-            axes.pcolormesh(*grid, rate, vmin=0)
+            axes.pcolormesh(*grid, rate, vmin=0, vmax=top_of(rate))
             axes.set(aspect="equal", xticks=[], yticks=[])
         axes.set_title(f"{literal(name)}: {np.nanmax(rate):.3g} Hz", fontsize="small")
     labels = map(literal, decoder._average.space.place.labels)

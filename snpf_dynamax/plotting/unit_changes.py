@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
-from snpf_dynamax.plotting.canvas import literal
+from snpf_dynamax.plotting.canvas import literal, top_of
 
 _USUAL_PANELS, _MOST_PANELS, _COLUMNS = 12, 64, 4
 _ORDER = ("changed", "new", "lost", "stable")
@@ -32,14 +32,16 @@ def plot_unit_changes(changes: UnitChanges, units: Sequence[str] | None = None) 
     """
     if changes is None:
         raise ValueError("nothing adapted, so there are no unit_changes; pass adapt=True")
-    if changes.axes is None or changes.labels is None:
+    if changes.axes is None or changes.labels is None or changes.after is None:
         raise ValueError("this decoder has no rate maps in one or two dimensions; use to_pandas")
     names = changes.names.tolist()
     if unknown := {str(unit) for unit in ([] if units is None else units)} - set(names):
         raise ValueError(f"there are no units {sorted(unknown)}; see the names of the changes")
     if units is None or len(units) == 0:
         ranks = np.array([_ORDER.index(status) for status in changes.status])
-        rows = np.lexsort((-changes.trust, ranks))[:_USUAL_PANELS]
+        rows = np.lexsort((-np.array([top_of(rates) for rates in changes.after]), ranks))[
+            :_USUAL_PANELS
+        ]
     else:
         rows = np.array([names.index(str(unit)) for unit in units][:_MOST_PANELS])
     columns = min(len(rows), _COLUMNS)
@@ -49,7 +51,9 @@ def plot_unit_changes(changes: UnitChanges, units: Sequence[str] | None = None) 
     for row, panel in zip(rows, panels, strict=False):
         _draw(panel, changes, row, has_legend=row == rows[0])
     axes = " across, ".join(map(literal, changes.labels))
-    figure.supxlabel(axes + (" up" if len(changes.labels) == 2 else ""), fontsize="medium")
+    if len(changes.labels) == 2:
+        axes += " up; each pair shares a scale, from dark at 0 Hz"
+    figure.supxlabel(axes, fontsize="medium")
     return figure
 
 
@@ -58,17 +62,18 @@ def _draw(panel: SubFigure, changes: UnitChanges, row: int, has_legend: bool) ->
     maps = {"trained": changes.before[row], "adapted": changes.after[row]}
     title = f"{literal(changes.names[row])}: {changes.status[row]}, trust {changes.trust[row]:.2f}"
     panel.suptitle(title, fontsize="small")
+    top = top_of([*maps.values()])
     if len(changes.axes) == 1:
         axes = panel.add_subplot()
         for (label, rates), colour in zip(maps.items(), ("0.6", "C0"), strict=True):
             axes.plot(changes.axes[0], rates, color=colour, label=label)
-        axes.set(ylim=0, ylabel="Hz")
+        axes.set(ylim=(0, 1.05 * top), ylabel="Hz")
         if has_legend:
             axes.legend(fontsize="x-small")
         return
     for place, (label, rates) in enumerate(maps.items(), 1):
         axes = panel.add_subplot(1, 2, place, aspect="equal", xticks=[], yticks=[])
         is_known = np.isfinite(rates).any()
-        axes.pcolormesh(*changes.axes, rates, vmin=0, vmax=np.nanmax(rates) if is_known else 1)
+        axes.pcolormesh(*changes.axes, rates, vmin=0, vmax=top)
         peak = f"{np.nanmax(rates):.3g} Hz" if is_known else "none"
         axes.set_xlabel(f"{label}: {peak}", fontsize="x-small")

@@ -75,7 +75,7 @@ def report_silent_gaps(spike_times: Times, epochs: Spans, notes: Notes) -> None:
     first, last = gaps[np.argmax(lengths)]
     text = (
         f"no unit fires for {lengths.sum():.0f} s in all, the longest from {first:.1f} to "
-        f"{last:.1f} s, and that is read as silence; if nothing was recorded then, give epochs "
+        f"{last:.1f} s, which no epoch explains; if nothing was recorded then, give epochs "
         "(--epochs)"
     )
     # A camera is often started a little before the amplifier, and stopped after it.

@@ -13,10 +13,9 @@ _SHOWN = ("units", "bins", "median_error", "rmse", "baseline_rmse", "coverage", 
 def write_index(path: Path, summary: Mapping[str, NDArray]) -> None:
     """From the columns of ``summary.csv``."""
     names = summary.get("report", [""] * len(summary["recording"]))
-    columns: dict[str, Iterable[object]] = {
-        "recording": summary["recording"],
-        "report": [x and Link(x) for x in names],
-    }
+    pairs = zip(names, summary["recording"], strict=True)
+    links = [Link(name, recording) if name else recording for name, recording in pairs]
+    columns: dict[str, Iterable[object]] = {"recording": links}
     columns |= {name.replace("_", " "): summary[name] for name in _SHOWN if name in summary}
     columns |= {name: summary[name] for name in ("warnings", "error") if any(summary[name])}
     failed = sum(map(bool, summary["error"]))

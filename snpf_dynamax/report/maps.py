@@ -8,10 +8,10 @@ from matplotlib import image
 from numpy.typing import NDArray
 
 from snpf_dynamax.decoder.tuning import Maps
+from snpf_dynamax.plotting.canvas import LEAST_TOP, top_of
 from snpf_dynamax.report.markup import png_source
 
 _MOST_UNITS = 150  # more would be scrolled past
-_LEAST_TOP = 1.0  # Hz; so a unit that hardly fires shows no field
 
 
 def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str]) -> str:
@@ -21,7 +21,7 @@ def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str
         picture, peak = "", ""
         if maps is not None:
             rates = maps.rates[unit]
-            top = max(np.nanmax(rates), _LEAST_TOP)
+            top = top_of(rates)
             picture = _curve(rates / top) if rates.ndim == 1 else _image(rates / top, maps)
             peak = f", peak {np.nanmax(rates):.2g} Hz" if top < 10 else f", peak {top:.0f} Hz"
         cards.append(
@@ -42,7 +42,7 @@ def gallery(maps: Maps | None, shares: NDArray, names: NDArray, labels: list[str
 
 
 def _scale(dim: int) -> str:
-    top = f"the unit's peak, or {_LEAST_TOP:g} Hz if that is more"
+    top = f"the unit's peak, or {LEAST_TOP:g} Hz if that is more"
     if dim == 1:
         return f"Heights run from 0 to {top}."
     file = io.BytesIO()

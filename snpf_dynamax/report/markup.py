@@ -21,6 +21,7 @@ class Link(NamedTuple):
     """To a file beside the page."""
 
     name: str
+    text: str
 
 
 def asset(name: str) -> str:
@@ -56,7 +57,7 @@ def png_source(file: io.BytesIO) -> str:
 
 def _cell(value: object) -> str:
     if isinstance(value, Link):
-        return f'<td class="text"><a href="./{quote(value.name)}">{escape(value.name)}</a></td>'
+        return f'<td class="text"><a href="./{quote(value.name)}">{escape(value.text)}</a></td>'
     if isinstance(value, str):
         return f'<td class="text">{escape(value)}</td>'
     number = float(value)  # type: ignore[arg-type]

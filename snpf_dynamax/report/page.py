@@ -72,6 +72,7 @@ def write_report(
     body = Template(asset("page.html")).substitute(
         summary=words.summary(decoder, recording, result, replay, warnings),
         events="" if replay is None else event_table(replay),
+        control="" if replay is None else findings.replay_control(replay),
         findings=_findings(decoder, result, replay, chance, sweeps),
         part="The decoded part" if replay is None else "The training part, decoded",
         estimate="all the spikes, later ones too" if is_smoothed else "the spikes so far",
@@ -91,9 +92,7 @@ def _findings(
     sweeps: ThetaSweeps | None,
 ) -> str:
     parts = []
-    if replay is not None:
-        parts.append(findings.replay_control(replay))
-    elif result is not None:
+    if replay is None and result is not None:
         parts.append(findings.column_scores(result))
     if sweeps is not None:
         parts.append(findings.theta_sweeps(sweeps))

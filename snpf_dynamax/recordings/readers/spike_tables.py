@@ -51,8 +51,10 @@ def read_spikes(path: Path, request: Request) -> Spikes:
     firsts = {key: by_unit[key].first() for key in filter(describes_units, table.columns)}
     units = UnitTable.from_columns(spikes.names, firsts, request.notes)
     for key in units.used:
-        is_other = table.columns[key] != by_unit[key].transform("first")
-        table.refuse(key, is_other, "a unit one label and one region")
+        first = by_unit[key].transform("first")
+        is_other = table.columns[key].str.casefold() != first.str.casefold()
+        earlier = first.iloc[int(np.argmax(is_other))]
+        table.refuse(key, is_other, f"that unit one {key}, as it was {earlier!r} before")
     used.update(units.used)
     kept = units.chosen(request.labels, path, request.notes)[spikes.columns]
     spikes = units.describe(spikes)
