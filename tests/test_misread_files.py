@@ -127,6 +127,17 @@ def test_any_array_that_carries_a_unit_is_converted():
         sd.Recording(SPIKES * pq.mV, 0 * SPIKES)
 
 
+def test_single_times_and_rates_that_carry_a_unit_are_converted():
+    pq, track = pytest.importorskip("quantities"), sd.scenarios.track_recording(30)
+    assert track.counts(100 * pq.ms).shape == (300, 20)
+    decoder = sd.Decoder(50 * pq.ms, motion="learned", tempering=0.5, num_states=60).fit(track)
+    assert decoder.likelihood(track, 20 * pq.ms).bin_width == 0.02
+    done = decoder.stream(1000 * pq.ms).push([], [], until=1120 * pq.ms)
+    np.testing.assert_allclose(done.time, [1.05, 1.1])
+    Path("a.csv").write_text("time (samples),unit\n30000,1\n60000,2\n")
+    assert sd.load_recording("a.csv", sampling_rate=30 * pq.kHz).spike_times.tolist() == [1, 2]
+
+
 def test_snippets_are_converted():
     def add(content):
         with_electrodes(content)

@@ -13,6 +13,8 @@ SECONDS_IN = {
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
 }
+_HERTZ_IN = dict.fromkeys(["Hz", "hertz", "1/s"], 1.0)
+_HERTZ_IN |= dict.fromkeys(["kHz", "kilohertz", "1/ms"], 1e3)
 _NO_UNIT = ("", "dimensionless", "None")
 
 
@@ -54,3 +56,16 @@ def in_seconds(name: str, values: ArrayLike) -> ArrayLike:
     if unit not in SECONDS_IN:
         raise ValueError(f"{name} is in {unit}; give times, in seconds or milliseconds")
     return np.asarray(without_unit(values), float) * SECONDS_IN[unit]
+
+
+def as_seconds(name: str, time: float) -> float:
+    """One time or duration."""
+    return float(time if isinstance(time, float) else np.asarray(in_seconds(name, time)))
+
+
+def as_hertz(name: str, rate: float | None) -> float | None:
+    if rate is None or not (unit := unit_of(rate)):
+        return rate
+    if unit not in _HERTZ_IN:
+        raise ValueError(f"{name} is in {unit}; give it in Hz")
+    return float(np.asarray(without_unit(rate))) * _HERTZ_IN[unit]

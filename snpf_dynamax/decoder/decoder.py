@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.decoder import sleep, storage
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
@@ -386,6 +387,7 @@ class Decoder:
             Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
             Besag and Clifford (1991), Sequential Monte Carlo p-values.
         """
+        bin_width = as_seconds("bin_width", bin_width)
         options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
         with threadpool_limits(1, "blas"):
             return find_replay(*self._on_the_place(recording), events, options)
@@ -463,7 +465,7 @@ class Decoder:
         Returns:
             The log likelihoods, up to 1 GiB, and the rates that they come from.
         """
-        width = self.bin_width if bin_width is None else float(bin_width)
+        width = self.bin_width if bin_width is None else as_seconds("bin_width", bin_width)
         return bin_likelihoods(*self._on_the_place(recording), width, places, events)
 
     def tuning_curves(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.warnings import MisfitWarning, warn
 from snpf_dynamax.decoder import kernel
@@ -99,7 +100,9 @@ class _WhoFiredFilter(HMMFilter):
 def predict_sleep(average: ModelAverage, recording: Recording, options: Options) -> Decoded:
     if options.speed is not None and not 0 < options.speed < np.inf:
         raise ValueError(f"speed is {options.speed}; give a positive change for each second")
-    width = average.bin_width if options.bin_width is None else options.bin_width
+    width = as_seconds(
+        "bin_width", average.bin_width if options.bin_width is None else options.bin_width
+    )
     exposure, maps = recording._exposure(width), PlaceMaps.from_average(average)
     is_observed = exposure.of_any_unit() > 0
     stretches = observed_stretches(is_observed, width)

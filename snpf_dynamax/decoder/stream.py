@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.printing import describe
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.core.warnings import InputWarning, UnitMismatchWarning, warn
 from snpf_dynamax.decoder import kernel, stream_file
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
@@ -92,11 +93,12 @@ class DecoderStream:
         self, fit: Fit, seed: int, start: float, recruits: NDArray | None, wait: float = 0.0
     ) -> None:
         """It adapts unless ``recruits`` is ``None``."""
+        self._keeps_its_start = start is not SAVED_START
+        start, wait = as_seconds("start", start), as_seconds("wait", wait)
         if not (np.isfinite(start) and 0 <= wait < np.inf):
             raise ValueError(f"start is {start} and wait is {wait}; give seconds, and wait ≥ 0")
         self._fit, self._seed, self._recruits, self._wait = fit, seed, recruits, wait
-        self._keeps_its_start = start is not SAVED_START
-        self._start = float(start)
+        self._start = start
         self._live = self._fresh()
         average = self._average = self._live.average
         self._counts, self._seconds = np.zeros((2, 1, len(average.unit_names)), np.float32)
@@ -224,7 +226,9 @@ class DecoderStream:
         """
         inbox = self._inbox
         spikes = inbox.checked(spike_times, spike_units, marks)
-        now = max((time for time, _, _ in spikes), default=self._time) if until is None else until
+        if until is None:
+            until = max((time for time, _, _ in spikes), default=self._time)
+        now = as_seconds("until", until)
         missed = (
             inbox.lost if lost is None else spans.union(inbox.lost, spans.as_rows("lost", lost))
         )
@@ -241,7 +245,7 @@ class DecoderStream:
             else:
                 unknown.append(unit)
         self._num_unknown += len(unknown)
-        completed = self._complete(float(now) - self._wait)
+        completed = self._complete(now - self._wait)
         if _is_news(self._num_unknown - len(unknown), self._num_unknown):
             warn(
                 f"the decoder has no units {listed(dict.fromkeys(unknown))}, so "

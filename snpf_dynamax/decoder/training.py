@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.fit import Fit
@@ -55,7 +56,8 @@ class Training:
         return recording._tracking.declared(self.period, self.categorical)
 
     def width(self, recording: Recording) -> float:
-        return float(usual_bin_width(recording) if self.bin_width is None else self.bin_width)
+        width = usual_bin_width(recording) if self.bin_width is None else self.bin_width
+        return as_seconds("bin_width", width)
 
     def variables(self, recording: Recording) -> StateSpace:
         """The space, before it has its scales."""

@@ -8,6 +8,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.exposure import Exposure, ObservedCounts
 from snpf_dynamax.core.marked_spikes import MarkedSpikes
 from snpf_dynamax.core.spans import Times
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.recordings import wrapping
 from snpf_dynamax.recordings.binning import Bins
 from snpf_dynamax.recordings.column_groups import unit_sizes
@@ -21,6 +22,7 @@ _SAME_WIDTH = 0.01  # of a counted bin, so that 0.0333 may stand for 1/30
 
 class BinMethods(RecordingContents):
     def _bins(self, bin_width: float) -> Bins:
+        bin_width = as_seconds("bin_width", bin_width)
         counted, observed = self._spikes.counted, self._spikes.observed
         if counted is not None:
             multiple = bin_width / counted.width
@@ -33,6 +35,7 @@ class BinMethods(RecordingContents):
         return Bins.spanning(self._origin, self.start, self.end, bin_width, to_the_last=is_last)
 
     def _exposure(self, bin_width: float) -> Exposure:
+        bin_width = as_seconds("bin_width", bin_width)
         starts, observed = self.bin_times(bin_width) - bin_width, self._spikes.observed
         if observed is None:
             every_bin = np.array([[starts[0], starts[-1] + bin_width]])

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.spans import union
+from snpf_dynamax.core.stated_units import as_hertz
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.readers.nwb_attributes import seconds_later
 from snpf_dynamax.recordings.readers.request import Names, Request, as_names
@@ -80,11 +81,11 @@ def load_recording(
         labels=as_names(labels),
         curated=curated,
         marks=marks,
-        sampling_rate=sampling_rate,
+        sampling_rate=as_hertz("sampling_rate", sampling_rate),
         series=as_names(series),
         animal=None if animal is None else str(animal),
         min_confidence=min_confidence,
-        frame_rate=frame_rate,
+        frame_rate=as_hertz("frame_rate", frame_rate),
         frame_times=frame_times,
         units=as_names(units),
         regions=as_names(regions),

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans
-from snpf_dynamax.core.stated_units import in_seconds
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.recordings.contents import SAME_TIME, SLACK_SECONDS, RecordingContents
 from snpf_dynamax.recordings.notes import listed
 from snpf_dynamax.recordings.readers.labels import as_words
@@ -119,7 +119,7 @@ class PartMethods(RecordingContents):
             >>> sd.Recording([0.5, 1.5, 8.5], [0, 1, 0]).between(1, 9).spike_times.tolist()
             [1.5, 8.5]
         """
-        start, end = (float(np.asarray(in_seconds("a time", x))) for x in (start, end))
+        start, end = as_seconds("start", start), as_seconds("end", end)
         if not start < end:
             raise ValueError(f"start is {start} and end {end}; give start < end")
         reach = (

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.core.warnings import FitWarning, warn, warnings_kept
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.calibration import Calibration
@@ -76,7 +77,7 @@ def discover(
     if shape not in (None, *SHAPES):
         raise ValueError(f"shape is {shape!r}; give one of {tuple(SHAPES)}, or None")
     recording = _beyond_its_tracking(spikes)
-    width = _usual_bin_width(recording) if bin_width is None else float(bin_width)
+    width = _usual_bin_width(recording) if bin_width is None else as_seconds("bin_width", bin_width)
     with threadpool_limits(1, "blas"), progress_bar(None, "Fitting", progress, " models") as bar:
         data, cells = _binned(recording, width, seed, progress)
         names = recording.unit_names if cells is None else cells.names
