@@ -166,7 +166,9 @@ def track_spikes(position=None, centers=None, baseline=0.2, seed=0):
     """24 fields of sd 12 cm and 15 Hz along 200 cm, by default in 480 s of laps, as arrays."""
     rng = np.random.default_rng(seed)
     position = (
-        sd.scenarios.track_recording(480, 1, seed).position[:, 0] if position is None else position
+        sd.scenarios.track_recording(480, seed=seed).position[:, 0]
+        if position is None
+        else position
     )
     offsets = position[1:, None] - (np.linspace(0, 200, 24) if centers is None else centers)
     counts = rng.poisson((baseline + 15 * np.exp(-((offsets / 12) ** 2) / 2)) / 30)

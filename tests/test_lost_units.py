@@ -96,5 +96,5 @@ def test_replay_with_dead_tetrodes_warns_once_and_takes_them_as_missing(tmp_path
     assert capsys.readouterr().err.count("snpf: warning") == 1
     with pytest.warns(LostUnitWarning):
         replay = sd.Decoder.load(saved).replay(sd.load_recording(path), [[1500, 1500.1]])
-    assert np.sum(~replay._decoder._observed_units(1500, 1500.1)) == 21
-    assert replay._decoder._observed_units(1000, 1000.1).all()
+    assert np.sum(~replay._decoder.spikes.observed_units(1500, 1500.1)) == 21
+    assert replay._decoder.spikes.observed_units(1000, 1000.1).all()

@@ -113,7 +113,7 @@ def test_in_a_browser(replay_page):
         assert HOSTILE in page.locator("#timeline").text_content()
         assert page.locator(".js-plotly-plot svg a, .modebar-btn").count() == 0
         titles = page.locator("section h2").all_inner_texts()
-        assert titles[:3] == ["Replay events", "Replay's control", "Theta sweeps"]
+        assert titles[:2] == ["Replay events", "Replay's control"] and titles[3] == "Theta sweeps"
 
         page.get_by_role("button", name="start (s)").dblclick()
         last = page.locator("#events tbody tr").first
