@@ -13,7 +13,7 @@ if _WORKER and hasattr(os, "sched_setaffinity"):
 # but it aborts on a flag that it does not know, so they are asked for only where they are known.
 _QUICK_FLAGS = "--xla_backend_optimization_level=1"
 if version("jaxlib").startswith("0.10."):
-    _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("PYNWB_NO_CACHE_DIR", "1")  # one worker could read what another half wrote

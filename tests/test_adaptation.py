@@ -107,6 +107,7 @@ def test_moved_fields_are_named_and_learned_anew(tmp_path):
     np.testing.assert_array_equal(panel.lines[1].get_ydata(), changes.after[4])
 
 
+@pytest.mark.slow
 @quietly
 def test_a_change_after_ten_steady_minutes_is_followed_as_quickly():
     is_late = np.arange(len(laps(840, 1)) - 1)[:, None] > 30 * 600
@@ -140,6 +141,7 @@ def test_behaviour_beyond_the_trained_ground_gets_a_warning():
     assert any("outside all that training covered" in str(x.message) for x in caught)
 
 
+@pytest.mark.slow
 def test_another_map_is_not_learned_and_the_known_one_is_as_good_afterwards():
     is_away = np.arange(len(laps(720, 1)) - 1)[:, None] // (30 * 240) == 1
     recording = track(np.where(is_away, ALL_MOVED, CENTRES), 720)
@@ -234,6 +236,7 @@ def test_partial_fit_learns_even_a_wholly_new_map_and_refines_an_old_one():
         short.partial_fit(sd.Recording([1.0, 2.0], [0, 1]))
 
 
+@pytest.mark.slow
 @quietly
 def test_log_linear_rates_adapt_too():
     rng, frames = np.random.default_rng(0), np.arange(18_001) / 30
@@ -266,6 +269,7 @@ def unsorted(gain, seed):
     return sd.Recording(source.spike_times, units % 6, source.time, source.position, marks=marks)
 
 
+@pytest.mark.slow
 @quietly
 def test_a_clusterless_decoder_follows_drifting_amplitudes(tmp_path):
     marked = sd.Decoder(progress=False).fit(unsorted(np.ones_like, 0))
@@ -301,6 +305,7 @@ def test_the_command_adapts_and_saves_what_it_learned(tmp_path, capsys):
     assert sd.Decoder.load(paths[2]).score(day).rmse == approx(rmse(intact()), rel=0.2)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(("name", "most"), [("w_maze", 0.7), ("metre_field", 1.0)])
 def test_a_short_training_of_real_units_gets_better(name, most):
@@ -309,6 +314,7 @@ def test_a_short_training_of_real_units_gets_better(name, most):
     assert short.score(test, adapt=True).rmse < most * short.score(test).rmse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epoch", ["rest3", "run3"])
 def test_real_sleep_and_another_maze_are_held_back_and_named(epoch):
     day = sd.load_recording(shared("recordings/w_maze_day.npz"))

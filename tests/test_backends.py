@@ -134,6 +134,7 @@ def test_smoothed_means_respect_the_walls():
     assert found.smoothed_means.max() <= 1 < found.filtered_means.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adf", "bpf"])
 def test_forecasts_follow_the_closed_form(name):
     (model, params, _), counts = three_fields(), simulated()[1]
@@ -159,6 +160,7 @@ def test_static_decoders_match_the_supplement_for_dense_fields():
     assert model.decode_map(params, counts, 0.2)[-1, 0] == approx(1.0, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("peer", "tolerance"),
     [

@@ -57,6 +57,7 @@ def test_chains_that_have_not_converged_are_inconclusive(offsets):
     assert check.verdict == "inconclusive"
 
 
+@pytest.mark.slow
 def test_the_model_drops_into_a_users_numpyro_model():
     (model, params, props), (states, counts) = three_fields(), simulated()
 
@@ -71,6 +72,7 @@ def test_the_model_drops_into_a_users_numpyro_model():
     assert found == approx(expected, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_predictive_checks_tell_a_good_posterior_from_a_bad_prior():
     (model, params, props), counts = three_fields(), simulated(600)[1]
     arguments = model, params, only(props, *PRIORS), counts
@@ -183,6 +185,7 @@ def test_each_neurons_rate_has_its_gamma_posterior(method):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("has_states", [False, True])
 def test_the_quick_route_agrees_with_nuts(has_states):
     model, params, props = three_fields(widths=0.7, peak_rates=100.0, dt=0.05)

@@ -120,6 +120,7 @@ def run(case):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("case", covering_pairs(), ids="-".join)
 def test_it_works(case):
     run(case)

@@ -42,7 +42,7 @@ def test_shapes_keys_and_one_compilation(backend):
     np.testing.assert_array_equal(first.filtered_means, again.filtered_means)
 
 
-@all_backends
+@every_backend
 def test_jit_and_vmap_in_float64(backend, float64):
     model, params, _ = three_fields()
     trials = np.stack([simulated(seed=seed)[1][:32] for seed in range(2)])
@@ -170,6 +170,7 @@ def papers_filter(model, params, counts, inputs, gain, size=20_000):
     return np.asarray(states), total
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.slow
 def test_the_snpf_is_the_papers_equation_for_every_kind_of_component(kind):

@@ -24,6 +24,7 @@ def assert_same(first, second, atol=0.0):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), atol=atol)
 
 
+@pytest.mark.slow
 @every_backend
 def test_a_minute_of_silence_from_distant_fields_follows_the_prior(backend):
     found = run(backend, np.zeros((6000, 3)), centers=(40, 50, 60))
@@ -82,6 +83,7 @@ def test_missing_is_not_zero(backend):
     assert found.marginal_loglik > run(backend, COUNTS * seen).marginal_loglik + 1
 
 
+@pytest.mark.lengthy
 @every_backend
 @pytest.mark.slow
 def test_unequal_trials_with_gaps_are_each_trial_alone_with_true_gradients(backend, float64):
@@ -120,6 +122,7 @@ def test_a_stream_in_any_pieces_gives_the_batch_numbers_and_resumes(backend, tmp
         model.stream(other, backend=backend).load(tmp_path / "state.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKENDS)
 def test_long_float32_runs_with_wide_scales_stay_sound(name):
     scales = np.array([1e-3, 1e3])

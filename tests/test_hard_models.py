@@ -118,6 +118,7 @@ def test_a_batch_of_states_gives_batched_distributions(batch):
     np.testing.assert_allclose(counts.log_prob(jnp.ones(3)), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_inside_walls_is_each_state_alone():
     model = sd.scenarios.foraging_box()
     params, states = model.initialize()[0], jnp.array([[1.0, 0, 5, 1], [0, 0, 1, 1]])

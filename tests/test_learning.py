@@ -10,6 +10,7 @@ from support import BACKENDS, KEY, approx, changed, only, simulated, three_field
 import snpf_dynamax as sd
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("backend", [sd.EKSPF(16), sd.CalibratedNPF(16)])
 @pytest.mark.slow
 def test_forward_derivatives_match_reverse_mode_and_finite_differences(backend, float64):
@@ -173,6 +174,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", PAIRS)
 @pytest.mark.slow
 def test_supervised_fits_recover_every_built_in(name):
@@ -210,6 +212,7 @@ def test_all_frozen_is_an_error():
         model.fit_online(params, only(props), simulated()[1])
 
 
+@pytest.mark.slow
 def test_many_parameters_follow_units_that_turn_and_leave_the_rest():
     rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 96, endpoint=False)
     rates = sd.LogLinear(0.6 * np.c_[np.cos(angles), np.sin(angles)], np.full(96, np.log(12)))
@@ -225,6 +228,7 @@ def test_many_parameters_follow_units_that_turn_and_leave_the_rest():
     assert degrees[1::2].mean() < 15 and degrees[::2].mean() < 6
 
 
+@pytest.mark.slow
 def test_rates_on_a_graph_are_learned_online():
     nodes = sd.Nodes(np.arange(10.0)[:, None])
     lap = sd.GraphWalk(nodes, 0.5 * (np.eye(10) + np.roll(np.eye(10), 1, axis=1)), step=0.1)

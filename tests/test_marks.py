@@ -91,6 +91,7 @@ def test_draws_have_the_rates_and_the_marks_of_the_model():
     np.testing.assert_array_equal(np.isfinite(marks).sum(axis=1), counts @ [[1, 1], [1, 0]])
 
 
+@pytest.mark.slow
 def test_log_prob_adds_each_bins_marks():
     (model, params, _), (states, spikes) = unsorted(), sampled()
     plain, plain_params, _ = three_fields()
@@ -115,6 +116,7 @@ def test_the_graph_filter_is_bayes_rule_by_hand():
     assert found.marginal_loglik == approx(total, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_rows_streams_masks_and_batches_agree():
     (model, params, _), (_, spikes) = unsorted(), sampled()
     rows = sd.MarkedSpikes(spikes.counts, spikes.marks[np.isfinite(spikes.marks[..., 0])])
@@ -146,6 +148,7 @@ def test_a_wild_mark_says_only_that_its_electrode_fired(wild):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("backend", [sd.CalibratedNPF(500), sd.BPF(500), sd.EKSPF(500)], ids=repr)
 def test_particles_follow_the_exact_filter(backend):
     (model, params, _), (states, spikes) = unsorted(), sampled(4000)
@@ -170,6 +173,7 @@ def test_the_gradient_in_the_marks_matches_finite_differences(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("method", ["fit_supervised", "fit_sgd", "fit_em", "fit_online"])
 def test_the_marks_means_are_learned(method):
     model, params, props = unsorted()

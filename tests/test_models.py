@@ -91,6 +91,7 @@ def test_no_density_is_an_error():
         step.log_prob(jnp.ones(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARENAS)
 def test_reflected_brownian_motion_stays_inside_and_becomes_uniform(name):
     arena = ARENAS[name]
@@ -138,6 +139,7 @@ def test_projection_lands_inside_and_never_speeds_up(name, state):
     assert np.linalg.norm(found[2:]) <= np.linalg.norm(state[2:]) + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dynamics",
     [

@@ -293,6 +293,7 @@ def test_unsorted_spikes_replay_too():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("settings", [{}, {"encoder": "rate_maps", "tempering": 1.0}], ids=str)
 def test_a_curved_sweep_in_a_plane(settings):
     fitted = sd.Decoder(progress=False, **settings).fit(sd.Recording(*foraging(240)))
@@ -348,6 +349,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main(["replay", "day.npz", "--events", "events.csv", "--out", "events.csv"]) == 1
 
 
+@pytest.mark.slow
 def test_the_command_s_other_analyses(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run, rest = sd.scenarios.track_recording(theta_sweep=30.0), sd.scenarios.track_rest()

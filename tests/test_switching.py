@@ -58,6 +58,7 @@ def by_hand(bins=120):
     return states, counts, *by_mode, total
 
 
+@pytest.mark.slow
 def test_the_graph_filter_is_exact():
     (model, params, _), (_, counts, filtered, smoothed, total) = switching(True), by_hand()
     found = model.smoother(params, counts, backend=sd.GraphFilter())
@@ -68,6 +69,7 @@ def test_the_graph_filter_is_exact():
     np.testing.assert_allclose(latest.filtered_mode_probabilities, filtered[:5], atol=1e-4)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     "backend",
     [sd.CalibratedNPF(2000), sd.BPF(2000)],
@@ -101,6 +103,7 @@ def turning(speeds, weights, biases):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_adf_follows_modes_as_the_grid_does_and_em_finds_them():
     weights = 0.6 * np.random.default_rng(0).normal(size=(30, 2))
     model = turning((5.0, -5.0), weights, np.full(30, 2.5))
@@ -120,6 +123,7 @@ def test_the_adf_follows_modes_as_the_grid_does_and_em_finds_them():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_modes_beyond_four_coordinates_are_smoothed():
     box = sd.Box([-1, -1], [1, 1])
     modes = {
@@ -147,6 +151,7 @@ def test_the_step_has_the_density_of_its_mode():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("how", ["supervised", "graph", "particles"])
 def test_the_transitions_are_learned(how):
     model, params, props = switching(how == "graph")

@@ -57,6 +57,7 @@ def test_each_column_beats_guessing_and_position_is_as_good_as_alone(fitted):
     assert scores["x"].rmse == fitted[2].score().rmse == pytest.approx(alone.rmse, rel=0.1)
 
 
+@pytest.mark.slow
 def test_any_units_and_numbers_for_text_give_the_same_estimates(fitted):
     columns = laps()[1]
     coded = np.where(columns["way"] == "out", 7, -1)
@@ -120,6 +121,7 @@ def test_position_beside_a_heading_that_wraps():
     assert 0 <= result.filtered_means[:, 2].min() < result.filtered_means[:, 2].max() <= 2 * np.pi
 
 
+@pytest.mark.slow
 def test_learned_states_take_six_columns_of_a_curve():
     spikes, columns = laps()
     joints = np.sin(columns["x"][:, None] / 60 * np.arange(1, 7) / 3 + np.arange(6))

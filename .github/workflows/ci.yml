@@ -9,9 +9,10 @@ jobs:
     strategy:
       matrix:
         python: ["3.11", "3.13"]
+        job: [main, lengthy]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: bash .ci/run
+      - run: bash .ci/run ${{ matrix.job }}
