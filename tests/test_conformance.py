@@ -42,7 +42,7 @@ def test_shapes_keys_and_one_compilation(backend):
     np.testing.assert_array_equal(first.filtered_means, again.filtered_means)
 
 
-@every_backend
+@all_backends
 def test_jit_and_vmap_in_float64(backend, float64):
     model, params, _ = three_fields()
     trials = np.stack([simulated(seed=seed)[1][:32] for seed in range(2)])
