@@ -17,6 +17,7 @@ from snpf_dynamax.inference.data import Data
 from snpf_dynamax.inference.paths import observe_all
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "variance"), [("calibrated", 0.5), ("adf", 0.5), ("ekspf", 1.0)])
 def test_one_spike_halves_the_variance_except_in_the_papers_filter(name, variance):
     model, params, _ = three_fields(dt=1e-7)
@@ -31,6 +32,7 @@ def test_the_snpf_jumps_by_its_gain():
     assert means[1, 0] - means[0, 0] == approx(0.3, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "intensity",
     [

@@ -42,6 +42,7 @@ def test_shapes_keys_and_one_compilation(backend):
     np.testing.assert_array_equal(first.filtered_means, again.filtered_means)
 
 
+@pytest.mark.slow
 @all_backends
 def test_jit_and_vmap_in_float64(backend, float64):
     model, params, _ = three_fields()

@@ -82,6 +82,7 @@ def test_sgd_runs_under_vmap_and_jit():
     np.testing.assert_allclose(jax.jit(fit)(20.0)[1], expected.losses, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_tempering_undoes_spikes_that_are_counted_four_times():
     model, params, _ = three_fields(widths=0.5, peak_rates=20.0, backend=BACKENDS["grid"])
     states, counts = map(np.asarray, model.sample(params, KEY, 20_000))

@@ -32,6 +32,7 @@ def test_a_minute_of_silence_from_distant_fields_follows_the_prior(backend):
     assert found.filtered_covariances.mean() == approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @every_backend
 def test_a_spike_from_a_distant_field_is_finite_and_surprising(backend):
     found = run(backend, [[0, 0, 0], [0, 0, 1]], centers=(-1, 0, 55))
@@ -105,6 +106,7 @@ def test_unequal_trials_with_gaps_are_each_trial_alone_with_true_gradients(backe
     assert slope == approx((total(1e-7) - total(-1e-7)) / 2e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 @every_backend
 def test_a_stream_in_any_pieces_gives_the_batch_numbers_and_resumes(backend, tmp_path):
     model, params, _ = three_fields()

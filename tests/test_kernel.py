@@ -28,6 +28,7 @@ def saved(name):
     return average, BinnedData.from_recording(test, average.bin_width, average.unit_names, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "index"), [("walled", 0), ("belt", 1), ("mixed", 2)])
 def test_each_model_filters_and_smooths_as_its_dynamax_twin(name, index):
     average, data = saved(name)
@@ -143,6 +144,7 @@ assert "jax" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_decoding_imports_no_jax_and_a_stream_never_waits_for_the_compiler(tmp_path):
     command = [sys.executable, "-c", WITHOUT_JAX, old_decoders.FOLDER / "decoder-mixed.npz"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -232,6 +232,7 @@ def test_lines_on_standard_input(monkeypatch, capsys):
     assert "3 malformed" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_it_catches_up_and_a_signal_loses_nothing(name):

@@ -47,6 +47,7 @@ def by_hand(state, counts, marks, stray=1e-3):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -80,6 +81,7 @@ def test_the_distribution_is_the_sum_over_neurons():
     assert found == approx([by_hand(x, [3, 1], marks) for x in states[:, 0]], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_have_the_rates_and_the_marks_of_the_model():
     model, params, _ = unsorted(stray_share=0, most_spikes=8)
     bin_spikes = model.emission_distribution(params, np.array([0.1]))

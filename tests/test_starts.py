@@ -121,6 +121,7 @@ def test_what_has_no_start_says_so():
         start(sd.GaussianTuning(np.zeros((3, 2)), 1.0, 1.0), states=PLACES[:, :1])
 
 
+@pytest.mark.slow
 def test_a_field_that_runs_away_is_named():
     states = RNG.uniform(0, 100, (3000, 1))
     counts = RNG.poisson(np.c_[np.exp(-(((states - 50) / 15) ** 2)), np.exp(states / 40 - 2)])
