@@ -113,7 +113,8 @@ def test_in_a_browser(replay_page):
         assert HOSTILE in page.locator("#timeline").text_content()
         assert page.locator(".js-plotly-plot svg a, .modebar-btn").count() == 0
         titles = page.locator("section h2").all_inner_texts()
-        assert titles[:2] == ["Replay events", "Replay's control"] and titles[3] == "Theta sweeps"
+        in_order = "Replay events", "Replay's control", "The training part, decoded", "Theta sweeps"
+        assert tuple(titles[:4]) == in_order
 
         page.get_by_role("button", name="start (s)").dblclick()
         last = page.locator("#events tbody tr").first
