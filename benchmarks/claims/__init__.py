@@ -1,0 +1,1 @@
+"""A control for each claim that the package makes."""
