@@ -61,7 +61,7 @@ def test_cells_that_wait_for_their_fields_are_left_alone():
 
 def test_a_long_silence_of_all_units_is_unrecorded_time(tmp_path):
     decoder, test = fitted(), later_part(TIMES < 360)
-    with pytest.warns(LostUnitWarning, match="no unit fires for 11. s.*unrecorded") as caught:
+    with pytest.warns(LostUnitWarning, match="no unit fires for 120 s.*not scored") as caught:
         result = decoder.predict(test, smooth=True)
     assert len(caught) == 1 and caught[0].filename == __file__
     silent = result.time > 360
@@ -75,6 +75,29 @@ def test_a_long_silence_of_all_units_is_unrecorded_time(tmp_path):
     resumed = decoder.stream().load(tmp_path / "stream.npz").update(counts[4000:])
     np.testing.assert_array_equal(resumed.filtered_means, result.filtered_means[4000:])
     np.testing.assert_array_equal(resumed.filtered_covariances, result.filtered_covariances[4000:])
+
+
+@pytest.mark.parametrize("gaps", [[[450, 480]], [[478, 480]], [[300, 320], [400, 410]]])
+def test_time_that_was_not_recorded_is_not_scored(gaps, tmp_path):
+    def is_in_a_gap(times):
+        return np.any([(first < times) & (times <= last + 1e-9) for first, last in gaps], axis=0)
+
+    decoder, test = fitted(), later_part(~is_in_a_gap(TIMES))
+    with warnings.catch_warnings(action="ignore"):
+        result = decoder.predict(test)
+    score, errors = result.score(), result.errors()[~is_in_a_gap(result.time)]
+    assert score.rmse == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.01)
+    assert score.unrecorded_seconds == pytest.approx(np.diff(gaps).sum(), abs=0.6)
+    assert score == result.column_scores()["0"] and "unrecorded_seconds" in repr(score)
+    np.testing.assert_array_equal(result.to_pandas().recorded, result.is_recorded)
+    result.save(tmp_path / "result.npz")
+    assert sd.Decoded.load(tmp_path / "result.npz").score() == score
+
+
+@pytest.mark.parametrize("name", ["w_maze", "w_maze_day", "linear_track", "calcium_track"])
+def test_the_true_silences_of_sparse_real_cells_are_scored(name):
+    recording = sd.load_recording(shared(f"recordings/{name}.npz"))
+    assert len(recording._unrecorded) == 0
 
 
 def test_in_training_long_silences_do_not_shape_the_maps():

@@ -101,6 +101,8 @@ def _print_scores(result: "sd.Decoded") -> None:
         if name in by_column[0] and not is_shown:
             print()
             _print_table(space.labels[column], [scores[name] for scores in by_column])
+    if seconds := result.score().unrecorded_seconds:
+        print(f"The scores leave out {seconds:.0f} s in which nothing was recorded")
 
 
 def _print_table(title: str, scores: "list[sd.Score | sd.CategoryScore]") -> None:

@@ -75,6 +75,14 @@ def _along_the_track(result: "Decoded") -> dict[str, NDArray]:
     return arrays
 
 
+def _about_bins(result: "Decoded") -> dict[str, NDArray]:
+    """Give each bin's fold if there are folds, and whether it was recorded if any bin was not."""
+    arrays = {} if result.fold is None else {"fold": result.fold}
+    if not result.is_recorded.all():
+        arrays["recorded"] = result.is_recorded.astype(np.int32)
+    return arrays
+
+
 def _table(result: "Decoded") -> Iterator[_Column]:
     units, categories = [unit for _, unit in result._columns()], result.categories
     is_categorical = result._space.is_categorical
@@ -93,8 +101,8 @@ def _table(result: "Decoded") -> Iterator[_Column]:
         assert categories is not None
         for place, name, column in zip(categories.columns, categories.names, values.T, strict=True):
             yield _Column(kind, column, int(place), category=str(name))
-    if result.fold is not None:
-        yield _Column("fold", result.fold)
+    for kind, values in _about_bins(result).items():
+        yield _Column(kind, values)
 
 
 def to_pandas(result: "Decoded", named: bool) -> "pandas.DataFrame":
@@ -133,7 +141,7 @@ def to_xarray(result: "Decoded") -> "xarray.Dataset":
         (_along_the_track(result), ("time",), units[0]),
         (_velocities(result), ("time", "column"), unit and f"{unit}/s"),
         (_probabilities(result), ("time", "category"), ""),
-        ({} if result.fold is None else {"fold": result.fold}, ("time",), ""),
+        (_about_bins(result), ("time",), ""),
     )
     variables = {
         kind: (dims, values, {"units": own} if own else {})

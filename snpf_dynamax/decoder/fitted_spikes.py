@@ -48,7 +48,9 @@ class FittedSpikes:
         order = order[np.diff(shares.indptr)[order] > 0]
         times, shares = spikes.times[order], shares[order]
         observed = observed.within(recording.epochs)
-        observed = without_long_silences(times, shares, observed, average.monitor.mean_rates, names)
+        observed = without_long_silences(
+            times, shares, observed, recording._unrecorded, average.monitor.mean_rates, names
+        )
         return cls(names, times, shares, observed)
 
     @cached_property

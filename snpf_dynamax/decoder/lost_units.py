@@ -38,8 +38,9 @@ class SilenceLimits:
         off_field: Of a unit's mean rate. Only the rate that is expected beyond this counts, so a
             place cell that waits for its field comes no nearer to the limit.
         population: The same for all units together. Sleep's silences are shorter.
-        offline_unit, offline_population: With no posterior, spikes are expected at the mean rate.
+        offline_unit: With no posterior, spikes are expected at the mean rate.
         reported: The seconds for which a unit must be lost to be named in a warning.
+        reported_gap: The seconds of unrecorded time, in one stretch, that get a warning.
         lingering: The seconds over which the estimate leaves its last place, once all are lost. A
             recording often stops while the animal rests, and learned moves underrate long rests.
     """
@@ -48,8 +49,8 @@ class SilenceLimits:
     off_field: float = 0.5
     population: Silence = Silence(50.0, 2.0)
     offline_unit: Silence = Silence(100.0, 300.0)
-    offline_population: Silence = Silence(1000.0, 10.0)
     reported: float = 60.0
+    reported_gap: float = 10.0
     lingering: float = 30.0
 
     def as_array(self, units: int) -> Float[np.ndarray, "2 units+1"]:
@@ -75,15 +76,18 @@ def _long_silences(times: Times, observed: Spans, rate: float, limit: Silence) -
 
 
 def without_long_silences(
-    times: Times, counts: sparse.csr_array, observed: Observed, usual_rates: PerUnit, names: NDArray
+    times: Times,
+    counts: sparse.csr_array,
+    observed: Observed,
+    unrecorded: Spans,
+    usual_rates: PerUnit,
+    names: NDArray,
 ) -> Observed:
-    """When each unit worked, from its ``counts`` at rising ``times``.
+    """Find when each unit worked, from its ``counts`` at rising ``times``.
 
-    Spikes are expected at its own mean rate or, if it has none, at its entry of ``usual_rates``.
+    No unit worked in the ``unrecorded`` time. A unit's spikes are expected at its own mean rate
+    or, if it has none, at its entry of ``usual_rates``.
     """
-    rate = counts.sum() / max(spans.duration(observed.epochs), 1e-9)
-    any_spike = times[np.diff(counts.indptr) > 0]
-    unrecorded = _long_silences(any_spike, observed.epochs, rate, LIMITS.offline_population)
     by_unit = counts.tocsc()
     schedules, is_lost = [], np.zeros(len(names), bool)
     for unit, (first, end) in enumerate(pairwise(by_unit.indptr)):
@@ -96,11 +100,12 @@ def without_long_silences(
     return Observed.separately(schedules)
 
 
-def without_lost_units(data: BinnedData, names: NDArray) -> BinnedData:
-    """Training data, without its long silences."""
+def without_lost_units(data: BinnedData, unrecorded: Spans, names: NDArray) -> BinnedData:
+    """Mark the ``unrecorded`` time and each unit's long silences as unobserved in training data."""
     observed = data.observed.within(np.array([[data.exposure.starts[0], data.time[-1]]]))
     middles, no_rates = data.time - data.dt / 2, np.zeros(len(names))
-    return data.observed_in(without_long_silences(middles, data.counts, observed, no_rates, names))
+    working = without_long_silences(middles, data.counts, observed, unrecorded, no_rates, names)
+    return data.observed_in(working)
 
 
 def without_spans(data: BinnedData, lost: list[LostSpans]) -> BinnedData:
@@ -113,16 +118,22 @@ def without_spans(data: BinnedData, lost: list[LostSpans]) -> BinnedData:
     return data.observed_in(Observed.separately(schedules))
 
 
-def warn_of_lost_units(before: Observed, after: Observed, names: NDArray) -> None:
-    """Say what the kernel took as missing, if that was more than a moment."""
-    unrecorded = spans.subtract(before.epochs, after.epochs)
-    lengths = unrecorded[:, 1] - unrecorded[:, 0]
-    if lengths.max(initial=0) > LIMITS.offline_population.seconds:
-        start, end = unrecorded[lengths.argmax()]
+def warn_of_lost_units(
+    before: Observed, after: Observed, unrecorded: Spans, names: NDArray
+) -> None:
+    """Warn of long ``unrecorded`` time, and of the units that the filter took as missing."""
+    if np.diff(unrecorded).max(initial=0) <= LIMITS.reported_gap:
+        # The decoder's units may all be lost while others in the recording go on firing.
+        silent, outcome = spans.subtract(before.epochs, after.epochs), ""
+    else:
+        silent, outcome = unrecorded, " and it is not scored"
+    lengths = silent[:, 1] - silent[:, 0]
+    if lengths.max(initial=0) > LIMITS.reported_gap:
+        start, end = silent[lengths.argmax()]
         warn(
-            f"no unit fires for {lengths.sum():.0f} s in all, the longest from {start:.0f} to "
-            f"{end:.0f} s. That time is taken as unrecorded, so its intervals are wide; give "
-            "epochs (--epochs) to leave it out",
+            f"no unit fires for {lengths.sum():.0f} s in all, the longest from {start:.1f} to "
+            f"{end:.1f} s. That time is taken as unrecorded, so its intervals are wide{outcome}; "
+            "give epochs (--epochs) to leave it out",
             LostUnitWarning,
         )
     is_lost = np.zeros(len(names), bool)

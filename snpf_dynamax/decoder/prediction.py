@@ -66,7 +66,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
             by_stretch.append([kind.select(np.flatnonzero(is_observed[stretch])) for kind in kinds])
             lost += online.graphs.lost
     working = without_spans(data, lost)
-    warn_of_lost_units(data.observed, working.observed, average.unit_names)
+    warn_of_lost_units(data.observed, working.observed, recording._unrecorded, average.unit_names)
     if tracked is not None and options.is_checked:
         warn_of_new_ground(average, tracked[is_observed])
     changes = None
@@ -81,7 +81,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
         average, data.time, is_observed, by_stretch, online.column_weights, request.places
     )
     tracked = None if tracked is None else tracked[is_observed]
-    return replace(result, tracked=tracked, unit_changes=changes)
+    return replace(result, tracked=tracked, unrecorded=recording._unrecorded, unit_changes=changes)
 
 
 def as_decoded(

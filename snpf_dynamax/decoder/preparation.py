@@ -55,7 +55,7 @@ def prepare(
     data = BinnedData.from_recording(recording, bin_width, unit_names, marks)
     if data.counts[is_tracked].sum() == 0:
         raise ValueError("no spike falls in the tracked training bins; check the two clocks")
-    data = without_lost_units(data, unit_names)
+    data = without_lost_units(data, recording._unrecorded, unit_names)
     data = data.with_path(space.standard_path(tracked), space, min_speed)
     data = data.select(
         np.flatnonzero(_worth_keeping(is_tracked, round(_LONGEST_KEPT_GAP / bin_width)))

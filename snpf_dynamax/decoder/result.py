@@ -34,8 +34,10 @@ if TYPE_CHECKING:
 
 OptArray = NDArray | None
 
-# Versions 2 and 3 only added arrays, all of which may be absent.
-_FORMAT = Format("result", version=3, migrations=dict.fromkeys([1, 2], lambda archive: archive))
+_SAME_TIME = 1e-6  # seconds; a bin that ends where a silence begins was recorded
+
+# Versions 2 to 4 only added arrays, all of which may be absent.
+_FORMAT = Format("result", version=4, migrations=dict.fromkeys([1, 2, 3], lambda archive: archive))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,8 @@ class Decoded:
         categories: Those of the categorical columns; see ``probabilities``.
         filtered_probs, smoothed_probs: ``(bins, categories)``, for all of those.
         fold: From ``cross_validate``, each bin's.
+        unrecorded: ``(n, 2)`` seconds within the epochs in which the recording has no spikes for
+            so long that nothing can have been recorded. No score counts their bins.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -118,6 +122,7 @@ class Decoded:
     filtered_probs: OptArray = None
     smoothed_probs: OptArray = None
     fold: OptArray = None
+    unrecorded: OptArray = None
 
     def __repr__(self) -> str:
         shown = {
@@ -179,10 +184,28 @@ class Decoded:
         return self.tracked is not None and bool(np.isfinite(self.tracked).any())
 
     @property
+    def is_recorded(self) -> NDArray:
+        """True for each bin that scores count, and False for those that end in ``unrecorded``."""
+        if self.unrecorded is None:
+            return np.ones(len(self.time), bool)
+        return spans.row_containing(self.unrecorded + _SAME_TIME, self.time, 0.0) < 0
+
+    @property
     def _is_scored(self) -> bool:
         """Whether ``score`` has any bin to go by."""
-        columns = self._space.place_columns
-        return self.tracked is not None and np.isfinite(self.tracked[:, columns]).all(axis=1).any()
+        if self.tracked is None:
+            return False
+        tracked = self.tracked[self.is_recorded][:, self._space.place_columns]
+        return bool(np.isfinite(tracked).all(axis=1).any())
+
+    def _scored_errors(self, smoothed: bool) -> NDArray:
+        """Give the ``errors``, with NaN in the bins that were not recorded."""
+        return np.where(self.is_recorded[:, None], self.errors(smoothed), np.nan)
+
+    def _not_scored(self, columns: list[int]) -> ValueError:
+        name = self._space.name_of(columns)
+        while_firing = "" if self.is_recorded.all() else " while any unit fires"
+        return ValueError(f"{name} is not tracked in the decoded bins{while_firing}")
 
     def _scale(self, columns: list[int]) -> NDArray:
         """What puts each in the unit of the first."""
@@ -191,10 +214,10 @@ class Decoded:
 
     def _distances(self, smoothed: bool) -> NDArray:
         columns = self._space.place_columns
-        distances = np.linalg.norm(self.errors(smoothed)[:, columns] * self._scale(columns), axis=1)
+        errors = self._scored_errors(smoothed)[:, columns]
         if not self._is_scored:
-            raise ValueError(f"{self._space.name_of(columns)} is not tracked in the decoded bins")
-        return distances
+            raise self._not_scored(columns)
+        return np.linalg.norm(errors * self._scale(columns), axis=1)
 
     def estimate(self, smoothed: bool = False) -> tuple[NDArray, NDArray]:
         """The estimate of the behaviour alone, without any velocities.
@@ -253,9 +276,10 @@ class Decoded:
         return self._from_tracked(self.estimate(smoothed)[0])
 
     def score(self, smoothed: bool = False) -> Score:
-        """Sum up the errors over the tracked bins: of several variables, the first one's.
+        """Sum up the errors over the bins that were both tracked and recorded.
 
-        A categorical one counts only if all are. ``column_scores`` has every column.
+        If there are several variables, it scores the first that is not categorical.
+        ``column_scores`` scores every column.
 
         Args:
             smoothed: As for ``estimate``.
@@ -267,12 +291,16 @@ class Decoded:
 
     def _score(self, columns: list[int], smoothed: bool) -> Score:
         errors, guesses = self.errors(smoothed), self._from_tracked(self.training_mean)
-        known = np.isfinite(errors[:, columns]).all(axis=1)
-        if not known.any():
-            raise ValueError(f"{self._space.name_of(columns)} is not tracked in the decoded bins")
-        rows, scale = np.ix_(known, columns), self._scale(columns)
+        is_tracked, is_recorded = np.isfinite(errors[:, columns]).all(axis=1), self.is_recorded
+        if not (is_tracked & is_recorded).any():
+            raise self._not_scored(columns)
+        rows, scale = np.ix_(is_tracked & is_recorded, columns), self._scale(columns)
         variances = variances_of(self.estimate(smoothed)[1])[rows]
-        return Score._from_errors(scale * errors[rows], scale**2 * variances, scale * guesses[rows])
+        score = Score._from_errors(
+            scale * errors[rows], scale**2 * variances, scale * guesses[rows]
+        )
+        bin_width = float(np.diff(self.time).min()) if len(self.time) > 1 else 0.0
+        return score._replace(unrecorded_seconds=bin_width * int(np.sum(is_tracked & ~is_recorded)))
 
     def column_scores(self, smoothed: bool = False) -> dict[str, Score | CategoryScore]:
         """Score each column on its own, beside guessing.
@@ -283,7 +311,7 @@ class Decoded:
         Returns:
             By the name of each tracked column, a ``Score`` or, for categories, a ``CategoryScore``.
         """
-        is_known, scores = np.isfinite(self.errors(smoothed)), {}
+        is_known, scores = np.isfinite(self._scored_errors(smoothed)), {}
         probs = self.smoothed_probs if smoothed else self.filtered_probs
         for column, (name, _) in enumerate(self._columns()):
             rows, categories = is_known[:, column], self.categories
@@ -464,7 +492,7 @@ _REQUIRED = same_keys("time filtered_means filtered_covariances training_mean pe
 _OPTIONAL = same_keys(
     "tracked smoothed_means smoothed_covariances epochs position_names position_units nodes "
     "node_size filtered_mass smoothed_mass region_shares track unit_changes sleep variables "
-    "categories filtered_probs smoothed_probs fold"
+    "categories filtered_probs smoothed_probs fold unrecorded"
 )
 _NESTED: dict[str, KeyTable] = {
     "track": TRACK_KEYS,

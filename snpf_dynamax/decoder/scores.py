@@ -21,6 +21,7 @@ class Score(NamedTuple):
         coverage: The share of bins and coordinates within 1.96 posterior standard deviations.
         baseline_median_error: The median for always guessing the training mean.
         baseline_rmse: The RMSE for the same.
+        unrecorded_seconds: The tracked time that was left out because nothing was recorded then.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -34,9 +35,11 @@ class Score(NamedTuple):
     coverage: float
     baseline_median_error: float
     baseline_rmse: float
+    unrecorded_seconds: float = 0.0
 
     def __repr__(self) -> str:
-        return describe("Score", self._asdict())
+        left_out = {"unrecorded_seconds": self.unrecorded_seconds or None}
+        return describe("Score", self._asdict() | left_out)
 
     @classmethod
     def _from_errors(cls, errors: NDArray, variances: NDArray, guesses: NDArray) -> "Score":

@@ -130,9 +130,8 @@ def predict_sleep(average: ModelAverage, recording: Recording, options: Options)
     )
     in_units = SleepSpeed(scale * choice.speed, scale * choice.speeds, choice.log_evidences)
     tracked = tracked_as_fitted(average.space, recording, width)
-    return replace(
-        result, sleep=in_units, tracked=None if tracked is None else tracked[is_observed]
-    )
+    tracked = None if tracked is None else tracked[is_observed]
+    return replace(result, sleep=in_units, tracked=tracked, unrecorded=recording._unrecorded)
 
 
 def _pieces(data: BinnedData) -> Iterator[BinnedData]:

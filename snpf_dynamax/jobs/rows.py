@@ -71,7 +71,7 @@ def _scores(outcome: Outcome) -> Row:
             if len(result.training_mean) > 1 or isinstance(score, CategoryScore):
                 by_suffix[f"_{name}"] = score._asdict()
         for suffix, scores in by_suffix.items():
-            kept = [x for x in scores if not (prefix and x.startswith("baseline"))]
+            kept = [x for x in scores if not (prefix and x.startswith(("baseline", "unrecorded")))]
             row |= {prefix + measure + suffix: scores[measure] for measure in kept}
     if (chance := outcome.chance) is not None:
         row["p_value"] = chance.p_value

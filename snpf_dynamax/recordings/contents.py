@@ -12,6 +12,7 @@ from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.recordings import clocks
 from snpf_dynamax.recordings.notes import Notes
 from snpf_dynamax.recordings.observed import Observed, with_ends
+from snpf_dynamax.recordings.silences import Silences
 from snpf_dynamax.recordings.spikes import Spikes
 from snpf_dynamax.recordings.summary import summarize
 from snpf_dynamax.recordings.text_columns import Labels
@@ -43,8 +44,10 @@ class RecordingContents:
             self._set_behaviour(tracking.cleaned(notes))
         self._note_untracked_spikes(notes)
         self._origin = self.start if spikes.counted is None else spikes.counted.start
-        if len(observed := spans.intersect(self.epochs, self._window)):
-            clocks.report_silent_gaps(spikes.times, observed, notes)
+        reach = spikes.whole_span(self._window) if spikes.observed is None else self.epochs
+        silences = Silences.find(spikes, reach)
+        silences.report(spans.intersect(self.epochs, self._window), notes)
+        self._all_unrecorded = silences.unrecorded
         self.notes = tuple(notes.lines)
 
     @property
@@ -147,6 +150,11 @@ class RecordingContents:
             return self._window
         epochs = self._spikes.observed.epochs
         return spans.intersect(epochs, self._window) if self._is_part else epochs
+
+    @property
+    def _unrecorded(self) -> Spans:
+        """The time within the epochs in which nothing was recorded. ``silences`` has the rule."""
+        return spans.intersect(self._all_unrecorded, self.epochs)
 
     @property
     def unit_epochs(self) -> dict[str, Spans]:

@@ -78,6 +78,9 @@ def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
         lines.append("The file names no unit of the behaviour, so errors are in its own units.")
     if result is not None and result._is_scored:
         seconds = 0.0 if result.epochs is None else spans.duration(result.epochs)
+        if left_out := result.score().unrecorded_seconds:
+            seconds -= left_out
+            lines.append(f"The scores leave out {left_out:,.0f} s in which nothing was recorded.")
         lines += _score(f"Over {seconds:,.0f} s, from earlier spikes alone", result.score(), unit)
         if result.smoothed_means is not None:
             lines += _score("From later spikes too", result.score(smoothed=True), unit)

@@ -55,7 +55,7 @@ def confusion_matrix(
             [track.linearize(result.tracked[:, : track.dim]), result.linearized(smoothed)]
         )
         label = _with_unit("position along the track", result)
-    pair = pair[:, np.isfinite(pair[0])]
+    pair = pair[:, np.isfinite(pair[0]) & result.is_recorded]
     if pair.size == 0:
         raise ValueError(f"{label} is not tracked in the decoded bins; choose another column")
     values, (tracked, decoded) = _binned(result, index, pair, num_bins)

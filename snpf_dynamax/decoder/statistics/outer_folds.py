@@ -109,6 +109,7 @@ def cross_validate(
     return replace(
         joined,
         tracked=whole.wrap(tracked)[rows],
+        unrecorded=recording._unrecorded,
         training_mean=whole.mean,
         categories=whole.categories,
         unit_names=recording.unit_names,
