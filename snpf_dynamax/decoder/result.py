@@ -188,7 +188,7 @@ class Decoded:
         """True for each bin that scores count, and False for those that end in ``unrecorded``."""
         if self.unrecorded is None:
             return np.ones(len(self.time), bool)
-        return spans.row_containing(self.unrecorded + _SAME_TIME, self.time, 0.0) < 0
+        return ~spans.contains(self.unrecorded, self.time - _SAME_TIME)
 
     @property
     def _is_scored(self) -> bool:
