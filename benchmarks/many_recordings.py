@@ -1,6 +1,6 @@
-"""What a paper's analysis costs, and whether its statistics hold.
+"""What a paper's analysis costs, and how well several variables decode together.
 
-    python benchmarks/many_recordings.py FOLDER [--parts batch cost mixed null]
+    python benchmarks/many_recordings.py FOLDER [--parts batch cost mixed]
 
 Run it with two cores free. ``batch`` pins its own processes.
 """
@@ -16,23 +16,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy import ndimage, signal, stats
+from scipy import ndimage
 
 import snpf_dynamax as sd
 from snpf_dynamax.core.printing import format_table
 
 TRACKS = ("linear_track", "reward_track", "diagonal_track")
 TIMED = ("w_maze", "metre_field", "head_direction", *TRACKS)
-
-
-def drifting_null(seed: int, seconds: int = 600) -> sd.Recording:
-    """A slow random walk, and 24 units whose rates drift with no regard to it."""
-    rng, stamps = np.random.default_rng(seed), np.arange(seconds * 10 + 1) / 10
-    walk = ndimage.gaussian_filter1d(np.cumsum(rng.normal(size=len(stamps))), 10)
-    kept = np.exp(-0.1 / 60)
-    drift = signal.lfilter([(1 - kept**2) ** 0.5], [1, -kept], rng.normal(size=(len(walk), 24)), 0)
-    counts = rng.poisson(0.5 * np.exp(0.7 * drift))
-    return sd.Recording.from_counts(counts, stamps + 0.1, walk)
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -85,28 +75,6 @@ def mixed(folder: Path) -> None:
     print(format_table(("recording", *headings), rows))
 
 
-def unrelated(folder: Path, seed: int) -> sd.Recording:
-    """Five minutes of one animal's spikes, with another animal's path."""
-    rng, parts = np.random.default_rng(seed), []
-    for name in rng.choice(TIMED[:2] + TRACKS, 2, replace=False):
-        whole = sd.load_recording(folder / f"{name}.npz")
-        start = rng.uniform(whole.start, whole.end - 300)
-        parts.append(whole.between(start, start + 300))
-    cells, mover = parts
-    spikes = cells.spike_times - cells.start, cells.spike_units
-    return sd.Recording(*spikes, mover.time - mover.start, mover.position)
-
-
-def null(folder: Path, count: int = 100) -> None:
-    rows, decoder = [], sd.Decoder(progress=False)
-    kinds = {"drifting rates": drifting_null, "real spikes": lambda seed: unrelated(folder, seed)}
-    for name, make in kinds.items():
-        p = np.array([sd.permutation_test(decoder, make(x), 19).p_value for x in range(count)])
-        uniformity = stats.chisquare(np.bincount((p * 20 - 1).round().astype(int) // 4)).pvalue
-        rows.append((name, np.mean(p <= 0.05), np.mean(p <= 0.25), p.mean(), uniformity))
-    print(format_table(("null", "p ≤ 0.05", "p ≤ 0.25", "mean p", "test of uniformity"), rows))
-
-
 def batch(folder: Path) -> None:
     """The peak memory is the largest process's."""
     rows = []
@@ -126,7 +94,7 @@ def batch(folder: Path) -> None:
 
 def main() -> None:
     # A child inherits its parent's peak memory, so the batch comes first.
-    parts = {part.__name__: part for part in (batch, cost, mixed, null)}
+    parts = {part.__name__: part for part in (batch, cost, mixed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

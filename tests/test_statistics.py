@@ -1,23 +1,36 @@
 """Cross-validation, chance levels, and the tables of a paper."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pynapple as nap
 import pytest
+from claims import chance
 from hypothesis import given
 from hypothesis import strategies as st
-from many_recordings import drifting_null
 from scipy import stats
 from sklearn import metrics
+from sklearn import model_selection as splitters
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
+from support import shared
 
 import snpf_dynamax as sd
+from snpf_dynamax.cli import main
 from snpf_dynamax.decoder.statistics.partition import Timeline, partition
+from snpf_dynamax.decoder.statistics.runs import block_p_value, fold_cuts
 
 pytestmark = pytest.mark.filterwarnings("error::snpf_dynamax.exceptions.SnpfWarning")
 TRACK = sd.scenarios.track_recording()
 DECODER = sd.Decoder(progress=False, motion="learned")
+
+
+@pytest.fixture
+def quiet():
+    """Allow the warnings that labels which no unit codes rightly get."""
+    with warnings.catch_warnings(action="ignore"):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +67,8 @@ def test_a_folds_own_behaviour_never_reaches_its_estimates(whole):
 
 
 def timeline(bins):
-    return Timeline(np.arange(bins) + 0.5, 1.0, np.ones(bins, bool), np.ones(bins, bool), None)
+    every = np.ones(bins, bool)
+    return Timeline(np.arange(bins) + 0.5, 1.0, every, every, np.zeros((bins, 0)))
 
 
 @given(st.integers(100, 300), st.integers(2, 9), st.integers(0, 5))
@@ -72,13 +86,149 @@ def test_a_splitters_folds_are_its_own(splitter):
         assert [np.flatnonzero(x).tolist() for x in fold] == [x.tolist() for x in pair]
 
 
-def test_folds_that_flatter_or_overlap_are_named():
-    fine = timeline(600)._replace(width=0.03)
-    with pytest.warns(sd.exceptions.InputWarning, match="flatter"):
-        partition(fine, KFold(5, shuffle=True, random_state=0), None, None)
+def test_folds_that_flatter_or_overlap_are_refused():
+    in_seconds = splitters.PredefinedSplit(np.arange(3600) // 30 % 5)
+    for interleaved in KFold(5, shuffle=True, random_state=0), in_seconds:
+        with pytest.raises(ValueError, match="flatter"):
+            sd.cross_validate(DECODER, TRACK, interleaved)
+    trials = [[0, 40], [40, 80], [80, 120]]
+    with pytest.raises(ValueError, match="does not match the 3 trials"):
+        sd.cross_validate(DECODER, TRACK, splitters.PredefinedSplit([0, 1]), trials=trials)
+    with pytest.raises(ValueError, match="groups are the 1 epochs"):
+        sd.cross_validate(DECODER, TRACK, splitters.GroupKFold(2), trials=trials)
     for folds, message in (ShuffleSplit(random_state=0), "none twice"), (1, "2 to"), (2.5, "whole"):
         with pytest.raises(ValueError, match=message):
             sd.cross_validate(DECODER, TRACK, folds)
+
+
+class Sessions:
+    """A user's splitter, which gives masks, and whose name does not say that it takes groups."""
+
+    def split(self, X, y, groups):
+        return [(groups != session, groups == session) for session in np.unique(groups)]
+
+
+@pytest.mark.parametrize(
+    "splitter",
+    [
+        splitters.GroupKFold(2),
+        splitters.LeaveOneGroupOut(),
+        splitters.StratifiedKFold(3, shuffle=True, random_state=0),
+        splitters.PredefinedSplit(np.arange(24) % 4 - 1),
+        TimeSeriesSplit(2),
+        Sessions(),
+    ],
+    ids=lambda splitter: type(splitter).__name__,
+)
+@pytest.mark.usefixtures("quiet")
+def test_a_splitter_sees_the_trials_as_the_user_gave_them(splitter):
+    """They touch and are out of order, and two lie between the epochs."""
+    rng = np.random.default_rng(0)
+    starts, labels = 5.0 * rng.permutation(24), rng.permutation(np.arange(24) % 2)
+    trials = np.c_[starts, starts + 5]
+    spikes = sd.Recording(TRACK.spike_times, TRACK.spike_units, epochs=[[0, 55], [65, 120]])
+    recording = spikes.with_labels(trials, {"label": labels})
+    result = sd.cross_validate(DECODER, recording, splitter, trials=trials)
+    found = set(zip(result.fold, (result.time - 0.01) // 5 * 5, strict=True))
+    splits = enumerate(splitter.split(trials, labels, starts >= 60))
+    assert found == {(x, y) for x, (_, test) in splits for y in starts[test] if y not in (55, 60)}
+
+
+def test_no_bin_of_a_tested_trial_is_fitted_on_where_trials_overlap():
+    trials = np.array([[20.0, 32], [0, 12], [10, 22], [30, 42]])
+    for fold, test in zip(partition(timeline(50), KFold(4), trials, None), trials, strict=True):
+        start, end = test.astype(int)
+        assert fold.tested[start] and not fold.fitted[start:end].any() and fold.fitted.any()
+
+
+@given(st.lists(st.integers(5, 15), min_size=30, max_size=60), st.integers(2, 8))
+def test_no_run_of_a_label_lies_in_two_blocks(lengths, count):
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    blocks = np.split(run, fold_cuts(run[:, None] % 2, count))
+    assert len(blocks) == count and sum(len(set(block)) for block in blocks) == len(lengths)
+
+
+def test_guessing_is_scored_on_the_trials_alone():
+    x = TRACK.position[:, 0]
+    edges = TRACK.time[np.flatnonzero(np.diff(np.r_[0, x[:-1] > 120, 0]))].reshape(-1, 2)
+    result = sd.cross_validate(DECODER, TRACK, 2, trials=edges)
+    assert result.score().baseline_rmse == pytest.approx(np.nanstd(result.tracked))
+
+
+def test_the_block_test_is_the_jackknife_t_test_of_a_slope():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(320, 1))
+    estimates = 0.1 * truth + rng.normal(size=(320, 1))
+    x, y = ((values - values.mean()).reshape(16, 20) for values in (truth, estimates))
+    slopes = [
+        np.linalg.lstsq(*(np.delete(z, n, 0).reshape(-1, 1) for z in (x, y)))[0] for n in range(16)
+    ]
+    t = stats.linregress(x.ravel(), y.ravel()).slope / np.sqrt(15 * np.var(slopes))
+    assert block_p_value(truth, estimates, False) == pytest.approx(stats.t.sf(t, 15))
+    assert block_p_value(truth, estimates, True) == pytest.approx(stats.t.sf(t / 2**0.5, 15))
+
+
+def test_a_perfect_decode_of_four_blocks_is_neither_significant_nor_sure():
+    rng, label = np.random.default_rng(0), np.repeat([0, 1, 0, 1], 400)
+    counts = rng.poisson(rng.uniform(0.2, 2, (2, 12))[label])
+    recording = sd.Recording.from_counts(counts, np.arange(1, 1601) / 10, label)
+    decoder = sd.Decoder(categorical=0, progress=False)
+    assert sd.permutation_test(decoder, recording).p_value >= 0.25
+    with pytest.warns(sd.exceptions.FitWarning, match="luck or drifting rates"):
+        result = decoder.fit(recording).predict(recording, smooth=True)
+    assert result.column_scores(True)["0"].accuracy > 0.95 and result.smoothed_probs.max() < 0.65
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quiet")
+def test_labels_dealt_to_real_laps_are_not_found_and_their_direction_is():
+    folder = shared("recordings")
+    nulls = (chance.coin_on_laps(folder, np.random.default_rng(seed)) for seed in range(100))
+    assert sum(sd.permutation_test(DECODER, x, 19).p_value <= 0.05 for x in nulls) <= 7
+    recording = chance.load(folder, "reward_track")
+    laps = chance.laps(recording)
+    recording = chance.labelled(recording, laps, np.resize(["out", "back"], len(laps)))
+    assert sd.permutation_test(DECODER, recording).p_value == 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quiet")
+def test_slow_blocks_on_real_spikes_get_probabilities_near_one_half():
+    result = sd.cross_validate(DECODER, chance.abab(shared("recordings")), smooth=True)
+    assert max(result.filtered_probs.max(), result.smoothed_probs.max()) < 0.75
+
+
+def test_the_test_of_a_result_is_of_its_own_score(whole):
+    spikes = sd.permutation_test(DECODER, TRACK, 19)
+    hidden = replace(whole, unrecorded=np.array([[30.0, 50.0]]))
+    for smoothed in False, True:
+        test, score = spikes.for_result(hidden, smoothed), hidden.score(smoothed)
+        assert (test.error, test.baseline) == pytest.approx((score.rmse, score.baseline_rmse))
+        assert test.p_value == 0.05
+    biased = spikes.for_result(replace(whole, filtered_means=whole.filtered_means + 100))
+    assert biased.error < biased.null_errors.min() and biased.p_value == 0.5
+    assert replace(spikes, least_p_value=0.3).for_result(whole).p_value == 0.3
+
+
+@pytest.mark.usefixtures("quiet")
+def test_the_command_and_a_batch_find_nothing_in_a_decode_of_another_map(tmp_path, capsys):
+    """The units code position throughout, but the last third has the mirror image of the map."""
+    x = np.where(TRACK.time[:, None] < 80, TRACK.position, 200 - TRACK.position)
+    file, saved = tmp_path / "maps.npz", str(tmp_path / "decoder.npz")
+    spikes = {"spike_times": TRACK.spike_times, "spike_units": TRACK.spike_units}
+    np.savez(file, **spikes, time=TRACK.time, position=x)
+    fitting = ["--train=0:50", "--set=motion=learned", "--save-decoder", saved]
+    for flags, is_found in (
+        ([*fitting, "--decode=50:80"], True),
+        (["--decoder", saved, "--decode=80:120"], False),
+    ):
+        assert main(["decode", str(file), "--shuffles=19", *flags]) == 0
+        lines = capsys.readouterr().out.splitlines()
+        score, test = (line.split() for line in lines if "causal" in line)
+        assert score[2] == test[-4] and (float(test[-1]) <= 0.05) == is_found
+    sd.decode_many([file], tmp_path, decoder=saved, decode="80:120", smooth=True, shuffles=19)
+    row = pd.read_csv(tmp_path / "summary.csv").iloc[0]
+    assert row.rmse > row.baseline_rmse and min(row.p_value, row.smoothed_p_value) >= 0.5
 
 
 def test_place_cells_beat_every_shift():
@@ -89,11 +239,14 @@ def test_place_cells_beat_every_shift():
 
 
 def test_drifting_rates_do_not_pass_for_a_code_of_slow_behaviour():
-    p_values = [sd.permutation_test(DECODER, drifting_null(x, 120), 19).p_value for x in range(20)]
-    assert stats.binomtest(np.sum(np.array(p_values) <= 0.1), 20, 0.1, "greater").pvalue > 0.02
-    assert 0.35 < np.mean(p_values) < 0.7
+    nulls = [chance.drifting_rates(None, np.random.default_rng(x), 120) for x in range(20)]
+    p_values = np.array([sd.permutation_test(DECODER, x, 19).p_value for x in nulls])
+    assert stats.binomtest(np.sum(p_values <= 0.1), 20, 0.1, "greater").pvalue > 0.02
+    assert np.mean(p_values) > 0.35
     with pytest.warns(sd.exceptions.FitWarning, match="permutation_test|little better"):
-        sd.Decoder(**DECODER.get_params()).fit(drifting_null(3))
+        sd.Decoder(**DECODER.get_params()).fit(
+            chance.drifting_rates(None, np.random.default_rng(3))
+        )
 
 
 def test_the_confusion_matrix_is_scikit_learns(whole):

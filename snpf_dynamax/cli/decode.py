@@ -26,7 +26,7 @@ def add_job_arguments(parser: ArgumentParser) -> None:
     add("--decode", metavar="START:END", help="intervals or epochs to decode (default: the others)")
     add("--folds", type=int, metavar="K", help="decode all of it, each of K blocks from the rest")
     add("--trials", metavar="NAME", help="make the folds of whole trials: these named epochs")
-    add("--shuffles", type=int, metavar="N", help="test against N circular shifts of the spikes")
+    add("--shuffles", type=int, metavar="N", help="test each score against N shifts in time")
     add("--adapt", action="store_true", help="keep learning the units' tuning while decoding")
     add("--smooth", action="store_true", help="also estimate from the whole recording")
     add("--keep-posterior", action="store_true", help="keep each bin's mass over places")
@@ -66,7 +66,9 @@ def _run(args: Namespace) -> None:
         if outcome.result._is_scored:
             _print_scores(outcome.result)
         if outcome.chance is not None:
-            _print_chance(outcome.chance)
+            _print_chance(outcome.chance, outcome.result)
+        elif args.shuffles:
+            print("The decoded part is not tracked, so there is no score to test against chance")
         job.draw(recording, outcome, outputs, given)
 
 
@@ -118,10 +120,12 @@ def _print_table(title: str, scores: "list[sd.Score | sd.CategoryScore]") -> Non
     print(format_table((title, *headings), [*rows, guess]))
 
 
-def _print_chance(chance: "sd.PermutationTest") -> None:
-    print(f"\nA quick decoder, against {len(chance.null_errors)} circular shifts of the spikes:")
-    rows = [(x.name, x.measure, x.error, x.chance, x.p_value) for x in (chance, *chance.others)]
-    print(format_table(("variable", "measure", "as recorded", "chance", "p"), rows))
+def _print_chance(chance: "sd.PermutationTest", result: "sd.Decoded") -> None:
+    from snpf_dynamax.decoder.statistics.permutation import as_columns, tests_of_scores
+
+    print(f"\nThese scores, against {len(chance.null_errors)} circular shifts in time:")
+    columns = as_columns(tests_of_scores(chance, result))
+    print(format_table(list(columns), zip(*columns.values(), strict=True)))
 
 
 DECODE = Command("decode", "fit on part of a recording, and decode another", _add_arguments, _run)

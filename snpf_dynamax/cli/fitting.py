@@ -76,7 +76,14 @@ def print_fit(decoder: "sd.Decoder") -> None:
     for other in decoder.averaged[1:]:
         changes = other.chosen().items() - decoder.settings.chosen().items()
         print(f"Averaged with: {sd.Settings(**dict(changes))}")  # type: ignore[arg-type]
-    if (held_out := decoder.held_out) is not None:
+    if (held_out := decoder.held_out) is None:
+        return
+    if decoder._average.space.is_categorical.all():
+        print(
+            f"On held-out training blocks {held_out.rmse**2:.1%} of bins were wrong, and always "
+            f"guessing the commonest category gave {held_out.baseline_rmse**2:.1%}"
+        )
+    else:
         print(
             f"On held-out training blocks the RMSE was {held_out.rmse:.4g}, "
             f"and always guessing the mean gave {held_out.baseline_rmse:.4g}"

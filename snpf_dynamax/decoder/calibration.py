@@ -2,12 +2,10 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.typing import NDArray
 from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside
@@ -19,9 +17,6 @@ from snpf_dynamax.decoder.state_space import PerColumn, Points
 _LEVEL, _DEVIATIONS = 0.95, 1.96
 _DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
-_POWERS = (1.0, 1.4, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.03)
-_DOUBTS = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7)  # new data always hold some surprise
-_LEAST_PROBABILITY = 1e-12
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
 # A margin grows with the places to be mapped for each crossing of the arena in training. Here it is
@@ -99,26 +94,11 @@ class Correction:
         best = min(map(least_that_covers, floors.tolist()), key=interval_score)
         return replace(best, discount=margin.raised(float(best.discount)))
 
-    def with_categories(
-        self, probs: ByCategory, is_true: ByCategory, is_fair: ByCategory, categories: Categories
-    ) -> Self:
-        """The power and doubt with the least log loss, over the bins that ``is_fair`` marks."""
-        options = list(product(_POWERS, _DOUBTS))
-        losses = []
-        for power, doubt in options:
-            calibrated = _softened(probs, categories, power, doubt)
-            losses.append(-(np.log(calibrated) * is_true * is_fair).sum(axis=0))
-        powers, doubts = np.ones(len(self.prior)), np.zeros(len(self.prior))
-        for column in categories.distinct_columns:
-            best = np.array(losses)[:, categories.of(column)].sum(axis=1).argmin()
-            powers[column], doubts[column] = options[best]
-        return replace(self, power=powers, doubt=doubts)
-
     def probabilities(self, probs: ByCategory, categories: Categories) -> ByCategory:
         if self.power is None or self.doubt is None:
             return probs
         columns = categories.columns
-        return _softened(probs, categories, self.power[columns], self.doubt[columns])
+        return categories.softened(probs, self.power[columns], self.doubt[columns])
 
     def with_regions(
         self, mass: Mass, true_places: Int[np.ndarray, " bins"], dim: int, margin: Margin
@@ -133,15 +113,6 @@ class Correction:
 
     def variances(self, raw: Points) -> Points:
         return calibrated(raw, self.prior, self.discount, self.floor)
-
-
-def _softened(
-    probs: ByCategory, categories: Categories, power: NDArray | float, doubt: NDArray | float
-) -> ByCategory:
-    """``(1 - doubt) p + doubt shares``, where ``p ∝ shares (probs / shares)^power``."""
-    shares = categories.shares
-    weights = shares * (np.maximum(probs, _LEAST_PROBABILITY) / shares) ** power
-    return (1 - doubt) * categories.normalized(weights) + doubt * shares
 
 
 @dataclass(frozen=True)

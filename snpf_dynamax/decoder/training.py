@@ -88,9 +88,9 @@ class Training:
                 track=self.arena if isinstance(self.arena, Track) else None,
                 cells=cells,
             )
-            average, held_out = calibrate(average, chosen, self.calibrated, self.seed)
-            for columns, score in zip(space.variables, held_out, strict=True):
-                if not warn_if_useless(score, space, columns):
+            average, held_out, p_values = calibrate(average, chosen, self.calibrated, self.seed)
+            for columns, score, p_value in zip(space.variables, held_out, p_values, strict=True):
+                if not warn_if_useless(score, p_value, space, columns):
                     warn_if_drift_explains(data, space, columns, self.seed)
         return Fit(average, candidates, held_out[space.variables.index(space.place_columns)])
 

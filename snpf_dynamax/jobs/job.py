@@ -9,9 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self, cast
 
+from snpf_dynamax.core import spans
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.tables import TABLE_SUFFIXES
 from snpf_dynamax.core.warnings import SnpfWarning, warnings_kept
+from snpf_dynamax.decoder.column_matching import as_fitted
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.places import NoWholePosteriorError
 from snpf_dynamax.decoder.result import Decoded
@@ -46,6 +48,7 @@ class Outcome(NamedTuple):
     with_posterior: Decoded
     """The same for a report, which shows the whole posterior if it fits."""
     chance: PermutationTest | None
+    """The test of the spikes, from which ``tests_of_scores`` gives the p-value of each score."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class Job:
         decoder = Decoder.load(self.decoder) if is_saved else copy.copy(self.decoder)  # type: ignore[arg-type]
         assert isinstance(decoder, Decoder)
         decoder.progress = progress
-        test = plan.decoded_part(recording)
+        test, used = plan.decoded_part(recording), recording
         decode: Callable[..., Decoded]
         if plan.folds is not None:
             decode = partial(cross_validate, decoder, recording, plan.folds, trials=plan.trials)
@@ -107,6 +110,7 @@ class Job:
             if not is_saved:
                 train, test = plan.parts(recording)
                 decoder.fit(train)
+                used = recording.restrict(spans.union(train.epochs, test.epochs))
             decode = partial(decoder.predict, test)
         if outputs.decoder:
             is_adapted = plan.adapt and plan.folds is None
@@ -122,9 +126,13 @@ class Job:
         if outputs.result:
             write_result(result, outputs.result)
         chance = None
-        if plan.shuffles is not None:
-            with warnings_kept():  # fitting has given them
-                chance = permutation_test(decoder, recording, plan.shuffles)
+        if plan.shuffles is not None and result._is_scored:
+            with warnings_kept():  # fitting and decoding have given them
+                if is_saved and (tracking := as_fitted(decoder._average.space, used)):
+                    used = used._with_tracking(tracking)
+                elif plan.trials is not None:
+                    used = used.restrict(plan.trials)
+                chance = permutation_test(decoder, used, plan.shuffles)
         return Outcome(decoder, result, whole, chance)
 
     def draw(

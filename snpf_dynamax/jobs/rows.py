@@ -10,12 +10,13 @@ from snpf_dynamax.core.files import atomic_path
 from snpf_dynamax.core.tables import write_csv
 from snpf_dynamax.core.warnings import SnpfWarning, warnings_kept
 from snpf_dynamax.decoder.scores import CategoryScore
+from snpf_dynamax.decoder.statistics.permutation import tests_of_scores
 from snpf_dynamax.jobs.fingerprint import fingerprint
 from snpf_dynamax.jobs.job import Job, Outcome, Outputs
 
 Row = dict[str, str | float]
 
-_FORMAT = {"format": "snpf-batch-row", "version": 1}
+_FORMAT = {"format": "snpf-batch-row", "version": 2}  # rows of other versions are done again
 _FIRST = ("recording", "result", "units", "bins", "median_error", "rmse", "coverage")
 _LAST = ("seconds", "warnings", "error")
 
@@ -66,16 +67,19 @@ def _scores(outcome: Outcome) -> Row:
     row: Row = {"units": len(result.unit_names), "bins": len(result.time)}
     is_smoothed = result.smoothed_means is not None
     for prefix in ["", "smoothed_"][: result._is_scored * (1 + is_smoothed)]:
-        by_suffix = {"": result.score(bool(prefix))._asdict()}
+        has_distances = not result._space.is_categorical.all()
+        by_suffix = {"": result.score(bool(prefix))._asdict()} if has_distances else {}
         for name, score in result.column_scores(bool(prefix)).items():
             if len(result.training_mean) > 1 or isinstance(score, CategoryScore):
                 by_suffix[f"_{name}"] = score._asdict()
         for suffix, scores in by_suffix.items():
             kept = [x for x in scores if not (prefix and x.startswith(("baseline", "unrecorded")))]
             row |= {prefix + measure + suffix: scores[measure] for measure in kept}
-    if (chance := outcome.chance) is not None:
-        row["p_value"] = chance.p_value
-        row |= {f"p_value_{other.name}": other.p_value for other in chance.others}
+    tests = [] if outcome.chance is None else tests_of_scores(outcome.chance, result)
+    for kind, test in tests:
+        prefix = "smoothed_" if kind == "smoothed" else ""
+        suffix = "" if test.name == tests[0][1].name else f"_{test.name}"
+        row[f"{prefix}p_value{suffix}"] = test.p_value
     return row
 
 

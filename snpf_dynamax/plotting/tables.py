@@ -184,17 +184,17 @@ def plot_unit_contributions(table: pandas.DataFrame, ax: Axes | None = None) -> 
     axes.bar(range(len(shown)), shown)
     axes.set_xticks(range(len(shown)), map(literal, shown.index), rotation=90, fontsize="x-small")
     axes.axhline(0, color="k", lw=0.8)
-    rise = _label(table).replace("error", "RMSE").replace("share wrong", "RMSE")
+    rise = _label(table).replace("error", "RMSE").replace("share wrong", "root of the share wrong")
     some = f" ({len(shown)} of {len(table)})" * (len(shown) < len(table))
     axes.set(xlabel=f"unit left out{some}", ylabel=f"rise in {rise}")
     return figure_of(axes)
 
 
 def plot_permutation_test(test: PermutationTest, ax: Axes | None = None) -> Figure:
-    """The errors with shifted spikes, and that with the spikes as they were.
+    """Draw the errors of all shifts in time, beside the true error and that of guessing.
 
     Args:
-        test: From ``permutation_test``.
+        test: From ``permutation_test``, or from its ``for_result``.
         ax: Where to draw. By default, a new figure.
 
     Returns:
@@ -210,6 +210,8 @@ def plot_permutation_test(test: PermutationTest, ax: Axes | None = None) -> Figu
     edges = np.linspace(0, 1.05 * max(test.error, test.null_errors.max()) or 1, 41)
     axes.hist(test.null_errors, edges.tolist(), color="0.6", label="shifted")
     axes.axvline(test.error, color="C3", label=f"as recorded: p = {test.p_value:.2g}")
+    if np.isfinite(test.baseline):
+        axes.axvline(test.baseline, color="k", ls=":", label="guessing")
     axes.set(xlabel=literal(f"{test.name}: {test.measure}"), ylabel="shifts", xlim=0)
     axes.margins(y=0.3)
     axes.legend(fontsize="small", loc="upper center")

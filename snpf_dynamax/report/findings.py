@@ -6,7 +6,7 @@ from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES, UnitChanges
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.scores import CategoryScore
-from snpf_dynamax.decoder.statistics.permutation import PermutationTest
+from snpf_dynamax.decoder.statistics.permutation import PermutationTest, as_columns, tests_of_scores
 from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.plotting.replay import plot_replay_control
 from snpf_dynamax.plotting.tables import plot_permutation_test
@@ -51,19 +51,20 @@ def column_scores(result: Decoded) -> str:
     return section("Each column", "Errors are in each column's own unit.", *tables)
 
 
-def chance_levels(chance: PermutationTest) -> str:
-    tests = [chance, *chance.others]
-    text = (
-        f"A quick, untuned decoder, against {len(chance.null_errors)} circular shifts of the "
-        "spikes. Its errors are higher than those of the decoder itself."
+def chance_levels(chance: PermutationTest, result: Decoded | None) -> str:
+    """Show the tests of the scores of ``result`` or, if it has none, the tests of ``chance``."""
+    shifts = f"against {len(chance.null_errors)} circular shifts in time"
+    if result is not None and result._is_scored:
+        tests, text = tests_of_scores(chance, result), f"The scores above, {shifts}."
+    else:
+        tests = [("causal", test) for test in (chance, *chance.others)]
+        text = f"Whether the spikes code each variable, by a quick decoder of its own, {shifts}."
+    text += (
+        " A small p also needs an error below that of guessing, and estimates that follow the "
+        "behaviour in block after block of time."
     )
-    fields = "name", "measure", "error", "chance", "p_value"
-    headings = "variable", "measure", "as recorded", "chance", "p"
-    columns = {
-        x: [getattr(test, y) for test in tests] for x, y in zip(headings, fields, strict=True)
-    }
-    figures = {test.name: plot_permutation_test(test) for test in tests[:_MOST_PICTURES]}
-    return section("Chance levels", text, table(columns, "chance"), pictures(figures))
+    figures = {f"{x.name}, {kind}": plot_permutation_test(x) for kind, x in tests[:_MOST_PICTURES]}
+    return section("Chance levels", text, table(as_columns(tests), "chance"), pictures(figures))
 
 
 def unit_changes(changes: UnitChanges) -> str:

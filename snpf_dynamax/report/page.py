@@ -52,7 +52,8 @@ def write_report(
             may then be of the training part.
         title: The page's heading.
         warnings: Any that were given, to show at the top.
-        chance, sweeps: From ``permutation_test`` and ``decoder.sweeps``, to show too.
+        chance: From ``permutation_test``. The report gives the p-values of the result's scores.
+        sweeps: From ``decoder.sweeps``, to show too.
 
     Example:
         >>> import tempfile, snpf_dynamax as sd
@@ -97,7 +98,7 @@ def _findings(
     if sweeps is not None:
         parts.append(findings.theta_sweeps(sweeps))
     if chance is not None:
-        parts.append(findings.chance_levels(chance))
+        parts.append(findings.chance_levels(chance, result if replay is None else None))
     if changes := (result and result.unit_changes) or decoder.unit_changes:
         parts.append(findings.unit_changes(changes))
     return "\n".join(parts)

@@ -12,7 +12,7 @@ from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.recordings.recording import Recording
 
-_HONEST = 0.9, 0.985  # coverage; a few minutes of data cannot tell these from 0.95
+_HONEST = 0.9, 0.98  # coverage; a few minutes of data cannot tell these from 0.95
 _MODELS = {
     "learned": "moves learned from the tracked path",
     "rehearsed": "close repeats of the tracked path",
@@ -37,8 +37,6 @@ def summary(
         "What was read": decoder._summary_of(recording).splitlines(),
         "What was chosen": _choices(decoder),
     }
-    if not warnings:
-        sections["How well it decodes"].append("There were no warnings.")
     parts = []
     for title, lines in sections.items():
         items = "".join(f"<li>{escape(line)}</li>" for line in lines)
@@ -53,7 +51,10 @@ def _choices(decoder: Decoder) -> list[str]:
         sources = f"cells of marks on {len(decoder.electrode_names)} electrodes"
     lines = [f"Bins of {1e3 * decoder.bin_width:.3g} ms, and {len(decoder.unit_names)} {sources}."]
     if (found := decoder.discovery) is not None:
-        return [*lines, f"The state was found from spikes alone, as {found.shape or 'dynamics'}."]
+        shape = found.shape or "dynamics"
+        if found.is_found:
+            return [*lines, f"The state was found from spikes alone, as {shape}."]
+        return [*lines, f"The state was fitted as {shape}, but the spikes do not support that."]
     for number, settings in enumerate(decoder.averaged):
         lead = "Averaged with" if number else "The motion is modelled as"
         states = f", on {settings.num_states} states" if settings.num_states else ""
@@ -94,6 +95,9 @@ def _scores(decoder: Decoder, result: Decoded | None) -> list[str]:
 
 def _score(where: str, score: Score, unit: str) -> list[str]:
     unit, verdict = f" {unit}", "honest"
+    coverage = f"{score.coverage:.1%}" if score.coverage > _HONEST[1] else f"{score.coverage:.0%}"
+    is_useless = score.rmse >= score.baseline_rmse
+    comparison = ", so the decode is no better than guessing" if is_useless else ""
     if score.coverage < _HONEST[0]:
         verdict = "too narrow: trust them less than they say"
     elif score.coverage > _HONEST[1]:
@@ -101,7 +105,6 @@ def _score(where: str, score: Score, unit: str) -> list[str]:
     return [
         f"{where}, the median error is {score.median_error:.3g}{unit} and the RMS error "
         f"{score.rmse:.3g}{unit}. Always guessing the mean gives "
-        f"{score.baseline_median_error:.3g} and {score.baseline_rmse:.3g}{unit}.",
-        f"Its 95% intervals hold the tracked value {score.coverage:.0%} of the time, so they are "
-        f"{verdict}.",
+        f"{score.baseline_median_error:.3g} and {score.baseline_rmse:.3g}{unit}{comparison}.",
+        f"Its 95% intervals hold the tracked value {coverage} of the time, so they are {verdict}.",
     ]

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 
 from snpf_dynamax.decoder.binned import BinnedData, Groups
 from snpf_dynamax.decoder.state_space import Points, StateSpace
+from snpf_dynamax.decoder.statistics.runs import FEWEST_RUNS, fold_cuts, run_starts
 
 _SHORTEST_MOVE = 1 / 30  # seconds; in less, an animal seldom reaches another state
 
@@ -30,7 +31,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Folds:
-    """Consecutive blocks with equal shares of the labelled bins, and a span of each."""
+    """Consecutive blocks with similar shares of the labelled bins, and a span of each."""
 
     of_bin: Groups
     spans: list[Span]
@@ -67,6 +68,8 @@ class BlockSplitter:
         shortest_span, longest_span: Seconds of each block to decode. The longest is several times
             the memory of the gains.
         most_steps: In a span, unless that would leave it under the shortest.
+        runs_in_a_span: A span is lengthened to hold about this many runs of each categorical
+            column, as the probabilities of categories are calibrated on runs.
         move_in_a_step: Learned states are tried on pooled bins, in which the path moves this share
             of its extent: well under any decoder's error, and several times quicker to filter.
         longest_step: Seconds.
@@ -78,15 +81,22 @@ class BlockSplitter:
     shortest_span: float = 100.0
     longest_span: float = 240.0
     most_steps: int = 1500
+    runs_in_a_span: int = 8
     move_in_a_step: float = 0.04
     longest_step: float = 0.25
     fineness: float = 1.0
 
     def split(self, data: BinnedData, space: StateSpace) -> Folds:
-        blocks = np.array_split(np.flatnonzero(data.is_labelled), self.num_folds)
+        """Cut the data into blocks, between the runs of any categorical column."""
+        labelled = np.flatnonzero(data.is_labelled)
+        labels = data.path[labelled][:, space.is_categorical]
+        blocks = np.split(labelled, fold_cuts(labels, self.num_folds))
         starts = [block[0] for block in blocks[1:]]
         size = self.bins_per_step(data, space, min(block[-1] + 1 - block[0] for block in blocks))
         seconds = np.clip(self.most_steps * size * data.dt, self.shortest_span, self.longest_span)
+        for runs in (len(run_starts(column[:, None])) + 1 for column in labels.T):
+            if runs >= FEWEST_RUNS:
+                seconds = max(seconds, self.runs_in_a_span * len(data.time) * data.dt / runs)
         spans = []
         for fold, block in enumerate(blocks):
             # Of a long block, the part that lies furthest from the other blocks.

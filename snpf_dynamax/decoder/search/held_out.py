@@ -25,9 +25,11 @@ from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Chosen, cross_val_predict
 from snpf_dynamax.decoder.search.folds import Folds
 from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.statistics.shifts import consistency_p_value
 
 _LINEAR_SHARE = 0.4  # of a margin, for rates that have few weights to get wrong
 _LITTLE_BETTER = 0.8  # of the error of guessing; choosing among models gains up to 10% by chance
+_SIGNIFICANCE = 0.05
 
 
 class Calibrated(NamedTuple):
@@ -39,8 +41,8 @@ class Calibrated(NamedTuple):
 
 def calibrate(
     average: ModelAverage, chosen: list[Chosen], wanted: Calibrated, seed: int
-) -> tuple[ModelAverage, list[Score]]:
-    """The average with its corrections, and each variable's causal score on the held-out blocks."""
+) -> tuple[ModelAverage, list[Score], list[float]]:
+    """Calibrate an average. Also return each variable's causal held-out score and its p-value."""
     space, estimator = average.space, chosen[0].estimator
     folds = estimator.folds
     places = average.places if wanted.regions and space.place.dim <= MAX_MAPPED_DIM else None
@@ -56,7 +58,8 @@ def calibrate(
     corrections = [each.correction(places) for each in held_out]
     calibration = Calibration(corrections[0], corrections[-1])
     scores = [held_out[0].score(columns) for columns in space.variables]
-    return replace(average, calibration=calibration), scores
+    p_values = [held_out[0].p_value(columns) for columns in space.variables]
+    return replace(average, calibration=calibration), scores, p_values
 
 
 def _suited(margin: Margin, average: ModelAverage, estimator: Estimator) -> Margin:
@@ -99,18 +102,18 @@ class _HeldOut:
             discount[columns], floor[columns] = own.discount, own.floor
         correction, path = Correction(self._prior, discount, floor), self._folds.path
         if (categories := self._space.categories) is not None and self._probs is not None:
-            is_true = categories.indicators(path)
-            # A block cannot be blamed for a category that no other block has.
-            in_block = np.array(
-                [is_true[self._folds.of_step == x].any(axis=0) for x in range(len(self._folds))]
-            )
-            is_fair = (in_block.sum(axis=0) - in_block > 0)[self._folds.of_step]
-            correction = correction.with_categories(self._probs, is_true, is_fair, categories)
+            power, doubt = categories.calibration(self._probs, path, self._folds.of_step)
+            correction = replace(correction, power=power, doubt=doubt)
         if places is None or self._mass is None:
             return correction
         return correction.with_regions(
             self._mass, places.nearest(path), len(places.columns), self._margin
         )
+
+    def p_value(self, columns: list[int]) -> float:
+        """Test whether a variable's estimates follow it in block after block of time."""
+        truth, errors = self._folds.path[:, columns], self._errors[:, columns]
+        return consistency_p_value(self._space.of_columns(columns), truth + errors, truth)
 
     def score(self, columns: list[int]) -> Score:
         """Each block's intervals are scored with a correction that was fitted to the others."""
@@ -126,8 +129,8 @@ class _HeldOut:
         return Score._from_errors(scale * errors, scale**2 * variances, scale * guesses)
 
 
-def warn_if_useless(held_out: Score, space: StateSpace, columns: list[int]) -> bool:
-    """It returns whether it warned."""
+def warn_if_useless(held_out: Score, p_value: float, space: StateSpace, columns: list[int]) -> bool:
+    """Warn if a held-out score is near that of guessing, or could be luck. Return whether it is."""
     rmse, baseline = held_out.rmse, held_out.baseline_rmse
     found = (
         f"the RMSE is {rmse:.3g}, little better than the {baseline:.3g} of always guessing the mean"
@@ -135,12 +138,16 @@ def warn_if_useless(held_out: Score, space: StateSpace, columns: list[int]) -> b
     if space.is_categorical[columns[0]]:
         rmse, baseline = rmse**2, baseline**2
         found = f"{rmse:.0%} are wrong, beside {baseline:.0%} for always guessing the commonest"
-    if rmse <= _LITTLE_BETTER * baseline or baseline == 0:
+    if baseline == 0 or (rmse <= _LITTLE_BETTER * baseline and p_value <= _SIGNIFICANCE):
         return False
-    of_what = f", for {space.name_of(columns)}," if len(space.variables) > 1 else ""
-    warn(
-        f"on held-out blocks{of_what} {found}; check that the clocks agree and that these units "
-        "code this behaviour, or train on more",
-        FitWarning,
+    remedy = (
+        "check that the clocks agree and that these units code this behaviour, or train on more"
     )
+    if rmse <= _LITTLE_BETTER * baseline:
+        found = (
+            f"the score beats guessing, but luck or drifting rates could too (p = {p_value:.2g})"
+        )
+        remedy = "train on more changes of the behaviour, and see permutation_test (--shuffles)"
+    of_what = f", for {space.name_of(columns)}," if len(space.variables) > 1 else ""
+    warn(f"on held-out blocks{of_what} {found}; {remedy}", FitWarning)
     return True

@@ -21,7 +21,6 @@ from snpf_dynamax.decoder.search.held_out import Calibrated
 from snpf_dynamax.decoder.statistics.partition import Fold, Mask, Splitter, Timeline, partition
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.recordings.recording import Recording
-from snpf_dynamax.recordings.trial_labels import separate_rows
 
 # Each fold chooses its settings on half as much held-out time as a fit does.
 _QUICK_SPLITTER = BlockSplitter(shortest_span=50.0, longest_span=120.0, most_steps=750)
@@ -40,21 +39,29 @@ def cross_validate(
 ) -> Decoded:
     """Decode a whole recording, each part with a decoder that was fitted to the other parts.
 
-    Each fold chooses its own settings and intervals.
+    Each fold chooses its own settings and intervals. The result's scores are set beside the best
+    constant guess: the mean, or the commonest category, of all the bins that they count.
 
     Args:
         decoder: It gives the settings, and is not changed.
         recording: Spikes and behaviour.
-        folds: How many consecutive blocks, or a scikit-learn splitter. That is given the observed
-            bins or the ``trials``, the first categorical column as ``y``, and the epochs as groups.
+        folds: How many consecutive blocks, or a scikit-learn splitter. Blocks end where a
+            categorical column changes, if it does so nearby. A splitter's samples are the
+            ``trials``, all of them and in the order given, or else the observed bins. Its ``X`` is
+            their times, its ``y`` their first categorical column, and its ``groups`` the number of
+            the recording's epoch that each lies in.
         smooth, keep_posterior, adapt: As for ``predict``.
         trials: Keep these whole, and leave out the time between them: rows of ``[start, end]``, or
             one of ``named_epochs``.
-        gap: The seconds on each side of a tested part that are not fitted on. By default up to 5
+        gap: The seconds on each side of a tested part that are not fitted on. By default 1 to 5
             for blocks, and none for trials or a splitter.
 
     Returns:
         One result on one set of places, with each bin's ``fold``.
+
+    Raises:
+        ValueError: If most tested bins lie within a second of fitted ones, as when a splitter
+            shuffles bins. Neighbouring bins are nearly copies, so such scores would be too good.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -71,13 +78,14 @@ def cross_validate(
     recording = recording._with_tracking(tracking := training.tracking(recording))
     tracked, ends = recording._resampled(tracking, width), recording.bin_times(width)
     is_tracked = np.isfinite(tracked).all(axis=1)
-    labels = tracked[:, variables.is_categorical.argmax()] if variables.categories else None
     is_observed = recording._exposure(width).of_any_unit() > 0
-    timeline = Timeline(ends - width / 2, width, is_observed, is_tracked, labels)
+    labels, middles = tracked[:, variables.is_categorical], ends - width / 2
+    timeline = Timeline(middles, width, is_observed, is_tracked, labels, recording.epochs, tracking)
     if trials is not None:
         trials = recording._named(trials) if isinstance(trials, str) else trials
-        trials = separate_rows(spans.as_rows("trials", trials))
+        trials = spans.as_rows("trials", trials)
     parts = partition(timeline, folds, trials, gap)
+    numbers = [number for number, fold in enumerate(parts) if fold.tested.any()]
 
     whole, places = variables.scaled_to(tracked[is_tracked]), None
     if keep_posterior:
@@ -97,21 +105,24 @@ def cross_validate(
 
     results, given = [], []
     threads = few_threads()
-    bar = progress_bar(len(parts), "Cross-validating", decoder.progress, "fold")
+    bar = progress_bar(len(numbers), "Cross-validating", decoder.progress, "fold")
     with threadpool_limits(1, "blas"), bar, threads:
-        for number, (result, own) in enumerate(threads.map(decode, parts)):
+        decoded = threads.map(decode, [parts[number] for number in numbers])
+        for number, (result, own) in zip(numbers, decoded, strict=True):
             results.append(replace(result, fold=np.full(len(result.time), number)))
             given += own
             bar.update()
     _warn_once_of_each(given)
     joined = _joined(results)
-    rows = np.searchsorted(timeline.middles, joined.time) - 1
+    rows = np.searchsorted(middles, joined.time) - 1
+    joined = replace(joined, unrecorded=recording._unrecorded)
+    scored = rows[is_tracked[rows] & joined.is_recorded]
+    guess = variables.scaled_to(tracked[scored]) if len(scored) else whole
     return replace(
         joined,
         tracked=whole.wrap(tracked)[rows],
-        unrecorded=recording._unrecorded,
-        training_mean=whole.mean,
-        categories=whole.categories,
+        training_mean=guess.mean,
+        categories=guess.categories,
         unit_names=recording.unit_names,
         unit_changes=None,
     )

@@ -1,5 +1,9 @@
-"""Which bins each fold of a cross-validation decodes, and which it is fitted on."""
+"""Which bins each fold of a cross-validation decodes, and which it is fitted on.
 
+Folds are made of samples, in scikit-learn's sense: the user's trials, or else the observed bins.
+"""
+
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -10,19 +14,23 @@ from scipy import ndimage
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
-from snpf_dynamax.core.warnings import InputWarning, warn
+from snpf_dynamax.decoder.statistics.runs import Rows, fold_cuts
+from snpf_dynamax.recordings.tracking import Tracking
 
 Mask = Bool[np.ndarray, " bins"]
+Indices = Int[np.ndarray, " chosen"]
+Edges = Int[np.ndarray, "samples 2"]
+"""Each sample's first bin, and the bin after its last."""
 
 MAX_FOLDS = 1000
 _USUAL_GAP = 5.0  # seconds; bursts and the posture of a stop are forgotten by then
-_GAP_SHARE = 0.1  # of a block, at most, unless the user says otherwise
-_SHORTEST_RUN = 0.3  # seconds; tested bins any closer to fitted ones are hardly new
+_GAP_SHARE = 0.1  # of a block, if that is less than the usual gap
+_LEAST_GAP = 1.0  # seconds; a tested bin any closer to a fitted one is hardly new
 
 
 @runtime_checkable
 class Splitter(Protocol):
-    """As scikit-learn's are."""
+    """Any object with the ``split`` method of scikit-learn's splitters."""
 
     def split(self, X: NDArray, y: NDArray | None, groups: NDArray | None) -> Iterable: ...
 
@@ -33,92 +41,158 @@ class Fold(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """Each bin's middle, whether it was observed and tracked, and any category of it."""
+    """What is known of each bin of a recording.
+
+    Attributes:
+        middles, width: The bins' middles and their width, in seconds.
+        is_observed, is_tracked: Whether any unit was observed, and all the behaviour was tracked.
+        labels: The categorical columns, with NaN where they are not known.
+        epochs: The recording's epochs.
+        tracking: The behaviour as it was given, which also has the labels of unobserved trials.
+    """
 
     middles: Times
     width: float
     is_observed: Mask
     is_tracked: Mask
-    labels: NDArray | None
+    labels: Rows
+    epochs: Spans = spans.EVERYTHING
+    tracking: Tracking | None = None
+
+    def epoch_of(self, times: Times) -> Int[np.ndarray, " times"]:
+        """Number each time by the epoch that holds it or, between epochs, by the nearest."""
+        return np.searchsorted((self.epochs[:-1, 1] + self.epochs[1:, 0]) / 2, times)
+
+    def bins_in(self, seconds: float) -> int:
+        return int(np.ceil(seconds / self.width - 1e-6))
 
 
 def partition(
     timeline: Timeline, folds: int | Splitter, trials: Spans | None, gap: float | None
 ) -> list[Fold]:
-    """Bins are dealt out by their trials, if there are any. No bin is tested twice."""
+    """Deal out the bins to folds, with whole trials if there are any. No bin is tested twice.
+
+    A splitter's fold tests no bin if none of its trials was observed. Where trials overlap, a bin
+    is tested with the trial that began last, and is not fitted on in the fold of either.
+    """
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"gap is {gap}; give 0 or more seconds")
-    item_of = _items(timeline, trials)
-    count = item_of.max() + 1
+    edges, sample_of = _samples(timeline, trials)
     if isinstance(folds, int | np.integer):
-        if not 2 <= folds <= min(count, MAX_FOLDS):
-            raise ValueError(f"folds is {folds}; give 2 to {min(count, MAX_FOLDS):,}")
-        tests = _blocks(item_of, timeline.is_tracked, int(folds))
-        splits = [(np.setdiff1d(np.arange(count), test), test) for test in tests]
-        usual = min(_USUAL_GAP, _GAP_SHARE * timeline.width * count / int(folds))
-        gap = usual if gap is None and trials is None else gap
+        splits = _blocks(timeline, sample_of, int(folds))
+        if gap is None and trials is None:
+            block = timeline.width * len(edges) / int(folds)
+            gap = float(np.clip(_GAP_SHARE * block, _LEAST_GAP, _USUAL_GAP))
     elif isinstance(folds, Splitter) and not isinstance(folds, str):
-        splits = _split(folds, item_of, timeline)
+        splits = _split(folds, timeline, trials)
     else:
         raise ValueError(f"folds is {folds!r}; give a whole number, or a scikit-learn splitter")
-    reach = int(np.ceil((gap or 0) / timeline.width - 1e-6))
     result = []
     for train, test in splits:
-        tested = np.isin(item_of, test)
-        is_near = ndimage.maximum_filter1d(tested, 2 * reach + 1)
-        result.append(Fold(np.isin(item_of, train) & ~is_near, tested))
-    _check(result, timeline, trials is not None)
+        starts, ends = (np.bincount(x, minlength=len(sample_of) + 1) for x in edges[test].T)
+        is_held_out = np.cumsum(starts - ends)[:-1] > 0
+        is_near = ndimage.maximum_filter1d(is_held_out, 2 * timeline.bins_in(gap or 0) + 1)
+        result.append(Fold(np.isin(sample_of, train) & ~is_near, np.isin(sample_of, test)))
+    _check(result)
+    if trials is None:
+        _refuse_interleaved(result, timeline)
     return result
 
 
-def _items(timeline: Timeline, trials: Spans | None) -> Int[np.ndarray, " bins"]:
-    """Each observed bin's number, or that of its trial, and -1 for the rest."""
-    item_of = np.arange(len(timeline.middles))
-    if trials is not None:
-        item_of = spans.row_containing(trials, timeline.middles, 0.0)
-    is_used = timeline.is_observed & (item_of >= 0)
-    if not is_used.any():
+def _samples(timeline: Timeline, trials: Spans | None) -> tuple[Edges, Int[np.ndarray, " bins"]]:
+    """Return the samples' edges, and each bin's sample: -1 if it has none or was not observed."""
+    sample_of = np.full(len(timeline.middles), -1)
+    if trials is None:
+        bins = np.flatnonzero(timeline.is_observed)
+        sample_of[bins] = np.arange(len(bins))
+        return np.c_[bins, bins + 1], sample_of
+    edges = np.searchsorted(timeline.middles, trials)
+    for trial in np.argsort(trials[:, 0], kind="stable"):
+        sample_of[slice(*edges[trial])] = trial
+    sample_of[~timeline.is_observed] = -1
+    if sample_of.max(initial=-1) < 0:
         raise ValueError("no trial holds an observed bin; give seconds, on the recording's clock")
-    item_of[is_used] = np.unique(item_of[is_used], return_inverse=True)[1]
-    return np.where(is_used, item_of, -1)
+    return edges, sample_of
 
 
-def _blocks(item_of: NDArray, is_tracked: Mask, count: int) -> list[NDArray]:
-    """Consecutive items, with equal shares of the tracked ones."""
-    tracked = np.unique(item_of[is_tracked & (item_of >= 0)])
-    if len(tracked) < count:
-        raise ValueError(f"only {len(tracked)} bins or trials are tracked; give fewer folds")
-    starts = [block[0] for block in np.array_split(tracked, count)[1:]]
-    return np.split(np.arange(item_of.max() + 1), starts)
+def _blocks(timeline: Timeline, sample_of: NDArray, count: int) -> list[tuple[Indices, Indices]]:
+    """Split the samples, in order of time, into blocks with similar numbers of tracked ones."""
+    bins = np.flatnonzero(sample_of >= 0)
+    in_order = sample_of[bins[np.sort(np.unique(sample_of[bins], return_index=True)[1])]]
+    most = min(len(in_order), MAX_FOLDS)
+    if not 2 <= count <= most:
+        raise ValueError(f"folds is {count}; give 2 to {most:,}")
+    bins = bins[timeline.is_tracked[bins]]
+    samples, firsts, sizes = np.unique(sample_of[bins], return_index=True, return_counts=True)
+    if len(samples) < count:
+        raise ValueError(f"only {len(samples)} bins or trials are tracked; give fewer folds")
+    labels = np.empty((sample_of.max() + 1, timeline.labels.shape[1]))
+    labels[samples] = timeline.labels[bins[firsts + sizes // 2]]
+    tracked = np.flatnonzero(np.isin(in_order, samples))
+    tests = np.split(in_order, tracked[fold_cuts(labels[in_order[tracked]], count)])
+    return [(np.setdiff1d(in_order, test), test) for test in tests]
 
 
 def _split(
-    splitter: Splitter, item_of: NDArray, timeline: Timeline
-) -> list[tuple[NDArray, NDArray]]:
-    """Its ``y`` is the first categorical column, and its groups are the trials or the epochs."""
-    bins = np.flatnonzero(item_of >= 0)
-    _, firsts, sizes = np.unique(item_of[bins], return_index=True, return_counts=True)
-    middles = bins[firsts + sizes // 2]
-    labels = None if timeline.labels is None else np.nan_to_num(timeline.labels[middles], nan=-1)
-    epochs = np.cumsum(np.diff(bins, prepend=-2) > 1)[firsts]
-    groups = epochs if len(firsts) == len(bins) else np.arange(len(firsts))
-    takes_groups = "Group" in type(splitter).__name__  # the others warn of them
-    return list(
-        splitter.split(timeline.middles[middles, None], labels, groups if takes_groups else None)
-    )
+    splitter: Splitter, timeline: Timeline, trials: Spans | None
+) -> list[tuple[Indices, Indices]]:
+    """Ask a splitter for its folds, and check that they are of these samples."""
+    times = timeline.middles[timeline.is_observed] if trials is None else trials.mean(axis=1)
+    samples, groups = np.arange(len(times)), timeline.epoch_of(times)
+    what = f"{len(times):,} {'observed bins' if trials is None else 'trials'}"
+    if len(getattr(splitter, "test_fold", times)) != len(times):
+        raise ValueError(f"the splitter's test_fold does not match the {what}; give one for each")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            splits = splitter.split(times[:, None], _targets(timeline, trials), groups)
+            return [(samples[train], samples[test]) for train, test in splits]
+    except (ValueError, IndexError) as error:
+        raise ValueError(
+            f"the splitter cannot split the {what}, whose groups are the {len(set(groups))} "
+            f"epochs that they lie in; choose another, or give a number of folds ({error})"
+        ) from error
 
 
-def _check(folds: list[Fold], timeline: Timeline, has_trials: bool) -> None:
+def _targets(timeline: Timeline, trials: Spans | None) -> NDArray | None:
+    """Give each sample's first categorical column as a splitter's ``y``, with -1 for none.
+
+    A trial has its commonest value. Numbers that are not whole are replaced by their ranks, as
+    scikit-learn would not take them for classes.
+    """
+    tracking = timeline.tracking
+    if tracking is None or not tracking.is_categorical.any():
+        return None
+    values = timeline.labels[timeline.is_observed, 0]
+    if trials is not None:
+        column = tracking.position[:, tracking.is_categorical.argmax()]
+        within = (column[slice(*rows)] for rows in np.searchsorted(tracking.time, trials, "right"))
+        tallies = (np.unique(x[np.isfinite(x)], return_counts=True) for x in within)
+        values = np.array([x[counts.argmax()] if len(x) else np.nan for x, counts in tallies])
+    values = np.nan_to_num(values, nan=-1)
+    return np.unique(values, return_inverse=True)[1] if (values % 1).any() else values.astype(int)
+
+
+def _check(folds: list[Fold]) -> None:
     if np.sum([fold.tested for fold in folds], axis=0).max(initial=0) != 1:
         raise ValueError(
             "the splitter must test some bins, and none twice; use one such as KFold or GroupKFold"
         )
-    if not all(fold.fitted.any() for fold in folds):
+    if not all(fold.fitted.any() for fold in folds if fold.tested.any()):
         raise ValueError("a fold has nothing to fit on; give a smaller gap, or longer blocks")
-    runs = np.concatenate([np.diff(spans.runs(fold.tested)) for fold in folds])
-    if not has_trials and np.median(runs) * timeline.width < _SHORTEST_RUN:
-        warn(
-            "the tested bins lie among the fitted ones, which they resemble, so the scores "
-            "flatter the decoder; do not shuffle bins, or give trials",
-            InputWarning,
+
+
+def _refuse_interleaved(folds: list[Fold], timeline: Timeline) -> None:
+    """Raise if most tested bins have a fitted bin of the same epoch within a second."""
+    reach = timeline.bins_in(_LEAST_GAP)
+    # Epochs are moved out of each other's reach, as short ones are trials by another name.
+    places = np.arange(len(timeline.middles)) + reach * timeline.epoch_of(timeline.middles)
+    is_near = []
+    for fitted, tested in folds:
+        before = np.searchsorted(places[fitted], places[tested] - reach)
+        is_near.append(np.searchsorted(places[fitted], places[tested] + reach, "right") > before)
+    if np.concatenate(is_near).mean() > 0.5:
+        raise ValueError(
+            "most tested bins lie within a second of fitted ones, which they resemble, so the "
+            "scores would flatter the decoder; do not shuffle bins, or give trials to shuffle"
         )

@@ -3,7 +3,6 @@
 Nothing in it is tuned on the true pairing, so every shift is treated alike.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +20,8 @@ from snpf_dynamax.decoder.estimators.states import LearnedStates, Recipe
 from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS
 from snpf_dynamax.decoder.filters.hmm import make_chains
 from snpf_dynamax.decoder.search.folds import BlockSplitter
-from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
+from snpf_dynamax.decoder.statistics.runs import block_p_value
 
 _SLOW_CROSSING = 20.0  # seconds; rates drift over about a minute
 _FEW_CROSSINGS = 20  # with more, a drift is unlikely to follow them all
@@ -127,8 +127,13 @@ class ShiftDecoder:
         weights = self.tempering / np.sqrt(np.maximum(fano, 1))
         return TuningStats(spikes.counts, spikes.seconds * gains) * weights
 
-    def error(self, shift: int) -> float:
-        """The held-out RMSE in standard units, or the share of wrong categories."""
+    @cached_property
+    def truth(self) -> Points:
+        """The behaviour at the decoded steps, in standard units."""
+        return self._steps.path[self._used]
+
+    def estimates(self, shift: int) -> Points:
+        """Decode every step from the other folds, with the spikes moved ``shift`` steps later."""
         counts, seconds = (
             np.roll(x, shift, axis=0) for x in (self._spikes.counts, self._spikes.seconds)
         )
@@ -148,22 +153,37 @@ class ShiftDecoder:
                 chains, chains.occupancy + np.float32(kernel.FLOOR), probs
             )
             means.append(probs @ embedded.astype(np.float32))
-        path, joined = self._steps.path[self._used], np.concatenate(means)
-        if categories is not None:
-            return float(np.mean(joined.argmax(axis=1) != path[:, 0]))
-        errors = self.space.difference(self.space.unembed(joined), path)
-        return float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
+        joined = np.concatenate(means)
+        return self.space.unembed(joined) if categories is None else joined.argmax(axis=1)[:, None]
 
-    def shifts(self, count: int) -> Int[np.ndarray, " count"]:
-        """Evenly spaced. With the shift of 0 they form a group, as an exact test needs."""
-        if count >= len(self._used):
-            raise ValueError(
-                f"only {len(self._used) - 1:,} shifts fit; lower num_shuffles (--shuffles)"
-            )
-        return np.arange(1, count + 1) * len(self._used) // (count + 1)
+    def error(self, shift: int) -> float:
+        return decoding_error(self.space, self.estimates(shift), self.truth)
 
-    def null_errors(self, count: int) -> Iterator[float]:
-        return map(self.error, self.shifts(count).tolist())
+
+def even_shifts(rows: int, count: int) -> list[int]:
+    """Space ``count`` shifts evenly round a circle of ``rows``.
+
+    With the shift of 0 they form a group, as an exact permutation test needs.
+    """
+    return (np.arange(1, count + 1) * rows // (count + 1)).tolist()
+
+
+def decoding_error(space: StateSpace, estimates: Points, truth: Points) -> float:
+    """Return the RMSE of one variable in standard units, or the share of wrong categories."""
+    if space.categories is not None:
+        return float(np.mean(estimates != truth))
+    return float(np.sqrt(np.sum(space.difference(estimates, truth) ** 2) / len(truth)))
+
+
+def consistency_p_value(
+    space: StateSpace, estimates: Points, truth: Points, is_cross_validated: bool = True
+) -> float:
+    """Return the ``block_p_value`` for one variable's estimates, in standard units."""
+    pair = [
+        space.embed(values) if space.categories is None else values == np.unique(truth)
+        for values in (truth, estimates)
+    ]
+    return block_p_value(pair[0], pair[1], is_cross_validated)
 
 
 def _crossings(data: BinnedData, space: StateSpace) -> int:
@@ -187,8 +207,8 @@ def warn_if_drift_explains(
     if crossings >= _FEW_CROSSINGS or seconds < _SLOW_CROSSING * (crossings + 1):
         return
     decoder = ShiftDecoder(data, space, seed)
-    error = decoder.error(0)
-    if any(null <= error for null in decoder.null_errors(min(49, len(decoder._used) - 1))):
+    error, steps = decoder.error(0), len(decoder.truth)
+    if any(decoder.error(shift) <= error for shift in even_shifts(steps, min(49, steps - 1))):
         warn(
             f"{whole.name_of(columns)} changes so slowly that spikes which are shifted in time "
             "decode it as well. Rates that merely drift would do that, whatever the held-out score "
