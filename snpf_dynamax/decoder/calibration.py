@@ -1,6 +1,7 @@
 """Making intervals and regions hold the truth as often as they say, on held-out blocks."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -19,35 +20,58 @@ _DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
-# A margin grows with the places to be mapped for each crossing of the arena in training. Here it is
-# as stated, and it stays within these factors of that.
-_USUAL_SPARSITY, _SPARSITY_FACTORS = 14.5, (0.7, 3.5)
+_MOST_SHORTNESS = 4.0  # so that half a minute of training does not give boundless intervals
+_MOST_NARROWING = 0.7  # of a discount; one far above the usual is no accident of a few blocks
 
 
 class Margin(NamedTuple):
-    """For the slow errors of new data, which held-out blocks among fitted ones miss."""
+    """An allowance for the errors of new data, which held-out blocks among fitted ones miss.
 
-    discount: float
-    """What new data of drifting units usually needed. A smaller one is raised toward it."""
+    The discount that the held-out blocks give is noisy, so it is first drawn toward the usual one.
+    It is then multiplied by ``factor + shortness``. The shortness is the fourth power of
+    ``short_seconds / seconds``, so it matters for two minutes of training, and not for five. Short
+    training also leaves ground unexplored, so the floor grows by ``shortness_floor * shortness``
+    times the geometric mean of the squared error and the prior variance.
+
+    Attributes:
+        usual_discount: The discount that new data usually needed.
+        factor: The margin after long training.
+        seconds: How long the training was.
+        drift_share: How far the units drift, from 0 to 1 for place cells. Steady units need little
+            margin for short training.
+        raising, lowering: The weights of the usual discount, on a log scale, if it is the greater
+            or the lesser. The second halves with ``trusted_seconds`` of training.
+    """
+
+    usual_discount: float
     factor: float
-    """The most that it is raised by."""
-    share: float = 1.0
-    """How much of the margin applies."""
+    seconds: float = np.inf
+    drift_share: float = 1.0
+    raising: float = 0.15
+    lowering: float = 0.5
+    trusted_seconds: float = 300.0
+    short_seconds: float = 108.0
+    shortness_floor: float = 0.1
 
     def for_drift(self, variance: float) -> Self:
-        return self._replace(share=float(np.clip(variance / _USUAL_DRIFT, _LEAST_SHARE, 1)))
+        """Suit the margin to units whose slow gains have this variance."""
+        return self._replace(drift_share=float(np.clip(variance / _USUAL_DRIFT, _LEAST_SHARE, 1)))
 
-    def for_sparsity(self, places_per_crossing: float) -> Self:
-        factor = np.clip(places_per_crossing / _USUAL_SPARSITY, *_SPARSITY_FACTORS)
-        return self._replace(discount=float(factor * self.discount))
+    @property
+    def shortness(self) -> float:
+        return self.drift_share * min((self.short_seconds / self.seconds) ** 4, _MOST_SHORTNESS)
 
-    def raised(self, discount: float) -> float:
-        most = discount * (1 + self.share * (self.factor - 1))
-        return max(discount, min(self.discount, most))
+    def discount(self, held_out: float) -> float:
+        """Return the discount for new data, given the one that the held-out blocks needed."""
+        weight = self.raising * self.drift_share
+        if held_out > self.usual_discount:
+            weight = self.lowering / (1 + (self.seconds / self.trusted_seconds) ** 2)
+        pull = max((self.usual_discount / held_out) ** weight, _MOST_NARROWING)
+        return held_out * pull * (self.factor + self.shortness)
 
 
 # A smoother averages away the quick errors alone, so it needs more.
-CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(0.85, 3.0), Margin(1.5, 5.0)
+CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(1.35, 1.04), Margin(1.5, 1.2)
 
 
 @dataclass(frozen=True)
@@ -76,23 +100,35 @@ class Correction:
 
     @classmethod
     def fitted(
-        cls, errors: Points, variances: Points, prior: PerColumn, margin: Margin
+        cls,
+        errors: Points,
+        variances: Points,
+        prior: PerColumn,
+        margin: Margin,
+        widen: Callable[[Points], Points] = np.asarray,
     ) -> "Correction":
-        """Of the corrections that reach 95% coverage, the one with the best interval score."""
+        """Find the correction with the best interval score among those that reach 95% coverage.
+
+        The interval score (Gneiting and Raftery 2007) is the width plus a penalty for each miss.
+        ``widen`` is applied to the corrected variances, as the check of fit will be.
+        """
 
         def least_that_covers(floor: float) -> Correction:
             def covers(discount: float) -> bool:
-                return share_inside(errors, calibrated(variances, prior, discount, floor)) >= _LEVEL
+                corrected = widen(calibrated(variances, prior, discount, floor))
+                return share_inside(errors, corrected) >= _LEVEL
 
             return cls(prior, _DISCOUNTS[bisect_left(_DISCOUNTS[:-1], True, key=covers)], floor)
 
         def interval_score(correction: Correction) -> float:
-            widths = _DEVIATIONS * np.sqrt(correction.variances(variances))
+            widths = _DEVIATIONS * np.sqrt(widen(correction.variances(variances)))
             return float(np.mean(widths + np.maximum(np.abs(errors) - widths, 0) / (1 - _LEVEL)))
 
         floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
         best = min(map(least_that_covers, floors.tolist()), key=interval_score)
-        return replace(best, discount=margin.raised(float(best.discount)))
+        unexplored = np.sqrt(np.mean(errors**2) * prior.max())
+        floor = best.floor + margin.shortness_floor * margin.shortness * float(unexplored)
+        return cls(prior, margin.discount(float(best.discount)), floor)
 
     def probabilities(self, probs: ByCategory, categories: Categories) -> ByCategory:
         if self.power is None or self.doubt is None:
@@ -107,9 +143,11 @@ class Correction:
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
         held_out = np.quantile(np.minimum(needed, 1), LEVELS)
         # The margin asks for the mass that a Gaussian's region holds once the Gaussian is widened.
-        half_dim, widening = dim / 2, max(margin.discount, 1)
+        half_dim, widening = dim / 2, margin.factor + margin.shortness
         widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
-        return replace(self, shares=held_out + margin.share * np.maximum(widened - held_out, 0))
+        return replace(
+            self, shares=held_out + margin.drift_share * np.maximum(widened - held_out, 0)
+        )
 
     def variances(self, raw: Points) -> Points:
         return calibrated(raw, self.prior, self.discount, self.floor)

@@ -33,6 +33,9 @@ _NEGLIGIBLE = 1e-9  # a state with less probability adds nothing to a mean rate
 _HOPELESS = 30.0  # nats behind the best state; no estimate can show one so far behind
 _PADDING = 2.0**-20  # of each variance, for each coordinate, as in safe_cholesky
 _GREAT_CHANGE = 0.01
+_MOST_LOG = 3.0  # of a ratio of shares; one spike far from its field must not decide a misfit
+_WARM_UP = 1.5  # seconds, in which two halves that start from nothing have yet to find the state
+_SHARE_POWER = 1.3  # a slight fall of the agreement is often noise, so it widens little
 _TERMS_IN_A_PRODUCT = 12  # each is over FLOOR, so float64 holds their product
 # As in the ADF's update.
 _MAX_NEWTON_STEPS = 48
@@ -495,6 +498,128 @@ def _moments(
                     covariances[model, t, row, column] = covariances[model, t, column, row] = total
 
 
+class Halves(NamedTuple):
+    """Two halves of the units, which decode apart. ``misfit.FitRule`` explains the constants."""
+
+    half: Int[np.ndarray, " units"]
+    weights: Float[np.ndarray, " units"]
+    mean_rates: Float[np.ndarray, " units"]
+    rate_decay: float
+    rate_prior: float
+    tolerance: float
+    blur: Float[np.ndarray, " dim"]
+
+
+@_allocating
+def compare_halves(
+    halves: Halves,
+    rates: Matrix,
+    recent: Float[np.ndarray, "3 units"],
+    probs: Probs,
+    means: Means,
+    covariances: Covariances,
+    is_angle: Int[np.ndarray, " dim"],
+    counts: ByBin,
+    seconds: ByBin,
+) -> Float[np.ndarray, "steps 2+dim"]:
+    """Compare the posteriors of two halves of the units with each other's spikes and means.
+
+    In a step, a half fires ``N`` spikes, and unit ``u`` fires ``y`` of them. The other half's
+    posterior predicts that the unit has the share ``e`` of them, and the units' recent mean rates
+    predict the share ``m``. Then
+
+        observed information = Σ_u weight_u (y_u - N m_u) log(e_u / m_u)
+        expected information = Σ_u weight_u (N e_u - N m_u) log(e_u / m_u)
+
+    These are equal on average if the maps are true, and the first is 0 on average if they are not.
+    A gain that all the units share changes neither.
+
+    Each row of the result has those two, and then each column's squared distance between the two
+    means, less ``tolerance`` times the sum of their variances. ``recent`` is advanced. It holds
+    each unit's fading totals of spikes, predicted spikes and seconds.
+    """
+    steps, units = counts.shape
+    states = probs.shape[1] // 2
+    evidence, shares = np.zeros((steps, 2 + len(is_angle))), np.empty((2, units))
+    totals = np.empty((2, 3))  # each half's spikes, and the sums that turn ``shares`` into shares
+    for t in range(steps):
+        totals[:] = 1e-20
+        for unit in range(units):
+            half, weight = halves.half[unit], halves.weights[unit]
+            other = slice((1 - half) * states, (2 - half) * states)
+            predicted = seconds[t, unit] * _dot(rates[unit, other], probs[t, other])
+            prior_spikes = halves.rate_prior * halves.mean_rates[unit]
+            seen = recent[0, unit] + prior_spikes
+            shares[0, unit] = predicted * seen / (recent[1, unit] + prior_spikes)
+            shares[1, unit] = seconds[t, unit] * seen / (recent[2, unit] + halves.rate_prior)
+            totals[half, 0] += weight * shares[0, unit]
+            totals[half, 1] += weight * shares[1, unit]
+            totals[half, 2] += weight * counts[t, unit]
+            recent[0, unit] = halves.rate_decay * recent[0, unit] + counts[t, unit]
+            recent[1, unit] = halves.rate_decay * recent[1, unit] + predicted
+            recent[2, unit] = halves.rate_decay * recent[2, unit] + seconds[t, unit]
+        for unit in range(units):
+            if recent[2, unit] < _WARM_UP:
+                continue
+            half = halves.half[unit]
+            by_map, by_mean = shares[0, unit] / totals[half, 0], shares[1, unit] / totals[half, 1]
+            log_ratio = math.log((by_map + 1e-9) / (by_mean + 1e-9))
+            weighted = halves.weights[unit] * min(max(log_ratio, -_MOST_LOG), _MOST_LOG)
+            evidence[t, 0] += weighted * (counts[t, unit] - totals[half, 2] * by_mean)
+            evidence[t, 1] += weighted * totals[half, 2] * (by_map - by_mean)
+        for row in range(len(is_angle)):
+            distance = means[0, t, row] - means[1, t, row]
+            distance = _short_way(distance) if is_angle[row] else distance
+            spread = covariances[0, t, row, row] + covariances[1, t, row, row]
+            evidence[t, 2 + row] = distance**2 - halves.tolerance * (spread + 2 * halves.blur[row])
+    return evidence
+
+
+class FitConstants(NamedTuple):
+    """The constants of ``misfit.FitRule``, for one step and in nats."""
+
+    distance_decay: float
+    distance_weight: float
+    memory_nats: float
+    least_forgetting: float
+    prior_nats: float
+    full_agreement: float
+    good_agreement: float
+    no_agreement: float
+    alarm_agreement: float
+    alarm_nats: float
+
+
+@_allocating
+def track_fit(
+    rule: FitConstants, sums: Float[np.ndarray, " 3+dim"], evidence: Matrix
+) -> Float[np.ndarray, "steps 2+dim"]:
+    """Average the rows of ``compare_halves`` over the recent past. It advances ``sums``.
+
+    The agreement is the observed information over the expected. Each row of the result has the
+    share of guessing that this agreement calls for, Page's cumulative sum of the information that
+    falls short of ``alarm_agreement``, and the variance to add to each column.
+    """
+    tracked = np.empty_like(evidence)
+    for t in range(len(evidence)):
+        observed, expected = evidence[t, 0], evidence[t, 1]
+        kept = math.exp(-expected / rule.memory_nats - rule.least_forgetting)
+        sums[0], sums[1] = kept * sums[0] + observed, kept * sums[1] + expected
+        agreement = (sums[0] + rule.prior_nats) / (sums[1] + rule.prior_nats)
+        share = (rule.good_agreement - agreement) / (rule.good_agreement - rule.no_agreement)
+        tracked[t, 0] = min(max(share, 0.0), 1.0) ** _SHARE_POWER
+        # The sum is capped, so that the end of a long misfit shows as soon as that of a short one.
+        cusum = sums[2] + rule.alarm_agreement * expected - observed
+        tracked[t, 1] = sums[2] = min(max(cusum, 0.0), 2 * rule.alarm_nats)
+        # Halves that predict each other's spikes in full are apart only by chance.
+        suspicion = (rule.full_agreement - agreement) / (rule.full_agreement - rule.good_agreement)
+        weight = rule.distance_weight * min(max(suspicion, 0.0), 1.0)
+        for column in range(2, evidence.shape[1]):
+            sums[1 + column] += (1 - rule.distance_decay) * (evidence[t, column] - sums[1 + column])
+            tracked[t, column] = weight * max(sums[1 + column], 0.0)
+    return tracked
+
+
 class Readout(NamedTuple):
     """How the models' moments become one estimate. See ``Correction`` and ``StateSpace``."""
 
@@ -504,6 +629,8 @@ class Readout(NamedTuple):
     prior: Float[np.ndarray, " columns"]
     discount: Float[np.ndarray, " columns"]
     floor: Float[np.ndarray, " columns"]
+    centre: Float[np.ndarray, " columns"]
+    """The mean of training, which is the best guess if the spikes say nothing."""
     axes: Float[np.ndarray, "4 dim"]
     """Each coordinate's origin, scale, period or 0, and the start of its turn."""
 
@@ -518,14 +645,25 @@ def calibrated(
     return variance * discount / (1 + (discount - 1) * left) + floor * (1 - left)
 
 
+@_inner
+def widened(variance: Values, share: Values, added: Values, offset: Values) -> Values:
+    """Widen a variance for a misfit: ``(1 - share) variance + share offset² + added``.
+
+    That is the mean squared error if, with probability ``share``, the state has nothing to do with
+    the estimate. ``offset`` is the estimate's distance from the mean of training, and ``added``
+    comes from ``misfit.FitCheck``. The result is never less than ``variance``.
+    """
+    growth = share * (offset**2 - variance) + added
+    return variance + (growth > 0) * growth
+
+
 def combine(
-    readout: Readout, means: Means, covariances: Covariances
+    readout: Readout, means: Means, covariances: Covariances, widening: Matrix
 ) -> tuple[Float[np.ndarray, "bins dim"], Float[np.ndarray, "bins dim dim"]]:
-    """The moments of the models' mixture, calibrated and in the behaviour's units."""
+    """Give the moments of the models' mixture: calibrated, widened and in the behaviour's units."""
     mean, covariance = np.empty(means.shape[1:]), np.empty(covariances.shape[1:])
-    _combine(
-        readout, means, covariances, mean, covariance, np.empty((len(means) + 1, means.shape[2]))
-    )
+    offsets = np.empty((len(means) + 1, means.shape[2]))
+    _combine(readout, means, covariances, widening, mean, covariance, offsets)
     return mean, covariance
 
 
@@ -534,6 +672,7 @@ def _combine(
     readout: Readout,
     means: Means,
     covariances: Covariances,
+    widening: Matrix,
     mean: Matrix,
     covariance: Matrix,
     offsets: Matrix,
@@ -568,6 +707,9 @@ def _combine(
                     raw, floor = total + 1e-20, readout.floor[row]
                     total = calibrated(raw, readout.prior[row], readout.discount[row], floor)
                     stretch[row] = axes[1, row] * math.sqrt((total > floor) * (total - floor) / raw)
+                    offset = means[first, t, row] + shift - readout.centre[row]
+                    offset *= axes[2, row] == 0  # a circle has no centre
+                    total = widened(total, widening[t, 0], widening[t, 1 + row], offset)
                     total *= axes[1, row] ** 2
                 else:
                     stretch[row] = axes[1, row]

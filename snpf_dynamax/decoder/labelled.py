@@ -37,7 +37,8 @@ def with_labelled(fit: Fit, recording: Recording, min_speed: float) -> Fit:
     marks = average.mark_reader(follows_drift=True)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
     path = unwrapped(space, space.standardize(tracked))
-    data = without_lost_units(data, average.unit_names).with_path(path, space, min_speed)
+    data = without_lost_units(data, recording._unrecorded, average.unit_names)
+    data = data.with_path(path, space, min_speed)
     models = [_refitted(anchor, model, data) for model in anchor.models]
     average = replace(average, models=models, cells=None if marks is None else marks.cells)
     return Fit(average, fit.candidates, fit.held_out)

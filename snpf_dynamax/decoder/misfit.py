@@ -1,157 +1,329 @@
-"""Saying when the spikes or the behaviour do not fit a decoder whose tuning is fixed."""
+"""Noticing, without any tracking, that the spikes have stopped fitting the decoder.
+
+A posterior knows nothing of errors in its model. After the cells have remapped, a filter still
+finds some place that suits each spike, and is as sure as ever. So the units are dealt into two
+halves, each half decodes the state alone, and each is compared with the other. While the model is
+right, the halves agree. Where they do not, the decoder's intervals widen.
+
+The check uses earlier spikes alone, so ``predict`` and a live stream give the same intervals.
+``kernel.compare_halves`` and ``kernel.track_fit`` hold the formulas, and ``Readout`` applies the
+result.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 from numpy.typing import NDArray
+from scipy import sparse, spatial
 
 from snpf_dynamax.core import spans
-from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
-from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
+from snpf_dynamax.core.warnings import MisfitWarning, warn
+from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.adaptation.anchor import information
-from snpf_dynamax.decoder.adaptation.cross_prediction import (
-    Agreement,
-    HiddenMarkov,
-    predicted_rates,
-)
-from snpf_dynamax.decoder.adaptation.pieces import Job
-from snpf_dynamax.decoder.binned import BinnedData, stretches_of
-from snpf_dynamax.decoder.filters.hmm import chains_of, emissions_of, first_state
+from snpf_dynamax.decoder.binned import BinnedData
+from snpf_dynamax.decoder.clustering import cluster
+from snpf_dynamax.decoder.filters.base import Widening
+from snpf_dynamax.decoder.filters.hmm import chains_of, emissions_of, first_state, state_arrays
+from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.models.average import ModelAverage
-from snpf_dynamax.decoder.models.graph import GraphModel
+from snpf_dynamax.decoder.models.graph import GraphModel, nominal_stats
 from snpf_dynamax.decoder.place_maps import is_off_the_ground
-from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.decoder.state_space import PerColumn, Points
 from snpf_dynamax.recordings.notes import listed
 
-MOST_NAMED = 60  # changed units in a warning
+_NEGLIGIBLE_MOVE = 1e-4  # a probability; dropping smaller ones keeps the transitions sparse
+_NUMBERS_AT_ONCE = 2**20  # counts that are made dense together
 _NEW_SHARE = 0.05  # of the behaviour, which may lie far from every state without a warning
-
-
-class _Verdict(NamedTuple):
-    agreement: Agreement
-    due: float
-    """The nats that the units would tell in so long, at their usual rates."""
+_SHARE, _CUSUM, _ADDED = 0, 1, slice(2, None)  # the columns that ``kernel.track_fit`` gives
 
 
 @dataclass(frozen=True)
-class MisfitCheck:
-    """Tests the ``Agreement`` of each unit with the others, window by window.
+class FitRule:
+    """The constants of the check. Information is counted in seconds of the usual information.
 
     Attributes:
-        window: Observed seconds: several laps, so that one long stop does not decide.
-        step: Seconds. A finer look finds no more, and takes longer.
-        num_groups: Of units. Each is predicted from the rest, which then still know the state.
-        least_agreement: Good decodes had 0.6 or more; another maze, mostly under 0.3.
-        fewest_nats: Promised in a window. Fewer say too little.
-        least_due: The same, as a share of what is due. A long stop promises less.
-        least_confirmed: A misfit lasts until the units realise this share of what is due.
-        most_units: Of more, only so many predict the rest, which is as telling and far quicker.
-        changed_below, prior_nats: A unit has changed if its agreement is less, although it starts
-            with so many nats of full agreement.
-        changed_share, fewest_changed: Of the information, and units. Every recording has a few.
+        step: The seconds of spikes that are compared at a time. Shorter steps find no more.
+        most_states: The halves decode on this many merged states, which is quick and shows any
+            gross disagreement.
+        most_units: Of a larger population, only this many units are used.
+        rate_memory: The seconds over which each unit's mean rate is followed. A slow change of
+            rate alone is therefore not a misfit.
+        rate_prior: The seconds of spikes that the trained mean rate counts for at the start.
+        tolerance: The halves' means may differ by this multiple of the sum of their variances.
+        distance_memory: The seconds over which their squared distance is averaged.
+        distance_weight: The share of the excess distance that is added to the variance.
+        agreement_memory: The information over which the agreement is averaged. It is not counted
+            in plain seconds, so that a rest, which says little, does not clear a misfit.
+        longest_memory: The seconds over which the agreement is forgotten in any case.
+        agreement_prior: The information of full agreement that every average starts with.
+        least_nats: This many nats are added to each of those amounts, for small populations.
+        full_agreement: From this agreement up, the intervals do not widen.
+        good_agreement: From here down, the distance counts in full, and guessing has a share.
+        no_agreement: From here down, the intervals are those of guessing.
+        guess_margin: The behaviour may range this much further than in training, as a variance.
+        alarm_agreement, alarm: A misfit is declared once the observed information has fallen short
+            of that agreement by so much in all.
     """
 
-    window: float = 120.0
     step: float = 0.2
-    num_groups: int = 4
-    least_agreement: float = 0.4
-    fewest_nats: float = 30.0
-    least_due: float = 0.05
-    least_confirmed: float = 0.5
-    most_units: int = 100
-    changed_below: float = 0.35
-    prior_nats: float = 10.0
-    changed_share: float = 0.15
-    fewest_changed: int = 3
+    most_states: int = 128
+    most_units: int = 400
+    rate_memory: float = 120.0
+    rate_prior: float = 10.0
+    tolerance: float = 1.2
+    distance_memory: float = 4.5
+    distance_weight: float = 0.45
+    agreement_memory: float = 16.0
+    longest_memory: float = 600.0
+    agreement_prior: float = 3.0
+    least_nats: float = 10.0
+    full_agreement: float = 0.95
+    good_agreement: float = 0.85
+    no_agreement: float = 0.45
+    guess_margin: float = 1.2
+    alarm_agreement: float = 0.4
+    alarm: float = 4.0
 
-    def warn(self, model: GraphModel, data: BinnedData, names: NDArray) -> None:
-        """Name the times at which the model fails, and the units that have changed."""
-        observed = np.flatnonzero(data.is_observed)
-        count = max(round(len(observed) * data.dt / self.window), 1)
-        edges = np.array([x[[0, -1]] for x in np.array_split(observed, count) if len(x)], int)
-        windows = [data.select(slice(first, last + 1)) for first, last in edges]
-        coarse = replace(model.coarsened(max(round(self.step / model.step), 1)), shared=0.0)
-        verdicts = self._verdicts(coarse, windows)
-        is_poor = self._is_poor(verdicts)
-        if is_poor.any():
-            times = data.time[edges] - [data.dt, 0]
-            poor = np.array([[times[a, 0], times[b - 1, 1]] for a, b in spans.runs(is_poor)])
-            warn(
-                f"the spikes do not fit the model from {listed_spans(poor)}, so the estimates "
-                "there may be wrong however sure they look. The cells may have remapped, or the "
-                "animal may be elsewhere; fit on data like those, or try adapt=True. If it is "
-                "asleep, use predict_sleep (snpf replay --sleep)",
-                MisfitWarning,
-            )
-        told = model.tempering * information(model)
-        is_changed = self._is_changed(verdicts, len(names))
-        if not self.matters(is_changed, told):
-            return
-        # Wrong units mislead the rest, so judge again without them.
-        verdicts = self._verdicts(
-            replace(coarse, tempering=coarse.tempering * ~is_changed), windows
+
+class _MergedStates(NamedTuple):
+    """A model's states, merged into a few, with moves that take one step of the check.
+
+    Attributes:
+        model: The merged model.
+        averaging: The matrix that turns rates at the original states into those at merged ones.
+        blur: The variance of each column within a merged state.
+    """
+
+    model: GraphModel
+    averaging: sparse.csr_array
+    blur: PerColumn
+
+    @classmethod
+    def of(cls, model: GraphModel, count: int, step: float) -> "_MergedStates":
+        points, groups = model.embedded(model.nodes), np.arange(len(model.nodes))
+        if len(points) > count:
+            centres = cluster(points, count, np.random.default_rng(0), samples_each=10)
+            groups = np.unique(spatial.KDTree(centres).query(points)[1], return_inverse=True)[1]
+        reached = np.eye(groups.max() + 1)[groups]
+        weights = reached.T * (model.occupancy + 1e-12)
+        occupancy = weights.sum(axis=1)
+        weights /= occupancy[:, None]
+        one_step = model.transition_matrix
+        for _ in range(max(round(step / model.step), 1)):
+            reached = one_step @ reached
+        moves = weights @ reached
+        moves *= moves > _NEGLIGIBLE_MOVE
+        moves = sparse.coo_array(moves / moves.sum(axis=1, keepdims=True))
+        space, averaging = model.space, sparse.csr_array(weights.astype(np.float32))
+        positions = np.array([space.average(model.positions, row) for row in weights])
+        rates = (averaging @ model.rates.T).T
+        merged = replace(
+            model,
+            nodes=np.hstack([positions, np.zeros_like(positions)]),
+            edges=np.array(moves.coords),
+            transition_probs=moves.data,
+            step=step,
+            occupancy=occupancy,
+            rates=rates,
+            stats=nominal_stats(occupancy, rates),
         )
-        is_changed = self._is_changed(verdicts, len(names))
-        if self.matters(is_changed, told):
-            warn(
-                f"units {listed(names[is_changed], MOST_NAMED)} no longer fire as they did in "
-                "training, so the estimates may be worse than their intervals say; pass adapt=True "
-                "(--adapt) to learn them anew",
-                TuningChangeWarning,
+        blur = model.occupancy @ space.difference(model.positions, positions[groups]) ** 2
+        return cls(merged, averaging, blur)
+
+
+class FitCheck:
+    """Compares two halves of the units as the bins arrive, and says how far to widen intervals.
+
+    There are two comparisons. The *distance* between the halves' estimates, beyond what their own
+    variances explain, is added to the variance, as in a jackknife. The *agreement* says how well
+    each half predicts which units of the other half fire: it is 1 for true maps, and 0 for
+    unrelated ones. As it falls, the variance moves toward that of guessing.
+
+    Give it bins with ``update`` if they arrive live, or with ``read`` for a whole pass.
+    """
+
+    def __init__(self, model: GraphModel, bin_width: float, rule: FitRule = FitRule()) -> None:
+        self._rule, self._bins_per_step = rule, max(round(rule.step / bin_width), 1)
+        self._step = self._bins_per_step * bin_width
+        ranked = np.argsort(-information(model) * model.tempering, kind="stable")
+        self._units = ranked[:: -(-len(ranked) // rule.most_units)]
+        # Dealt as ABBA, the halves have about the same information.
+        self._half = (np.arange(len(self._units)) + 1) // 2 % 2
+        self._merged = _MergedStates.of(model.of_units(self._units), rule.most_states, self._step)
+        merged, space = self._merged.model, model.space
+        self._chains = chains_of([merged, merged], self._step)
+        nodes = np.tile(merged.positions.T, 2)
+        self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
+        self._is_angle = space.is_angle.astype(int)
+        # Short training may leave one axis of an arena unexplored, so each gets the widest's.
+        self._guess_variances = np.zeros(space.dim)
+        for columns in space.variables:
+            self._guess_variances[columns] = (
+                rule.guess_margin * model.prior_variances[columns].max()
             )
+        self._is_continuous = ~space.is_categorical
+        is_new = merged.tempering == 0
+        self._first_tempering = merged.tempering + is_new * (merged.tempering.mean() + 1e-12)
+        self.retune(model)
+        usual_nats = float(information(merged) @ merged.inverse_dispersion)
+        self._alarm_nats = rule.alarm * (usual_nats + rule.least_nats)
+        self._constants = kernel.FitConstants(
+            distance_decay=np.exp(-self._step / rule.distance_memory),
+            distance_weight=rule.distance_weight,
+            memory_nats=rule.agreement_memory * usual_nats + rule.least_nats,
+            least_forgetting=self._step / rule.longest_memory,
+            prior_nats=rule.agreement_prior * usual_nats + rule.least_nats,
+            full_agreement=rule.full_agreement,
+            good_agreement=rule.good_agreement,
+            no_agreement=rule.no_agreement,
+            alarm_agreement=rule.alarm_agreement,
+            alarm_nats=self._alarm_nats,
+        )
 
-    def matters(self, is_changed: Bool[np.ndarray, " units"], told: PerUnit) -> bool:
-        """Whether to name these units, given the information that each is trusted with."""
-        is_many = is_changed.sum() >= min(self.fewest_changed, self.changed_share * len(told))
-        return bool(is_many and told[is_changed].sum() > self.changed_share * told.sum())
+        self._state = first_state(self._chains, len(self._units))
+        self._recent = np.zeros((3, len(self._units)))
+        self._sums = np.zeros(3 + space.dim)
+        self._pending = np.zeros((2, len(model.rates)))
+        self._num_pending = np.zeros(1, int)
+        self._latest = np.zeros((1, 1 + space.dim))
+        self._is_alarmed = np.zeros(1, bool)
+        self._evidence: list[NDArray] = []
+        self._num_read = 0
 
-    def _is_poor(self, verdicts: list[_Verdict]) -> Bool[np.ndarray, " windows"]:
-        sums = [(x.agreement.realised.sum(), x.agreement.promised.sum(), x.due) for x in verdicts]
-        realised, promised, due = np.reshape(sums, (-1, 3)).T
-        is_telling = promised > np.maximum(self.fewest_nats, self.least_due * due)
-        fails = is_telling & (realised < self.least_agreement * promised)
-        is_poor = fails | (realised < self.least_confirmed * due)
-        for first, end in spans.runs(is_poor):
-            is_poor[first:end] = fails[first:end].any()
-        return is_poor
+    def retune(self, model: GraphModel) -> None:
+        """Go on with other rates at the same states, as when the decoder adapts."""
+        units = self._units
+        rates = (self._merged.averaging @ model.rates[units].T).T
+        merged = replace(self._merged.model, rates=rates, tempering=model.tempering[units])
+        # A unit that adapting has come to distrust cannot mislead the decoder, so it counts less.
+        trust = np.minimum(merged.tempering / self._first_tempering, 1)
+        halves = [
+            replace(
+                merged,
+                tempering=merged.tempering * is_in_half,
+                inverse_dispersion=merged.inverse_dispersion * is_in_half * (merged.tempering > 0),
+            )
+            for is_in_half in (self._half == 0, self._half == 1)
+        ]
+        emissions = emissions_of(halves, self._step)
+        emissions.longest_silence[:] = np.inf  # the decoder's own filter finds the lost units
+        self._emissions = emissions
+        self._halves = kernel.Halves(
+            half=self._half,
+            weights=trust * merged.inverse_dispersion,
+            mean_rates=merged.mean_rates + 1e-9,
+            rate_decay=np.exp(-self._step / self._rule.rate_memory),
+            rate_prior=self._rule.rate_prior,
+            tolerance=self._rule.tolerance,
+            blur=self._merged.blur,
+        )
 
-    def _is_changed(self, verdicts: list[_Verdict], units: int) -> Bool[np.ndarray, " units"]:
-        """From some window to the last."""
-        since, is_changed = Agreement.none(units), np.zeros(units, bool)
-        for verdict in reversed(verdicts):
-            since += verdict.agreement
-            is_changed |= since.by_unit(self.prior_nats) < self.changed_below
-        return is_changed
+    @property
+    def is_alarmed(self) -> bool:
+        """Whether ``update`` has found a misfit that has not yet ended."""
+        return bool(self._is_alarmed[0])
 
-    def _verdicts(self, model: GraphModel, windows: list[BinnedData]) -> list[_Verdict]:
-        units = np.arange(len(model.rates))
-        stride = -(-len(units) // self.most_units)
-        few = model.of_units(units[::stride])
-        chain = HiddenMarkov(chains_of([few], model.step), emissions_of([few], model.step), False)
-        group_of = units // stride % self.num_groups
-        groups = [units[group_of == group] for group in range(self.num_groups)]
-        own_groups = [group[::stride] // stride for group in groups]
-        nats, verdicts = information(model) * model.inverse_dispersion, []
-        for window in windows:
-            steps = self._steps(window, round(model.step / window.dt))
-            own = TuningStats(*(x[:, ::stride].copy() for x in (steps.counts, steps.seconds)))
-            start = first_state(chain.chains, len(few.rates))
-            posteriors = Job(chain.left_out(start, own, own_groups)).result()
-            rates = Job(predicted_rates(posteriors, groups, model.rates.T)).result()
-            agreement = Agreement.of_rates(steps, rates, model.inverse_dispersion)
-            verdicts.append(_Verdict(agreement, steps.seconds.sum(axis=0) @ nats))
-        return verdicts
+    def update(self, counts: ByBin, seconds: ByBin) -> Widening:
+        """Take the next bins, and return the widening of each."""
+        pending = int(self._num_pending[0])
+        if len(counts) == 1 and pending + 1 < self._bins_per_step:  # most live bins
+            self._pending[0] += counts[0]
+            self._pending[1] += seconds[0]
+            self._num_pending[0] = pending + 1
+            return self._latest
+        tracked = kernel.track_fit(self._constants, self._sums, self._compare(counts, seconds))
+        for cusum in tracked[:, _CUSUM].tolist():
+            self._is_alarmed[0] = cusum > (0 if self.is_alarmed else self._alarm_nats)
+        by_step = np.concatenate([self._latest, self._widening(tracked)])
+        self._latest = by_step[-1:]
+        return by_step[(pending + 1 + np.arange(len(counts))) // self._bins_per_step]
 
-    def _steps(self, data: BinnedData, size: int) -> TuningStats:
-        """A long gap is cut out, as a filter soon forgets the state and the check needs no more."""
-        stretches = stretches_of(data.is_observed, data.dt, self.window)
-        return TuningStats.concatenate([data.select(x).pooled(size).dense() for x in stretches])
+    def read(self, data: BinnedData) -> None:
+        """Take the next bins of a pass. ``widenings`` and ``misfits`` then describe the pass."""
+        size = max(_NUMBERS_AT_ONCE // data.counts.shape[1], 1)
+        for first in range(0, len(data.time), size):
+            dense = data.dense(slice(first, first + size))
+            self._evidence.append(self._compare(dense.counts, dense.seconds))
+        self._num_read += len(data.time)
+
+    def widenings(self) -> tuple[Widening, Widening]:
+        """Return the causal and the smoothed widening of each bin that was read.
+
+        The smoothed one is the mean of the widenings from a forward and a backward pass.
+        """
+        forward, backward = (self._widening(self._tracked(order)) for order in (1, -1))
+        none = np.zeros_like(self._latest)
+        steps = (1 + np.arange(self._num_read)) // self._bins_per_step
+        causal = np.concatenate([none, forward])[steps]
+        return causal, (causal + np.concatenate([backward, none])[steps]) / 2
+
+    def misfits(self, start: float) -> spans.Spans:
+        """Return when the spikes did not fit, in a pass that began at ``start`` seconds.
+
+        This is Page's (1954) test. A misfit began when the cumulative sum last left zero before
+        it passed the alarm, and it ended when the sum last stood at its highest.
+        """
+        cusum, rows = self._tracked(1)[:, _CUSUM], []
+        for first, end in spans.runs(cusum > 0):
+            if (peak := cusum[first:end].max()) > self._alarm_nats:
+                is_over = end < len(cusum)
+                last = first + 1 + np.flatnonzero(cusum[first:end] == peak)[-1] if is_over else end
+                rows.append([first, last])
+        return start + self._step * np.reshape(rows, (-1, 2))
+
+    def _tracked(self, order: int) -> Float[np.ndarray, "steps 2+dim"]:
+        evidence = np.ascontiguousarray(np.concatenate(self._evidence)[::order])
+        return kernel.track_fit(self._constants, np.zeros_like(self._sums), evidence)[::order]
+
+    def _widening(self, tracked: Float[np.ndarray, "steps 2+dim"]) -> Widening:
+        share = tracked[:, _SHARE, None]
+        added = tracked[:, _ADDED] + share * self._guess_variances
+        return np.hstack([share, added * self._is_continuous])
+
+    def _compare(self, counts: ByBin, seconds: ByBin) -> Float[np.ndarray, "steps 2+dim"]:
+        """Pool bins into steps, and compare the halves in each step that is now complete."""
+        size, pending = self._bins_per_step, int(self._num_pending[0])
+        starts = np.arange(-pending, len(counts), size).clip(0)
+        totals = np.array([np.add.reduceat(x, starts, dtype=float) for x in (counts, seconds)])
+        totals[:, 0] += self._pending
+        steps, self._num_pending[0] = divmod(pending + len(counts), size)
+        self._pending[:] = totals[:, steps:].sum(axis=1)
+        counts, seconds = np.ascontiguousarray(totals[:, :steps, self._units], np.float32)
+        probs, _ = kernel.forward(self._chains, self._emissions, None, self._state, counts, seconds)
+        moments = kernel.moments(probs, self._chains.starts, self._nodes, self._is_angle)
+        posteriors = probs, *moments, self._is_angle
+        return kernel.compare_halves(
+            self._halves, self._emissions.rates, self._recent, *posteriors, counts, seconds
+        )
+
+    def arrays(self) -> dict[str, NDArray]:
+        """Return the live state, under its keys in a file. Writing into the arrays restores it."""
+        arrays = state_arrays(self._state) | {
+            "recent": self._recent,
+            "sums": self._sums,
+            "pending": self._pending,
+            "num_pending": self._num_pending,
+            "latest": self._latest,
+            "is_alarmed": self._is_alarmed,
+        }
+        return {f"check.{key}": values for key, values in arrays.items()}
 
 
 def listed_spans(times: spans.Spans) -> str:
     return listed(f"{start:.0f} to {end:.0f} s" for start, end in times)
+
+
+def warn_of_misfit(when: str) -> None:
+    """Warn that the spikes do not fit. ``when`` is a phrase such as "from 10 to 50 s"."""
+    warn(
+        f"the spikes do not fit the model {when}, so the estimates there are little better than "
+        "guesses, and their intervals are wide. The cells may have remapped, or the animal may be "
+        "elsewhere; fit on data like those, or try adapt=True (--adapt). If it is asleep, use "
+        "predict_sleep (snpf replay --sleep)",
+        MisfitWarning,
+    )
 
 
 def warn_of_new_ground(average: ModelAverage, tracked: Points) -> None:

@@ -11,12 +11,13 @@ from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.changed_units import ChangeCheck
 from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
-from snpf_dynamax.decoder.misfit import MisfitCheck, warn_of_new_ground
+from snpf_dynamax.decoder.misfit import listed_spans, warn_of_misfit, warn_of_new_ground
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
 from snpf_dynamax.decoder.readout import ColumnWeights, Readout
@@ -26,6 +27,7 @@ from snpf_dynamax.recordings.recording import Recording
 MAX_MASS_BYTES = 2**30  # working copies take about three times as much
 # Past this, a result keeps only the position and velocity of a state with many lags.
 _MAX_COVARIANCE_BYTES = 2**27
+_MOST_SPREAD = 0.95  # of a whole posterior, so that it keeps a mode however poorly the spikes fit
 
 
 class Options(NamedTuple):
@@ -53,7 +55,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     marks = average.mark_reader(follows_drift=options.adapt)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
 
-    by_stretch, lost = [], []
+    by_stretch, lost, misfits = [], [], []
     with progress_bar(None, "Decoding", options.progress) as bar:
         for stretch in stretches:
             if learner is None:
@@ -65,13 +67,16 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
             kinds = online.decode(data.select(stretch), request._replace(report=bar.update))
             by_stretch.append([kind.select(np.flatnonzero(is_observed[stretch])) for kind in kinds])
             lost += online.graphs.lost
+            misfits.append(online.check.misfits(data.exposure.starts[stretch.start]))
     working = without_spans(data, lost)
     warn_of_lost_units(data.observed, working.observed, recording._unrecorded, average.unit_names)
     if tracked is not None and options.is_checked:
         warn_of_new_ground(average, tracked[is_observed])
     changes = None
     if learner is None and options.is_checked:
-        MisfitCheck().warn(average.monitor, working, average.unit_names)
+        if len(times := np.concatenate(misfits)):
+            warn_of_misfit(f"from {listed_spans(times)}")
+        ChangeCheck().warn(average.monitor, working, average.unit_names)
     elif learner is not None:
         adaptation = learner.finish()
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
@@ -100,7 +105,7 @@ def as_decoded(
     result = replace(
         average.decoded(time[is_observed], readout(causal)),
         epochs=time[spans.runs(is_observed) - [0, 1]] - [width, 0],
-        filtered_mass=causal.mass,
+        filtered_mass=_widened_mass(causal),
     )
     for smoothed in later:
         readout = Readout(weights, calibration.smoothed, space, causal.state_dim)
@@ -110,7 +115,7 @@ def as_decoded(
             smoothed_means=means,
             smoothed_covariances=covariances,
             smoothed_probs=probabilities,
-            smoothed_mass=smoothed.mass,
+            smoothed_mass=_widened_mass(smoothed),
         )
     if places is None:
         return result
@@ -121,6 +126,16 @@ def as_decoded(
         node_size=places.size,
         region_shares=None if shares[0] is None else np.array(shares),
     )
+
+
+def _widened_mass(posteriors: Posteriors) -> NDArray | None:
+    """Spread the share of guessing evenly over the places. The mode stays where it was."""
+    mass, widening = posteriors.mass, posteriors.widening
+    if mass is not None and widening is not None:
+        shares = (_MOST_SPREAD * widening[:, :1]).astype(np.float32)
+        mass *= 1 - shares
+        mass += shares / mass.shape[1]
+    return mass
 
 
 def check_mass_fits(places: Places, bins: int, smooth: bool) -> None:

@@ -48,12 +48,18 @@ class Readout:
             prior,
             discount,
             floor,
+            space.standardize(space.mean),
             space.axes(state_dim),
         )
 
     def __call__(self, posteriors: Posteriors) -> Estimates:
         """A categorical column has its likeliest value. Its variance is the chance of another."""
-        means, covariances = kernel.combine(self._arrays, posteriors.means, posteriors.covariances)
+        widening = posteriors.widening
+        if widening is None:
+            widening = np.zeros((posteriors.means.shape[1], 1 + len(self._arrays.prior)))
+        means, covariances = kernel.combine(
+            self._arrays, posteriors.means, posteriors.covariances, widening
+        )
         categories = self._categories
         if categories is None or posteriors.probabilities is None:
             return Estimates(means, covariances)
@@ -61,6 +67,7 @@ class Readout:
             "mc,mbc->bc", self._weights[:, categories.columns], posteriors.probabilities
         )
         probs = self._correction.probabilities(mixed, categories)
+        probs += widening[:, :1] * (categories.shares - probs)
         for column in categories.distinct_columns:
             covariances[:, column] = covariances[:, :, column] = 0
             likeliest = probs[:, categories.of(column)].max(axis=1)

@@ -92,7 +92,7 @@ class _WhoFiredFilter(HMMFilter):
         return probs, self.summarize(probs, request)
 
     def summarize(self, distributions: NDArray, request: Request) -> Posteriors:
-        means, covariances, mass, _ = super().summarize(distributions, request)
+        means, covariances, mass, *_ = super().summarize(distributions, request)
         position = slice(self._maps.space.dim)  # a walk has no velocity
         return Posteriors(means[..., position], covariances[..., position, position], mass)
 

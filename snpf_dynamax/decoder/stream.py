@@ -24,6 +24,7 @@ from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.misfit import warn_of_misfit
 from snpf_dynamax.decoder.readout import Estimates, Readout
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.stream_file import Live
@@ -109,6 +110,7 @@ class DecoderStream:
         self._readout = Readout(
             trial.column_weights, correction, average.space, posteriors.state_dim
         )
+        trial.check.update(*np.zeros((2, 2, len(average.unit_names)), np.float32))
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
         if (reader := average.mark_reader()) is not None:
             mark = np.zeros(reader.cells.num_features, np.float32)
@@ -119,6 +121,7 @@ class DecoderStream:
         self._last_observed: int | None = None
         self._inbox = Inbox(average, self._start)
         self._num_late = self._num_unknown = 0
+        self._was_misfit = False
 
     def _fresh(self) -> Live:
         if self._recruits is None:
@@ -142,6 +145,20 @@ class DecoderStream:
         """If it adapts, what has become of each unit so far."""
         learner = self._live.learner
         return None if learner is None else unit_changes(learner.rule.anchor, learner.adaptation)
+
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the spikes have stopped fitting the decoder, as they do after remapping.
+
+        The stream warns when this becomes true. Its intervals widen by themselves.
+        """
+        return self._live.filter.check.is_alarmed
+
+    def _warn_if_newly_misfit(self, time: float) -> None:
+        if self.is_misfit != self._was_misfit:
+            self._was_misfit = self.is_misfit
+            if self._was_misfit:
+                warn_of_misfit(f"at {time:.0f} s")
 
     @property
     def num_late(self) -> int:
@@ -181,6 +198,7 @@ class DecoderStream:
         if not (is_plain and kernel.read_bin(row, seconds, self._average.bin_width)):
             row, seconds = read_counts(counts, self._average, self._live.marks, bins=1)
         means, covariances, _ = self._advance(row, seconds)
+        self._warn_if_newly_misfit(self._time)
         return BinEstimate(self._time, means[0], covariances[0])
 
     def update(self, counts: "Counts") -> Decoded:
@@ -264,6 +282,7 @@ class DecoderStream:
         numbers = [x.first + 1 + np.arange(len(x.estimates.means)) for x in completed]
         ends = self._start + np.concatenate([[], *numbers]) * self._average.bin_width
         estimates = Estimates.in_turn([self._no_estimates, *(x.estimates for x in completed)])
+        self._warn_if_newly_misfit(self._time)
         return self._average.decoded(ends, estimates)
 
     def _complete(self, until: float) -> list[Completed]:

@@ -17,7 +17,8 @@ from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
-_FORMAT = Format("decoder-stream", version=1)
+# Version 2 added the state of the check of fit. A stream of version 1 starts that check afresh.
+_FORMAT = Format("decoder-stream", version=2, migrations={1: lambda archive: archive})
 # The arrays that tell one decoder from another. Later releases must hash the same ones.
 _HASHED = ("rates", "weights", "tempering", "nodes")
 
@@ -81,6 +82,8 @@ def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock,
         clock = Clock(int(archive.value("num_bins")), float(archive.value("start")))
         inbox = Inbox(average, clock.start if start is None else start)
         inbox.restore({key: archive.take(key) for key in inbox.arrays()}, clock.num_bins)
+        if not archive.has("check"):
+            archive.arrays.update(online.check.arrays())
         for key, values in fresh.arrays().items():
             saved = arrays[key] = archive.take(key)
             is_alike = (saved.shape, saved.dtype) == (values.shape, values.dtype)

@@ -144,6 +144,7 @@ class LiveDecoding:
             first += self._skipped + 1
             ends = [bin * self.width for bin in range(first, first + len(estimates.means))]
             rows.append(Rows(ends, estimates))
+        self._stream._warn_if_newly_misfit(now)
         return rows
 
     def learn_while_idle(self) -> None:
@@ -168,9 +169,9 @@ class LiveDecoding:
             self._said_lost.update(news)
             why = "silent" if cells is None else "silent, or unlike any in training"
             warn(f"the spikes of {listed(news)} are {why}, and count as missing", LostUnitWarning)
-        text = (
-            f"{np.sum(~is_lost)} of {len(names)} {'units' if cells is None else 'electrodes'} well"
-        )
+        sources = "units" if cells is None else "electrodes"
+        text = f"{np.sum(~is_lost)} of {len(names)} {sources} "
+        text += "firing, but they DO NOT FIT the decoder" if self._stream.is_misfit else "well"
         if live.learner is not None:
             text += f", {np.sum(live.learner.adaptation.status == CHANGED)} retuned"
         return text

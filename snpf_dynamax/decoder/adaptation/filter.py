@@ -40,6 +40,7 @@ class AdaptingFilter(AverageFilter):
         self.graphs.retune(
             [_without_the_untrusted(x) for x in graphs or [cast(GraphModel, monitor)]]
         )
+        self.check.retune(cast(GraphModel, monitor))
         linear = [model for model in models if isinstance(model, LogLinearModel)]
         for other, model in zip(self.filters[1:], linear, strict=True):
             cast(GaussianFilter, other).retune(model)
@@ -63,9 +64,10 @@ class AdaptingFilter(AverageFilter):
             widening.append(np.full((len(block.time), 1, 1), self._widening))
             known = len(self.graphs.lost)
             passes[0].extend(block)
+            working = without_spans(block, self.graphs.lost[known:])
             for other in passes[1:]:
-                other.extend(without_spans(block, self.graphs.lost[known:]))
+                other.extend(working)
+            self.check.read(working)
             self._retune()
-        by_filter = [each.posteriors() for each in passes]
-        kinds = [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+        kinds = self._finished([each.posteriors() for each in passes])
         return [x._replace(covariances=x.covariances * np.concatenate(widening)) for x in kinds]

@@ -9,7 +9,8 @@ from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
 from snpf_dynamax.decoder.adaptation.anchor import Anchor, information
 from snpf_dynamax.decoder.adaptation.state import CHANGED, LOST, NEW, Adaptation
 from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES, UnitChanges
-from snpf_dynamax.decoder.misfit import MOST_NAMED, MisfitCheck, listed_spans
+from snpf_dynamax.decoder.changed_units import MOST_NAMED, ChangeCheck
+from snpf_dynamax.decoder.misfit import listed_spans
 from snpf_dynamax.decoder.tuning import rate_maps
 from snpf_dynamax.recordings.notes import listed
 
@@ -50,7 +51,7 @@ def warn_of_changes(anchor: Anchor, adaptation: Adaptation, epochs: spans.Spans)
     is_changed, is_new = (is_recent & (adaptation.status == x) for x in (CHANGED, NEW))
     told = anchor.monitor.tempering * information(anchor.monitor)
     news = []
-    if MisfitCheck().matters(is_changed, told):
+    if ChangeCheck().matters(is_changed, told):
         news.append(f"units {listed(names[is_changed], MOST_NAMED)} changed their tuning")
     if is_new.any():
         news.append(f"units {listed(names[is_new])} were not in training")

@@ -185,7 +185,7 @@ def _binned(
             f"there are {active} active units and {bins} observed bins, and it takes "
             f"{_FEWEST_UNITS} and {_FEWEST_BINS}; give more, or narrower bins"
         )
-    return without_lost_units(data, names), cells
+    return without_lost_units(data, recording._unrecorded, names), cells
 
 
 def _calibrated(

@@ -11,6 +11,7 @@ from snpf_dynamax.decoder.filters.base import OnlineFilter, Posteriors, Request
 from snpf_dynamax.decoder.filters.hmm import HMMFilter
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.lost_units import without_spans
+from snpf_dynamax.decoder.misfit import FitCheck
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.graph import GraphModel
 
@@ -24,6 +25,7 @@ class AverageFilter:
     Attributes:
         graphs: Runs all the graph models or, with none, the monitor alone.
         filters: That one, and one for each other model.
+        check: Widens the intervals where the spikes do not fit.
         weights, column_weights: The average's, in the order of the models' posteriors.
     """
 
@@ -38,6 +40,7 @@ class AverageFilter:
         others = [x.online_filter(average.bin_width, seed) for x in models[self._num_graphs :]]
         self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width, bool(graphs))
         self.filters: list[OnlineFilter] = [self.graphs, *others]
+        self.check = FitCheck(average.monitor, average.bin_width)
         self.weights = average.weights[self._order]
         self.column_weights = average.column_weights[self._order]
 
@@ -46,16 +49,27 @@ class AverageFilter:
 
     def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
         if len(self.filters) == 1:
-            return self.graphs.update(counts, seconds)
-        return self._joined([each.update(counts, seconds) for each in self.filters])
+            means, covariances, _, probs, _ = self.graphs.update(counts, seconds)
+        else:
+            parts = [each.update(counts, seconds) for each in self.filters]
+            means, covariances, _, probs, _ = self._joined(parts)
+        return Posteriors(means, covariances, None, probs, self.check.update(counts, seconds))
 
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
-        """The causal posteriors and, if they were asked for, the smoothed ones."""
+        """Return the causal posteriors and, if they were asked for, the smoothed ones."""
         own, *requests = self._requests(request)
         by_filter = [self.graphs.decode(data, own)]
+        working = without_spans(data, self.graphs.lost)
         for other, asked in zip(self.filters[1:], requests, strict=True):
-            by_filter.append(other.decode(without_spans(data, self.graphs.lost), asked))
-        return [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+            by_filter.append(other.decode(working, asked))
+        self.check.read(working)
+        return self._finished(by_filter)
+
+    def _finished(self, by_filter: list[list[Posteriors]]) -> list[Posteriors]:
+        """Join the filters' posteriors of a whole pass, and give them the check's widening."""
+        kinds = [self._joined(parts) for parts in zip(*by_filter, strict=True)]
+        pairs = zip(kinds, self.check.widenings(), strict=False)
+        return [kind._replace(widening=widening) for kind, widening in pairs]
 
     def _requests(self, request: Request) -> list[Request]:
         """Each filter's."""
@@ -66,13 +80,15 @@ class AverageFilter:
 
     def arrays(self) -> dict[str, NDArray]:
         """The state, under its keys in a file."""
-        return {
+        return self.check.arrays() | {
             f"filter{number}.{key}": values
             for number, each in enumerate(self.filters)
             for key, values in each.arrays().items()
         }
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        for key, values in self.check.arrays().items():
+            values[:] = arrays[key]
         for number, each in enumerate(self.filters):
             each.restore({key: arrays[f"filter{number}.{key}"] for key in each.arrays()})
 

@@ -21,6 +21,10 @@ _BLOCK_NUMBERS = 2**20  # in the counts or the posteriors of one call of the ker
 # smoothed and let go. That quarter lasts minutes at usual bin widths, and seconds at the finest.
 _SMOOTHER_BYTES = 2**27
 
+Widening = Float[np.ndarray, "bins 1+dim"]
+"""How far to widen each bin's intervals, from ``misfit.FitCheck``. The first column is the share of
+guessing, from 0 to 1, and the others are the variance to add to each column of the behaviour."""
+
 
 class Posteriors(NamedTuple):
     """Several models' posteriors for the same bins, in standard units."""
@@ -30,16 +34,18 @@ class Posteriors(NamedTuple):
     mass: Mass | None = None
     """On places, summed over the models with their weights."""
     probabilities: Float[np.ndarray, "models bins categories"] | None = None
+    widening: Widening | None = None
 
     @classmethod
     def in_turn(cls, parts: Sequence[Self]) -> Self:
         """Consecutive bins, joined."""
-        means, covariances, masses, probs = zip(*parts, strict=True)
+        means, covariances, masses, probs, widenings = zip(*parts, strict=True)
         return cls(
             np.concatenate(means, axis=1),
             np.concatenate(covariances, axis=1),
             None if masses[0] is None else np.concatenate(masses),
             None if probs[0] is None else np.concatenate(probs, axis=1),
+            None if widenings[0] is None else np.concatenate(widenings),
         )
 
     @classmethod
@@ -63,7 +69,8 @@ class Posteriors(NamedTuple):
         mass = None if self.mass is None else self.mass[bins]
         probs = None if self.probabilities is None else self.probabilities[:, bins]
         moments = self.means.take(bins, axis=1), self.covariances.take(bins, axis=1)
-        return type(self)(*moments, mass, probs)
+        widening = None if self.widening is None else self.widening[bins]
+        return type(self)(*moments, mass, probs, widening)
 
 
 class Request(NamedTuple):

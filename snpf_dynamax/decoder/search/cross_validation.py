@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import special
 
 from snpf_dynamax.core.error_bars import share_inside, variances_of
-from snpf_dynamax.decoder.estimators.base import Estimator
+from snpf_dynamax.decoder.estimators.base import PARTICLE_BACKENDS, Estimator
 from snpf_dynamax.decoder.filters.base import MOMENTS_ALONE, Posteriors, Request
 from snpf_dynamax.decoder.settings import Setting, Settings
 from snpf_dynamax.decoder.state_space import Points
@@ -41,14 +41,25 @@ class Candidate(NamedTuple):
 
 
 def cross_val_predict(
-    estimator: Estimator, settings: Settings, request: Request, seed: int
+    estimator: Estimator,
+    settings: Settings,
+    request: Request,
+    seed: int,
+    on_its_backend: bool = False,
 ) -> list[Posteriors]:
-    """At the scored steps of each span, from a model that never saw that block."""
+    """Decode the scored steps of each span, with a model that never saw that block.
+
+    The search puts a quick, exact filter in the place of particles. Particles have errors of their
+    own, so calibration asks for the model ``on_its_backend``.
+    """
     by_fold = []
     for fold, span in enumerate(estimator.folds.spans):
         data = span.steps if estimator.pools_bins else span.bins
         rows = span.scored_steps if estimator.pools_bins else span.scored_bins
-        online = estimator.fit(settings, fold).online_filter(data.dt, seed)
+        model = estimator.fit(settings, fold)
+        if on_its_backend and model.settings.backend not in PARTICLE_BACKENDS:
+            model = replace(model, settings=settings)
+        online = model.online_filter(data.dt, seed)
         kinds = online.decode(data, request._replace(state_dim=estimator.space.dim))
         by_fold.append([posteriors.select(rows) for posteriors in kinds])
     return [Posteriors.in_turn(parts) for parts in zip(*by_fold, strict=True)]

@@ -1,6 +1,8 @@
 """Calibrating an average of models on the held-out blocks, and scoring it there."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +18,18 @@ from snpf_dynamax.decoder.calibration import (
     Margin,
 )
 from snpf_dynamax.decoder.estimators.base import Estimator
-from snpf_dynamax.decoder.filters.base import Posteriors, Request
+from snpf_dynamax.decoder.filters.base import Posteriors, Request, Widening
+from snpf_dynamax.decoder.kernel import widened
+from snpf_dynamax.decoder.misfit import FitCheck
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM
+from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.places import Places
 from snpf_dynamax.decoder.readout import Readout
 from snpf_dynamax.decoder.scores import Score
 from snpf_dynamax.decoder.search.cross_validation import Chosen, cross_val_predict
 from snpf_dynamax.decoder.search.folds import Folds
-from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.statistics.shifts import consistency_p_value
 
 _LINEAR_SHARE = 0.4  # of a margin, for rates that have few weights to get wrong
@@ -48,13 +53,17 @@ def calibrate(
     places = average.places if wanted.regions and space.place.dim <= MAX_MAPPED_DIM else None
     by_model = [
         cross_val_predict(
-            *each, Request(wanted.smoothed, places if weight else None, np.array([weight])), seed
+            *each,
+            Request(wanted.smoothed, places if weight else None, np.array([weight])),
+            seed,
+            on_its_backend=True,
         )
         for each, weight in zip(chosen, average.weights, strict=True)
     ]
     kinds = [Posteriors.side_by_side(x, space.dim) for x in zip(*by_model, strict=True)]
     margins = [_suited(x, average, estimator) for x in (CAUSAL_MARGIN, SMOOTHED_MARGIN)]
-    held_out = [_HeldOut(average, folds, *each) for each in zip(kinds, margins, strict=False)]
+    by_kind = zip(kinds, _widenings(chosen[0]), margins, strict=False)
+    held_out = [_HeldOut(average, folds, *each) for each in by_kind]
     corrections = [each.correction(places) for each in held_out]
     calibration = Calibration(corrections[0], corrections[-1])
     scores = [held_out[0].score(columns) for columns in space.variables]
@@ -63,23 +72,35 @@ def calibrate(
 
 
 def _suited(margin: Margin, average: ModelAverage, estimator: Estimator) -> Margin:
-    """To how far the units drift, and to how thinly training covered the maps."""
+    """Suit a margin to the length of the training, and to how far the units drift."""
+    data = estimator.data
+    margin = margin._replace(seconds=float(data.is_labelled.sum() * data.dt))
     if not average.models[0].has_rate_maps:
-        return margin._replace(share=_LINEAR_SHARE)
-    margin = margin.for_drift(estimator.usual_drift)
-    if average.space.is_categorical.all() or average.space.place.dim > MAX_MAPPED_DIM:
-        return margin
-    support, data = average.of_place.models[0].support, estimator.data
-    distance = data.is_labelled.sum() * data.dt * (support.occupancy @ support.speeds)
-    places = average.places
-    return margin.for_sparsity(len(places.points) * places.space.extent / (distance + 1e-9))
+        return margin._replace(drift_share=_LINEAR_SHARE)
+    return margin.for_drift(estimator.usual_drift)
+
+
+def _widenings(chosen: Chosen) -> list[Widening]:
+    """Run the check of fit on each held-out span. Return its causal and its smoothed widening."""
+    by_fold = []
+    for fold, span in enumerate(chosen.estimator.folds.spans):
+        model = chosen.estimator.fit(chosen.settings, fold)
+        check = FitCheck(GraphModel.standing_in_for(model, span.steps.dt), span.steps.dt)
+        check.read(span.steps)
+        by_fold.append([widening[span.scored_steps] for widening in check.widenings()])
+    return [np.concatenate(parts) for parts in zip(*by_fold, strict=True)]
 
 
 class _HeldOut:
     """The mixture's errors and variances, in standard units and before any correction."""
 
     def __init__(
-        self, average: ModelAverage, folds: Folds, posteriors: Posteriors, margin: Margin
+        self,
+        average: ModelAverage,
+        folds: Folds,
+        posteriors: Posteriors,
+        widening: Widening,
+        margin: Margin,
     ) -> None:
         self._space = space = average.space
         self._folds, self._mass, self._margin = folds, posteriors.mass, margin
@@ -89,11 +110,19 @@ class _HeldOut:
         self._errors = space.difference(space.standard.standardize(means[:, :dim]), folds.path)
         self._variances = variances_of(covariances)[:, :dim]
         priors = np.array([model.prior_variances for model in average.models])
+        offsets = (folds.path + self._errors - space.standardize(space.mean)) * ~space.is_angle
+        self._widening, self._offsets = widening, offsets
         self._prior = np.sum(weights * priors, axis=0) + 1e-12
 
     def _fitted(self, columns: list[int], steps: slice | NDArray = slice(None)) -> Correction:
         errors, variances = self._errors[steps][:, columns], self._variances[steps][:, columns]
-        return Correction.fitted(errors, variances, self._prior[columns], self._margin)
+        widen = self._widener(columns, steps)
+        return Correction.fitted(errors, variances, self._prior[columns], self._margin, widen)
+
+    def _widener(self, columns: list[int], steps: slice | NDArray) -> Callable[[Points], Points]:
+        """Return the function that widens these steps' variances as the check of fit asks."""
+        share, added = self._widening[steps, :1], self._widening[steps, 1:][:, columns]
+        return partial(widened, share=share, added=added, offset=self._offsets[steps][:, columns])
 
     def correction(self, places: Places | None) -> Correction:
         discount, floor = np.ones(self._space.dim), np.zeros(self._space.dim)
@@ -124,7 +153,8 @@ class _HeldOut:
             return Score._from_errors(errors != 0, variances, guesses != 0)
         for fold in np.unique(of_step):
             if (others := of_step != fold).any():
-                variances[~others] = self._fitted(columns, others).variances(variances[~others])
+                corrected = self._fitted(columns, others).variances(variances[~others])
+                variances[~others] = self._widener(columns, ~others)(corrected)
         scale = space.length_scale
         return Score._from_errors(scale * errors, scale**2 * variances, scale * guesses)
 
