@@ -101,11 +101,11 @@ def discover(
         )
         if not first.space.is_latent.all():
             average = _calibrated(average, recording, data, split, behaviour)
-    if found.doubt:
-        remedy = "try another shape, or none" if shape else "try more units, or other bins"
-        warn(f"no {shape or 'structure'} was found: {found.doubt}; {remedy}", FitWarning)
+    if found.reason:
+        remedy = "Try another shape, or none" if shape else "Try more units, or other bins"
+        warn(f"no {shape or 'structure'} was found: {found.reason}. {remedy}", FitWarning)
     useful = names[found.is_useful].tolist()
-    summary = Discovery(shape, not found.doubt, *found.gain[:2], useful, found.tried)
+    summary = Discovery(shape, not found.reason, *found.gain[:2], useful, found.tried, found.reason)
     return Decoder._from_fit(Fit(average, [], None, discovery=summary), seed, progress)
 
 
@@ -114,7 +114,7 @@ class _Found:
     weighted: Weighted
     gain: Gain
     tried: dict[str, float]
-    doubt: str
+    reason: str
     is_useful: Bool[np.ndarray, " units"]
 
 
@@ -127,10 +127,11 @@ class _Search:
     report: Callable[[], object]
 
     def of_shape(self, shape: Shape) -> _Found:
-        split, tried = self.split, dict[str, float]()
+        split = self.split
         search = ShapeSearch(split, Starts(split.fitted, split.dt, self.rng), self.report)
         best = search.best(shape)
-        doubt = verdict.doubt_of_shape(search, best, tried)
+        rivals = verdict.Rivals(search)
+        reason = rivals.reason_to_reject(best)
         trial = search.finished(best)
         probs, space = search.posteriors(trial), shape.space
         positions = shape.spaced(trial.chain.rates, probs, split.dt)
@@ -140,7 +141,7 @@ class _Search:
             space = self.behaviour.space
             positions = self.behaviour.positions(shape, positions, probs, split.dt)
         model = trial.chain.as_model(space, positions, split.dt, trial.tempering, trial.dispersion)
-        return _Found(Weighted([model]), best.gain, tried, doubt, best.is_useful)
+        return _Found(Weighted([model]), best.gain, rivals.tried, reason, best.is_useful)
 
     def of_latents(self) -> _Found:
         from snpf_dynamax.decoder.discovery.latent_search import LatentSearch
@@ -148,8 +149,8 @@ class _Search:
         search = LatentSearch(self.split, self.data.select(self.split.rows), self.rng, self.report)
         latents = search.run()
         weighted = latent_models(latents, self.split, self.data, self.behaviour)
-        doubt, has_fired = verdict.doubt_of(latents.gain), self.split.whole.totals > 1
-        return _Found(weighted, latents.gain, search.tried, doubt, has_fired)
+        reason, has_fired = verdict.no_shared_structure(latents.gain), self.split.whole.totals > 1
+        return _Found(weighted, latents.gain, search.tried, reason, has_fired)
 
 
 def _usual_bin_width(recording: Recording) -> float:

@@ -38,7 +38,7 @@ def isomap(points: Points, dim: int, rng: np.random.Generator) -> Points:
     is_near = distances <= np.partition(distances, rank, axis=1)[:, [rank]]
     if csgraph.connected_components(sparse.csr_array(is_near), directed=False)[0] > 1:
         is_near |= csgraph.minimum_spanning_tree(distances).toarray() > 0
-    squares = csgraph.dijkstra(sparse.csr_array(distances * is_near), directed=False) ** 2
+    squares = csgraph.dijkstra(sparse.csr_array(distances * (is_near | is_near.T))) ** 2
     squares -= squares.mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
     values, vectors = eigsh(-squares / 2, dim, which="LA", v0=rng.normal(size=len(sample)))

@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
@@ -76,15 +77,24 @@ class Split:
     def _blocks(self) -> list[Int[np.ndarray, " block"]]:
         return np.array_split(np.arange(len(self.rows)), _BLOCKS)[_EVERY - 1 :: _EVERY]
 
+    @property
+    def held_out_bins(self) -> Int[np.ndarray, " held_out"]:
+        return np.concatenate(self._blocks)
+
+    @property
+    def _blocks_within_held_out(self) -> list[Int[np.ndarray, " block"]]:
+        edges = np.cumsum([len(block) for block in self._blocks])
+        return np.split(np.arange(edges[-1]), edges[:-1])
+
     @cached_property
     def fitted(self) -> TuningStats:
         """The held-out bins stay, unobserved, so that it has the shape of the ``whole``."""
-        is_fitted = ~np.isin(np.arange(len(self.rows)), np.concatenate(self._blocks))
+        is_fitted = ~np.isin(np.arange(len(self.rows)), self.held_out_bins)
         return self.whole * is_fitted[:, None]
 
     @cached_property
     def held_out(self) -> TuningStats:
-        return self.whole[np.concatenate(self._blocks)]
+        return self.whole[self.held_out_bins]
 
     @cached_property
     def _group_of(self) -> Int[np.ndarray, " units"]:
@@ -102,9 +112,8 @@ class Split:
 
     def gain(self, log_rates: ByBin) -> Gain:
         """Over each block's own mean rates, so that slow drift is not taken for structure."""
-        edges = np.cumsum([len(block) for block in self._blocks])[:-1]
         nats = []
-        for block in np.split(np.arange(len(log_rates)), edges):
+        for block in self._blocks_within_held_out:
             means = self.held_out[block].mean_rates
             for piece in np.array_split(block, _PIECES):
                 rates = np.exp(np.clip(log_rates[piece], -30, 30))
@@ -115,3 +124,34 @@ class Split:
 
     def score(self, model: FittedModel) -> Gain:
         return self.gain(self.log_rates(model))
+
+    def pattern_nats(
+        self, log_rates: ByBin, units: Bool[np.ndarray, " units"], window: int = 1
+    ) -> Float[np.ndarray, " held_out"]:
+        """Score how well the rates say which of the ``units`` fire, in each held-out bin.
+
+        The expected counts are first rescaled to match each unit's total in each block and the
+        population's total in each bin, by iterative proportional fitting. The result is their
+        Poisson log likelihood, less that of constant rates which are rescaled in the same way.
+        A model therefore earns nothing for following slow drift or a gain that all units share.
+        Counts are averaged over ``window`` bins first, which leaves out quicker detail too.
+        """
+        nats = []
+        for block in self._blocks_within_held_out:
+            spikes = self.held_out[block][np.s_[:], units]
+            rates = np.exp(np.clip(log_rates[block][:, units], -30, 30))
+            counts, model, constant = (
+                np.maximum(ndimage.uniform_filter1d(x.astype(float), window, axis=0), 0)
+                for x in (spikes.counts, spikes.seconds * rates, spikes.seconds)
+            )
+            nats.append(
+                _rescaled_log_likelihood(counts, model) - _rescaled_log_likelihood(counts, constant)
+            )
+        return np.concatenate(nats)
+
+
+def _rescaled_log_likelihood(counts: ByBin, expected: ByBin) -> Float[np.ndarray, " bins"]:
+    scaled = expected + 1e-12
+    for axis in 3 * (0, 1):
+        scaled *= (counts.sum(axis, keepdims=True) + 1e-6) / scaled.sum(axis, keepdims=True)
+    return np.sum(counts * np.log(scaled) - scaled, axis=1)

@@ -1,7 +1,7 @@
 """Fitting a shape: several starts, of which held-out co-smoothing keeps the best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from snpf_dynamax.core.tuning_stats import DISPERSION_WINDOW, PerUnit, TuningSta
 from snpf_dynamax.decoder.discovery.held_out import Gain, Split
 from snpf_dynamax.decoder.discovery.markov import BaumWelch, Chain
 from snpf_dynamax.decoder.discovery.shapes import Shape
+from snpf_dynamax.decoder.discovery.shared_gain import without_shared_gain
 from snpf_dynamax.decoder.discovery.starts import Starts
 from snpf_dynamax.decoder.kernel import Probs
 from snpf_dynamax.decoder.models.graph import GraphModel
@@ -20,7 +21,14 @@ _USELESS = 1e-3  # of another's tempering. With none, adapting would take it for
 
 
 class Trial(NamedTuple):
+    """A shape that has been fitted from one start, and its held-out score.
+
+    EM works on ``relative``, whose rates have the shared gain divided out if the shape asks for
+    that. ``chain`` has the same states, with the rates that the units really had in them.
+    """
+
     shape: Shape
+    relative: Chain
     chain: Chain
     tempering: PerUnit
     dispersion: PerUnit
@@ -65,12 +73,14 @@ class ShapeSearch:
 
     def _steps(self, shape: Shape, spikes: TuningStats, tempering: PerUnit) -> BaumWelch:
         restart = -np.expm1(-self.jump_rate * self.split.dt)
+        if shape.ignores_shared_gain:
+            spikes = without_shared_gain(spikes, self.split.dt)
         return BaumWelch(
             spikes, tempering, restart, self.prior_seconds, 0.0, shape.smoother, shape.ties
         )
 
     def model(self, trial: Trial) -> GraphModel:
-        shape, chain, tempering, spread, _ = trial
+        shape, _, chain, tempering, spread, _ = trial
         return chain.as_model(shape.space, shape.positions, self.split.dt, tempering, spread)
 
     def _scored(self, trial: Trial) -> Trial:
@@ -78,29 +88,31 @@ class ShapeSearch:
         return trial._replace(gain=self.split.score(self.model(trial)))
 
     def _improved(self, trial: Trial, rounds: int, spikes: TuningStats | None = None) -> Trial:
-        """Bursty units count for less."""
+        """Run some rounds of EM, and then give less weight to units that are overdispersed."""
         spikes = spikes or self.split.fitted
         steps = self._steps(trial.shape, spikes, trial.tempering)
-        chain = steps.improved(trial.chain, rounds - 1)
+        chain = steps.improved(trial.relative, rounds - 1)
         probs, moves = steps.expected(chain)
-        spread = dispersion_about(spikes, probs @ chain.rates, self.split.dt)
+        spread = dispersion_about(steps.spikes, probs @ chain.rates, self.split.dt)
         tempering = trial.tempering * trial.dispersion / spread
-        return Trial(trial.shape, steps.maximized(probs, moves), tempering, spread, trial.gain)
+        relative = steps.maximized(probs, moves)
+        chain = replace(steps, spikes=spikes).maximized(probs, moves)
+        return Trial(trial.shape, relative, chain, tempering, spread, trial.gain)
 
     def best(self, shape: Shape) -> Trial:
-        spikes, trials = self.split.fitted, []
-        steps = self._steps(shape, spikes, np.ones(0))
+        steps, trials = self._steps(shape, self.split.fitted, np.ones(0)), []
         guesses = shape.guesses(self.starts)
         for states in guesses:
             chain = steps.started(states, len(shape.positions))
-            spread = dispersion_about(spikes, chain.rates[states], self.split.dt)
-            trial = Trial(shape, chain, self.strength / spread, spread, Gain(0, 0, spread))
+            spread = dispersion_about(steps.spikes, chain.rates[states], self.split.dt)
+            trial = Trial(shape, chain, chain, self.strength / spread, spread, Gain(0, 0, spread))
             trials.append(self._scored(self._improved(trial, shape.rounds)))
         chosen = trials[shape.choice(guesses, list(map(_bits, trials)))]
         return self._scored(self._improved(chosen, shape.rounds))
 
     def posteriors(self, trial: Trial) -> Probs:
-        return self._steps(trial.shape, self.split.whole, trial.tempering).expected(trial.chain)[0]
+        steps = self._steps(trial.shape, self.split.whole, trial.tempering)
+        return steps.expected(trial.relative)[0]
 
     def finished(self, trial: Trial) -> Trial:
         """With the useful units alone, tempered for decoding, and fitted to all the spikes."""
@@ -109,7 +121,7 @@ class ShapeSearch:
         options = [trial._replace(tempering=factor * trial.tempering) for factor in factors]
         best = max(map(self._scored, options), key=_bits)
         final = self._improved(trial, trial.shape.rounds, self.split.whole)
-        return best._replace(chain=final.chain)
+        return best._replace(relative=final.relative, chain=final.chain)
 
 
 def _bits(trial: Trial) -> float:

@@ -35,14 +35,15 @@ class Shape(ABC):
     Attributes:
         width: Of the kernel that smooths the rates, in the coordinate's units.
         rounds: Of EM from each start.
-        least_share: Of what free states explain. Real spikes of other shapes gave less.
+        ignores_shared_gain: Whether EM divides out the population's rate, so that the states
+            are not spent on a gain that all units share.
     """
 
     name: str
     space: StateSpace
     positions: Points
     width: float
-    least_share: float
+    ignores_shared_gain: bool = False
     rounds: int = 6
 
     @cached_property
@@ -70,12 +71,12 @@ class Shape(ABC):
 
 class Ring(Shape):
     name, space, width = "ring", latent_space(1, 2 * np.pi), 0.12
-    least_share = 0.85
+    ignores_shared_gain = True
     positions = np.linspace(0, 2 * np.pi, 60, endpoint=False)[:, None]
 
     def guesses(self, starts: Starts) -> list[States]:
         guesses = []
-        for embedded, pair in product(starts.isomaps, ([0, 1], [0, 2])):
+        for embedded, pair in product(starts.relative_isomaps, ([0, 1], [0, 2])):
             plane = embedded[:, pair] / (embedded[:, pair].std(axis=0) + 1e-12)
             plane -= np.quantile(plane, [0.03, 0.97], axis=0).mean(axis=0)
             angles = _evened(np.arctan2(*plane.T), -np.pi, np.pi)
@@ -106,7 +107,7 @@ class Line(Shape):
     """
 
     name, space, width = "line", latent_space(1), 0.025
-    least_share, rounds = 0.6, 1
+    rounds = 1
     _SLOW_MODES, _SLACK, _ALIKE, _FAR_BEHIND = 3, 0.2, 0.85, 0.65
     _PLACES, _SHARED, _TURN_SECONDS = 40, 0.1, 0.5
     positions = np.tile((np.arange(_PLACES) + 0.5) / _PLACES, 2)[:, None]
@@ -141,16 +142,19 @@ class Line(Shape):
 
 
 class Plane(Shape):
-    name, space, width = "plane", latent_space(2), 0.055
-    least_share = 0.5
-    _ACROSS = 15
-    positions = (np.indices((_ACROSS, _ACROSS)).reshape(2, -1).T + 0.5) / _ACROSS
+    """A square grid of states, with ``across`` of them along each side."""
+
+    name, space = "plane", latent_space(2)
+
+    def __init__(self, across: int = 15, width: float = 0.055) -> None:
+        self._across, self.width = across, width
+        self.positions = (np.indices((across, across)).reshape(2, -1).T + 0.5) / across
 
     def guesses(self, starts: Starts) -> list[States]:
         guesses = []
         for embedded in (*starts.isomaps, starts.slowest):
-            first, second = (_along(values, self._ACROSS) for values in embedded.T[:2])
-            guesses.append(self._ACROSS * first + second)
+            first, second = (_along(values, self._across) for values in embedded.T[:2])
+            guesses.append(self._across * first + second)
         return guesses
 
 

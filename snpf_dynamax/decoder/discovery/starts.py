@@ -10,6 +10,7 @@ from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.discovery.discrete import DiscreteStates
 from snpf_dynamax.decoder.discovery.embedding import isomap, principal_components, slowest_modes
 from snpf_dynamax.decoder.discovery.markov import Chain
+from snpf_dynamax.decoder.discovery.shared_gain import without_shared_gain
 from snpf_dynamax.decoder.state_space import Points
 
 _DIM = 3
@@ -41,13 +42,22 @@ class Starts:
 
     @cached_property
     def isomaps(self) -> list[Points]:
-        is_observed, embeddings = self.spikes.seconds.any(axis=1), []
+        """Isomap embeddings of the smoothed counts."""
+        return self._embeddings(self.spikes)
+
+    @cached_property
+    def relative_isomaps(self) -> list[Points]:
+        """The same embeddings, after the gain that all units share has been divided out."""
+        return self._embeddings(without_shared_gain(self.spikes, self.dt))
+
+    def _embeddings(self, spikes: TuningStats) -> list[Points]:
+        is_observed, embeddings = spikes.seconds.any(axis=1), []
         latest = np.maximum(np.cumsum(is_observed) - 1, 0)
         (usual, evenness), *_ = self.views
         # Narrow bins suggest a quick state, as in sleep.
         quick = [(3 * self.dt, evenness)] * (6 * self.dt < usual)
         for seconds, evenness in (*self.views, *quick):
-            points = principal_components(self.spikes, seconds / self.dt, evenness, 8)
+            points = principal_components(spikes, seconds / self.dt, evenness, 8)
             embeddings.append(isomap(points[is_observed], _DIM, self.rng)[latest])
         return embeddings
 

@@ -15,15 +15,19 @@ def latent_space(dim: int, period: float = 0.0) -> StateSpace:
 
 
 class Discovery(NamedTuple):
-    """How well the structure explains held-out spikes, when each unit is predicted from the others.
+    """Whether ``discover`` found the structure, and how well that explains held-out spikes.
+
+    The score is co-smoothing: in held-out blocks, each unit is predicted from the other units.
 
     Attributes:
-        shape: As it was asked for.
-        is_found: Whether it is there. If not, ``discover`` also warned.
-        bits_per_spike: Over no structure: a constant rate for each unit in each held-out block.
-        standard_error: Of that.
-        useful_units: Those that the estimate rests on.
-        tried: The bits a spike of each model that was tried, by its description.
+        shape: The shape that was asked for, or None for latent dynamics.
+        is_found: Whether the structure beat all of its rivals. If not, ``discover`` also warned.
+        bits_per_spike: The gain in log likelihood over a constant rate for each unit in each
+            held-out block. A positive score alone does not show that the shape is right.
+        standard_error: The standard error of that score, from twelve pieces of the held-out blocks.
+        useful_units: The names of the units that the estimate rests on.
+        tried: The same score for each model that was fitted, rivals included, by its description.
+        reason: If the structure was not found, the rival that won or the test that it failed.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -37,7 +41,9 @@ class Discovery(NamedTuple):
     standard_error: float
     useful_units: list[str]
     tried: dict[str, float]
+    reason: str = ""
 
     def __repr__(self) -> str:
         shown = self._asdict() | {"useful_units": len(self.useful_units), "tried": None}
+        shown["reason"] = self.reason or None
         return describe("Discovery", shown)

@@ -1,48 +1,238 @@
-"""Whether the structure that was fitted is really there."""
+"""Deciding whether a fitted structure is really in the spikes.
+
+Almost any shared signal lets a ring, a line or a plane beat constant rates. So a shape must also
+beat the simpler things that it could be mistaken for, come close to states that have no shape, and
+be travelled as that shape. Rivals are compared by ``Split.pattern_nats``, so that neither drift
+nor a shared gain decides the matter.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from snpf_dynamax.decoder.discovery.discrete import for_scoring
 from snpf_dynamax.decoder.discovery.held_out import Gain
+from snpf_dynamax.decoder.discovery.markov import Chain
 from snpf_dynamax.decoder.discovery.shape_search import ShapeSearch, Trial
-from snpf_dynamax.decoder.discovery.shapes import SHAPES
+from snpf_dynamax.decoder.discovery.shapes import SHAPES, Plane, Shape
+from snpf_dynamax.decoder.discovery.shared_gain import fit_shared_gain
+from snpf_dynamax.decoder.discovery.traversal import Traversal, folded_share
+from snpf_dynamax.decoder.kernel import ByBin
 
-FREE = "free states"
-_AS_WELL = 0.97  # of a plane's score
-_CUTS, _CROSSING_SECONDS = 24, 0.5
-_FEW_CROSSINGS = 0.05  # of the usual number; a filter that jumps makes a few
+_BEYOND_GAIN = 0.1  # A shape must add this share of its whole score to what a shared gain explains.
+_FEW_STATES = (2, 3, 4)
+_AS_WELL = 0.97  # A simpler rival wins if it has this share of the shape's score.
+_NEARLY_ALL = 0.95  # With this share of the free states' score, no other shape can do much better.
+# The least shares of the free states' score, and of a plane's, that each shape must have. Cells on
+# a real track also follow speed, reward and replay, so a line is allowed to leave more unexplained.
+# Each limit lies between the values of real recordings that have the shape and of those that do not.
+_SHARE_OF_FREE = {"ring": 0.9, "line": 0.72, "plane": 0.7}
+_SHARE_OF_PLANE = {"ring": 0.95, "line": 0.83}
+_RIVAL_PLANE = Plane(8, 0.07)  # It has about as many states as a ring or a line, and is quick.
+_RUN_SECONDS = 2.0
+_RING_JUMPS, _LINE_JUMPS = 1.5, 0.75  # The most for each pass. A head can turn very quickly.
+_SPARE_JUMPS = 4  # A short recording has too few passes for a ratio alone.
+_SELDOM = 0.05  # A stretch is unused if it has this share of a typical stretch's passes.
+_FEW_ROUND_TRIPS, _MANY_ROUND_TRIPS, _MOSTLY_SLOW = 3, 10, 0.5
+_MOST_FOLDED = 0.12
 
 
-def doubt_of(gain: Gain) -> str:
+def no_shared_structure(gain: Gain) -> str:
+    """Say so if a held-out score is not clearly above zero, and otherwise return ``""``."""
     if gain.is_real:
         return ""
     return (
-        f"it explains held-out spikes no better than constant rates do ({gain.bits_per_spike:.3f} "
-        f"± {gain.standard_error:.3f} bits a spike)"
+        "it explains held-out spikes no better than constant rates do, if each unit's may drift "
+        f"({gain.bits_per_spike:.3f} ± {gain.standard_error:.3f} bits a spike)"
     )
 
 
-def doubt_of_shape(search: ShapeSearch, trial: Trial, tried: dict[str, float]) -> str:
-    """Why not to believe it, if there is a reason. ``tried`` gets its rivals' scores."""
-    shape, bits = trial.shape, trial.gain.bits_per_spike
-    free = for_scoring(search.starts.free_chains[0], search.split.dt, 0.5)
-    tried |= {shape.name: bits, FREE: search.split.score(free).bits_per_spike}
-    if not trial.gain.is_real:
-        return doubt_of(trial.gain)
-    if bits < shape.least_share * tried[FREE]:
-        return f"it explains only {bits / tried[FREE]:.0%} of what states with no shape do"
-    if shape.name == "ring" and not _is_closed(search, trial):
-        return "the path never passes one part of it, so it is a line"
-    for name in ("ring", "line") if shape.name == "plane" else ():
-        tried[name] = search.best(SHAPES[name]).gain.bits_per_spike
-        if tried[name] > _AS_WELL * bits:
-            return f"a {name} explains the spikes as well"
-    return ""
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """The models that a shape is tested against. Each is fitted when it is first needed.
+
+    Attributes:
+        search: The spikes and the first guesses that the shape itself was fitted from.
+        tried: The co-smoothing score of each model so far, by its description.
+    """
+
+    search: ShapeSearch
+    tried: dict[str, float] = field(default_factory=dict)
+    _trials: dict[Shape, Trial] = field(default_factory=dict)
+
+    def reason_to_reject(self, trial: Trial) -> str:
+        """Say which rival wins or which test the shape fails, or return ``""`` if it is found."""
+        comparison = self._comparison(trial)
+        if reason := comparison.simpler_rival():
+            return reason
+        if trial.shape.name == "plane":
+            return self._curve_for_plane(comparison) or comparison.wrong_shape()
+        if trial.shape.name == "line":
+            return self._ring_for_line() or comparison.wrong_shape()
+        return comparison.wrong_shape()
+
+    def _comparison(self, trial: Trial) -> "_Comparison":
+        return _Comparison(self, trial, self.rates_of(trial))
+
+    def _ring_for_line(self) -> str:
+        """Laps of a track make a loop too, so only a ring that turns both ways rules out a line."""
+        ring = self._comparison(self.fitted(SHAPES["ring"]))
+        if not ring.traversal.is_one_way and ring.is_found():
+            return "a ring explains the spikes, and a line would have to cut or fold it"
+        return ""
+
+    def _curve_for_plane(self, plane: "_Comparison") -> str:
+        """A plane can hold a ring or a line, so it loses to either that is found or is as good."""
+        for name in ("ring", "line"):
+            curve = self._comparison(self.fitted(SHAPES[name]))
+            if plane.score(curve.log_rates) > _AS_WELL * plane.own or curve.is_found():
+                return "a ring or a line is enough to explain the spikes"
+        return ""
+
+    def fitted(self, shape: Shape) -> Trial:
+        if shape not in self._trials:
+            self._trials[shape] = self.search.best(shape)
+        return self._trials[shape]
+
+    def rates_of(self, trial: Trial) -> ByBin:
+        """Return a fitted shape's co-smoothed log rates in the held-out bins."""
+        self.tried.setdefault(trial.shape.name, trial.gain.bits_per_spike)
+        return self.search.split.log_rates(self.search.model(trial))
+
+    def _mean_rates(self, name: str, chains: list[Chain]) -> ByBin:
+        split = self.search.split
+        logs = [split.log_rates(for_scoring(chain, split.dt, 0.5)) for chain in chains]
+        mean = special.logsumexp(logs, axis=0, b=1 / len(logs)).astype(np.float32)
+        self.tried[name] = split.gain(mean).bits_per_spike
+        self.search.report()
+        return mean
+
+    @cached_property
+    def shared_gain(self) -> ByBin:
+        split = self.search.split
+        return self._mean_rates("a shared gain", [fit_shared_gain(split.fitted, split.dt)])
+
+    @cached_property
+    def few_states(self) -> dict[int, ByBin]:
+        starts = self.search.starts
+        return {
+            count: self._mean_rates(
+                f"{count} discrete states",
+                [starts.free.fit(starts.spikes, starts.dt, count, starts.rng)],
+            )
+            for count in _FEW_STATES
+        }
+
+    @cached_property
+    def free_states(self) -> ByBin:
+        """The mean prediction of several hidden Markov models whose states have no order."""
+        return self._mean_rates("free states", self.search.starts.free_chains)
 
 
-def _is_closed(search: ShapeSearch, trial: Trial) -> bool:
-    turns = search.posteriors(trial) @ np.exp(1j * trial.shape.positions[:, 0])
-    stride = max(round(_CROSSING_SECONDS / search.split.dt), 1)
-    laps = np.unwrap(np.angle(turns[turns != 0][::stride])) / (2 * np.pi)
-    crossings = np.abs(np.diff(np.floor(laps[:, None] - np.arange(_CUTS) / _CUTS), axis=0)).sum(0)
-    return crossings.min() > _FEW_CROSSINGS * np.median(crossings)
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """One fitted shape beside its rivals. Each test returns why it fails, or ``""``."""
+
+    rivals: Rivals
+    trial: Trial
+    log_rates: ByBin
+
+    def score(self, log_rates: ByBin) -> float:
+        """Score rates on the shape's useful units, as other populations may follow other things."""
+        return float(self.rivals.search.split.pattern_nats(log_rates, self.trial.is_useful).sum())
+
+    def _score_of_runs(self, log_rates: ByBin) -> float:
+        """Score how well the rates say which units fire on each run along a line.
+
+        Rests and the quick detail of a run hold much that is not place, even on a track. What
+        marks a plane is that other units fire on each crossing, so all of the units count here.
+        """
+        split = self.rivals.search.split
+        weights = self.traversal.weights[split.held_out_bins]
+        every_unit, window = np.ones_like(self.trial.is_useful), round(_RUN_SECONDS / split.dt)
+        nats = split.pattern_nats(log_rates, every_unit, max(window, 1))
+        return float(weights @ nats if weights.any() else nats.sum())
+
+    @cached_property
+    def own(self) -> float:
+        return self.score(self.log_rates)
+
+    @cached_property
+    def traversal(self) -> Traversal:
+        probs = self.rivals.search.posteriors(self.trial)
+        return Traversal.from_posteriors(self.trial.shape, probs, self.rivals.search.split.dt)
+
+    def simpler_rival(self) -> str:
+        """Test against independent units, a shared gain, and a few discrete states."""
+        if reason := no_shared_structure(self.trial.gain):
+            return reason
+        whole = max(self.trial.gain.nats[self.trial.is_useful].sum(), self.own)
+        if self.own - max(self.score(self.rivals.shared_gain), 0) < _BEYOND_GAIN * whole:
+            return "a shared gain, which raises and lowers all rates together, explains as much"
+        for count, log_rates in self.rivals.few_states.items():
+            if self.score(log_rates) > _AS_WELL * self.own:
+                return f"{count} discrete states explain the spikes as well"
+        return ""
+
+    def wrong_shape(self) -> str:
+        """Test against richer models, and then test how the path uses the shape."""
+        is_ring = self.trial.shape.name == "ring"
+        return self._richer_rival() or (self._not_a_ring() if is_ring else self._not_crossed())
+
+    def is_found(self) -> bool:
+        return not (self.simpler_rival() or self.wrong_shape())
+
+    def _richer_rival(self) -> str:
+        name = self.trial.shape.name
+        score = self._score_of_runs if name == "line" else self.score
+        own, free = score(self.log_rates), score(self.rivals.free_states)
+        if name != "plane" and own < _NEARLY_ALL * free:
+            plane = score(self.rivals.rates_of(self.rivals.fitted(_RIVAL_PLANE)))
+            if own < _SHARE_OF_PLANE[name] * plane:
+                return f"a plane explains the spikes better, as {_fraction(name, own, plane)}"
+        # Any repeated sequence, such as laps or trials, is a loop that runs one way. To be called
+        # a ring, such a loop must be nearly all that the units follow.
+        is_one_way = name == "ring" and self.traversal.is_one_way
+        if own < (_NEARLY_ALL if is_one_way else _SHARE_OF_FREE[name]) * free:
+            return (
+                f"states with no shape explain the spikes better, as {_fraction(name, own, free)}"
+            )
+        return ""
+
+    def _too_many_jumps(self, passes: float, most_per_pass: float) -> str:
+        if self.traversal.jumps <= most_per_pass * passes + _SPARE_JUMPS:
+            return ""
+        return (
+            f"the path jumps between distant parts of it {self.traversal.jumps} times against "
+            f"{passes:.0f} smooth passes, as it would in a plane or among separate states"
+        )
+
+    def _not_a_ring(self) -> str:
+        passes = self.traversal.passes
+        typical = float(np.median(passes))
+        if reason := self._too_many_jumps(typical, _RING_JUMPS):
+            return reason
+        if passes.min() <= _SELDOM * typical:
+            return "the path hardly ever passes one part of it, so it is a line"
+        if typical <= 1:
+            return "the path goes round it only once, as a slow drift would"
+        rates = (self.trial.chain.rates * self.trial.tempering)[:, self.trial.is_useful]
+        if folded_share(rates) > _MOST_FOLDED:
+            return "the same units fire on opposite sides of it, so it is a line traced both ways"
+        return ""
+
+    def _not_crossed(self) -> str:
+        """A line's ends may be spent on rests, so this judges by the busiest stretch."""
+        path, is_line = self.traversal, self.trial.shape.name == "line"
+        if is_line and (reason := self._too_many_jumps(path.passes.max(), _LINE_JUMPS)):
+            return reason
+        is_slow = path.slow_share > _MOSTLY_SLOW
+        if path.round_trips < (_MANY_ROUND_TRIPS if is_slow else _FEW_ROUND_TRIPS):
+            return "the path seldom goes back and forth across it, so a slow drift explains it"
+        return ""
+
+
+def _fraction(name: str, own: float, rival: float) -> str:
+    return f"the {name} has only {max(own, 0) / max(rival, 1e-9):.0%} of that score"
