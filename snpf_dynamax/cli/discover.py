@@ -50,7 +50,13 @@ def _run(args: Namespace) -> None:
     found = decoder.discovery
     assert found is not None
     print(format_table(("model", "held-out bits a spike"), found.tried.items()))
-    print(f"{len(found.useful_units)} units are used: {listed(found.useful_units)}")
+    print(f"{found._verdict().capitalize()}.")
+    if found.is_found:
+        print(f"{len(found.useful_units)} units are used: {listed(found.useful_units)}")
+    else:
+        print(
+            "The path that is written is that of the rejected fit. Do not read it as the animal's state."
+        )
     if args.save_decoder:
         decoder.save(args.save_decoder)
     result = decoder.predict(recording, smooth=True)

@@ -1,10 +1,13 @@
 """A picture of what ``discover`` found."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from snpf_dynamax.decoder.decoder import Decoder
+from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.tuning import rate_maps
 from snpf_dynamax.plotting.canvas import figure_of, literal
@@ -14,7 +17,10 @@ _MOST_COLUMNS, _MOST_NAMED = 3, 30
 
 
 def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> Figure:
-    """The start of the path, beside the useful units' tuning or, past one column, its course.
+    """Draw the start of the discovered path, beside the units' tuning or the path's course.
+
+    If nothing was found, the picture gives the reason and each rival's score instead. Any fit
+    sorts units into a tidy sequence, so its path and tuning would look like a finding.
 
     Args:
         decoder: From ``discover``.
@@ -33,6 +39,9 @@ def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> 
     """
     if (found := decoder.discovery) is None:
         raise ValueError("this decoder was fitted to behaviour; use plot_decoded")
+    title = textwrap.fill(f"{found._verdict().capitalize()}.", 100)
+    if not found.is_found:
+        return _plot_rivals(found, title)
     means, covariances = result.estimate(smoothed=result.smoothed_means is not None)
     shown, labels = result.time <= result.time[0] + seconds, list(map(literal, result._labels()))
     count = min(means.shape[1], _MOST_COLUMNS)
@@ -59,8 +68,21 @@ def plot_discovery(decoder: Decoder, result: Decoded, seconds: float = 60.0) -> 
         beside.plot(*means[:, :2].T, ".", ms=1, color="0.7", rasterized=True)
         beside.plot(*means[shown, :2].T, lw=0.8)
         beside.set(xlabel=labels[0], ylabel=labels[1])
-    what = (found.shape or "structure").capitalize() + ("" if found.is_found else " NOT found")
-    figure.suptitle(f"{what}: {found.bits_per_spike:.3f} bits a spike on held-out blocks")
+    figure.suptitle(title)
+    return figure
+
+
+def _plot_rivals(found: Discovery, title: str) -> Figure:
+    figure = Figure(figsize=(9, 1.8 + 0.3 * len(found.tried)), layout="constrained")
+    axes = figure.add_subplot()
+    colours = ["C3" if name == found.shape else "0.6" for name in found.tried]
+    bars = axes.barh(list(found.tried), list(found.tried.values()), color=colours)
+    axes.bar_label(bars, fmt="%.3f", padding=3)
+    axes.axvline(0, color="black", lw=0.8)
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    axes.set_xlabel("held-out bits a spike, over constant rates")
+    figure.suptitle(title)
     return figure
 
 

@@ -1,10 +1,11 @@
 """Putting a discovered coordinate in the terms of a little tracked behaviour."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.warnings import FitWarning, InputWarning, warn
@@ -21,6 +22,22 @@ _FEWEST_BINS = 20
 _RIDGE = 1.0  # bins of a coordinate that has unit variance
 _PRIOR_SECONDS = 1.0  # near a state, after which its own tracked value counts for half
 _POOR = 0.8  # of the error of guessing
+_FOLDS = 4
+_MOST_UNTRACKED = 0.75  # Past this share of a line or a plane, its scale would be a guess.
+_RING_WARP = 0.25  # The radians by which a real ring typically runs ahead of or behind the heading.
+
+
+class AlignmentError(NamedTuple):
+    """What an alignment gets wrong on new data, and its own tracked bins do not show.
+
+    Attributes:
+        shifts: How far each tracked bin's estimate moves when the alignment is fitted without that
+            bin's stretch of time, in standard units.
+        untracked_variance: The variance that comes from parts of the shape with little tracking.
+    """
+
+    shifts: Points
+    untracked_variance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -86,8 +103,61 @@ class Behaviour:
             positions = self.space.unembed(embedded @ slopes + intercepts)
         points = self.space.embed(positions)
         residuals = known.T @ (self.space.embed(self.path) - known @ points)
-        bins = shape.smoother @ known.sum(axis=0) + _PRIOR_SECONDS / dt
+        bins = self._bins_near(shape, probs, dt)
         return self.space.unembed(points + shape.smoother @ residuals / bins[:, None])
+
+    def _bins_near(self, shape: Shape, probs: Probs, dt: float) -> Float[np.ndarray, " states"]:
+        return shape.smoother @ probs[self.is_known].sum(axis=0) + _PRIOR_SECONDS / dt
+
+    def _untracked_share(self, shape: Shape, probs: Probs, dt: float) -> float:
+        """Return the share of all time that is spent in states with next to no tracking."""
+        shares = _PRIOR_SECONDS / dt / self._bins_near(shape, probs, dt)
+        return float(np.average(shares, weights=probs.sum(axis=0)))
+
+    def suits_shape(self, shape: Shape, probs: Probs, dt: float) -> bool:
+        """Warn and return False if the tracking covers too little of the shape to give its scale."""
+        untracked = self._untracked_share(shape, probs, dt)
+        if untracked <= _MOST_UNTRACKED or (shape.space.is_ring and self.space.is_ring):
+            return True
+        warn(
+            f"the tracking covers only {1 - untracked:.0%} of the {shape.name}, so the coordinates "
+            "stay as they were found; give tracking in which the animal crosses more of it",
+            InputWarning,
+        )
+        return False
+
+    def _shifts(self, estimate: Callable[[Self], Points]) -> Points:
+        """Cross-validate an alignment, which ``estimate`` fits and then applies to every bin."""
+        known, whole, shifts = np.flatnonzero(self.is_known), estimate(self), []
+        for fold in np.array_split(np.arange(len(known)), _FOLDS):
+            bins, is_known = known[fold], self.is_known.copy()
+            is_known[bins] = False
+            others = replace(self, path=np.delete(self.path, fold, axis=0), is_known=is_known)
+            shifts.append(self.space.difference(estimate(others)[bins], whole[bins]))
+        return np.concatenate(shifts)
+
+    def error_of_shape(self, shape: Shape, own: Points, probs: Probs, dt: float) -> AlignmentError:
+        """Estimate the error of ``positions``, which takes the same arguments."""
+
+        def estimate(behaviour: Behaviour) -> Points:
+            positions = behaviour.positions(shape, own, probs, dt)
+            return self.space.unembed(probs @ self.space.embed(positions))
+
+        # Where there is no tracking, a ring keeps its own pace, and other shapes are extrapolated.
+        variance = _RING_WARP**2
+        if not (shape.space.is_ring and self.space.is_ring):
+            variance = float(max(self.path.var(axis=0).max(), estimate(self).var(axis=0).max()))
+        untracked = self._untracked_share(shape, probs, dt)
+        return AlignmentError(self._shifts(estimate), untracked * variance)
+
+    def error_of_latents(self, latents: Points) -> AlignmentError:
+        """Estimate the error of ``regression``, which many latents would otherwise overfit."""
+
+        def estimate(behaviour: Behaviour) -> Points:
+            slopes, intercepts = behaviour.regression(latents)
+            return latents @ slopes + intercepts
+
+        return AlignmentError(self._shifts(estimate))
 
     def suits_latents(self, dim: int) -> bool:
         if self.space.is_angle.any() or dim < self.space.dim:
@@ -111,22 +181,32 @@ class Behaviour:
         )
 
 
-def calibration(result: Decoded, model: FittedModel) -> Calibration:
-    """Wide enough for the errors in the tracked bins, which the model's variances leave out."""
+def calibration(
+    result: Decoded,
+    model: FittedModel,
+    error: AlignmentError,
+    times: Float[np.ndarray, " tracked"],
+) -> Calibration:
+    """Widen the intervals until they hold the tracked behaviour, under cross-validation.
+
+    The model's own variances say only how sure it is of its state. ``result`` is its decoding of
+    the tracked bins, and ``times`` are those of the rows of ``error.shifts``.
+    """
     space = model.space
     columns = np.arange(space.dim - space.num_latent)
-    corrections = []
+    shifts = error.shifts[np.rint(np.interp(result.time, times, np.arange(len(times)))).astype(int)]
+    shifts, corrections = np.pad(shifts, ((0, 0), (0, space.num_latent))), []
     for smoothed, margin in (False, CAUSAL_MARGIN), (True, SMOOTHED_MARGIN):
-        errors = (result.errors(smoothed) / space.scale)[:, columns]
+        errors = space.difference(result.errors(smoothed) / space.scale, -shifts)[:, columns]
         variances = (variances_of(result.estimate(smoothed)[1]) / space.scale**2)[:, columns]
         known = np.isfinite(errors).all(axis=1)
         # Its spread may be far less than the behaviour's, which bounds the variance with no spikes.
         prior = model.prior_variances + np.pad(
-            np.mean(errors[known] ** 2, 0), (0, space.num_latent)
+            np.mean(errors[known] ** 2, 0) + error.untracked_variance, (0, space.num_latent)
         )
         own = Correction.fitted(errors[known], variances[known], prior[columns], margin)
         discount = np.where(space.is_latent, 1.0, own.discount)
-        floor = np.where(space.is_latent, 0.0, own.floor)
+        floor = np.where(space.is_latent, 0.0, own.floor + error.untracked_variance)
         corrections.append(replace(own, prior=prior, discount=discount, floor=floor))
     score = result.score(smoothed=True)
     if score.rmse > _POOR * score.baseline_rmse:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from snpf_dynamax.core.threads import few_threads
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.discovery.alignment import Behaviour
+from snpf_dynamax.decoder.discovery.alignment import AlignmentError, Behaviour
 from snpf_dynamax.decoder.discovery.coordinates import aligned, in_order
 from snpf_dynamax.decoder.discovery.discrete import DiscreteStates
 from snpf_dynamax.decoder.discovery.held_out import Split, level_offsets
@@ -25,10 +25,14 @@ _MOST_DISCRETE_DIM = 8  # coordinates that are given for discrete states alone
 
 
 class Weighted(NamedTuple):
-    """The first gives the coordinates."""
+    """The models of a discovered decoder, of which the first gives the coordinates.
+
+    There is an ``alignment_error`` if the coordinates are those of tracked behaviour.
+    """
 
     models: list[FittedModel]
     rate_pool: RatePool | None = None
+    alignment_error: AlignmentError | None = None
 
 
 def latent_models(
@@ -36,7 +40,9 @@ def latent_models(
 ) -> Weighted:
     """Each discrete state lies at the mean of the continuous coordinates while it lasts."""
     model, path = in_order(found.continuous, data.select(split.rows))
+    error = None
     if behaviour is not None and behaviour.suits_latents(path.shape[1]):
+        error = behaviour.error_of_latents(path)
         model, path = aligned(model, path, behaviour)
     space = model.space
     if found.share == 0:
@@ -51,7 +57,7 @@ def latent_models(
         )
     weights = np.r_[found.share, np.full(len(graphs), (1 - found.share) / len(graphs))]
     models = [model, *graphs] if found.share else graphs
-    return Weighted(models, _pool(models, found.contrast * weights[-len(models) :], split))
+    return Weighted(models, _pool(models, found.contrast * weights[-len(models) :], split), error)
 
 
 def _pool(

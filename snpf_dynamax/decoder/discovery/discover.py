@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core import spans
@@ -17,7 +17,7 @@ from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.discovery import alignment, verdict
-from snpf_dynamax.decoder.discovery.alignment import Behaviour
+from snpf_dynamax.decoder.discovery.alignment import AlignmentError, Behaviour
 from snpf_dynamax.decoder.discovery.averages import Weighted, latent_models
 from snpf_dynamax.decoder.discovery.held_out import Gain, Split
 from snpf_dynamax.decoder.discovery.shape_search import ShapeSearch
@@ -50,7 +50,11 @@ def discover(
     align: bool = True,
     period: float | None = None,
 ) -> Decoder:
-    """Find the state that the spikes follow, with no behaviour. It warns if there is none.
+    """Find the state that the spikes follow, with no behaviour, and test whether it is there.
+
+    A shape counts as found only if it predicts held-out spikes better than independent units, a
+    shared gain, a few discrete states and the other shapes that it could be mistaken for, and if
+    the path travels over it as over that shape. Otherwise a warning names the rival that won.
 
     Args:
         spikes: Some minutes of them. Past 20,000 bins, blocks from all over are fitted on.
@@ -64,7 +68,7 @@ def discover(
         period: That behaviour's full turn, if the recording does not say. For a ring, 2π.
 
     Returns:
-        A fitted decoder. Its ``discovery`` says how well the state explains held-out spikes.
+        A fitted decoder. Its ``discovery`` says whether the state was found, and if not, why.
 
     Example:
         >>> import snpf_dynamax as sd
@@ -99,13 +103,14 @@ def discover(
             cells=cells,
             rate_pool=found.weighted.rate_pool,
         )
-        if not first.space.is_latent.all():
-            average = _calibrated(average, recording, data, split, behaviour)
-    if found.reason:
-        remedy = "Try another shape, or none" if shape else "Try more units, or other bins"
-        warn(f"no {shape or 'structure'} was found: {found.reason}. {remedy}", FitWarning)
+        if behaviour is not None and (error := found.weighted.alignment_error) is not None:
+            ends = data.time[split.rows[behaviour.is_known]]
+            average = _calibrated(average, recording, error, ends)
     useful = names[found.is_useful].tolist()
     summary = Discovery(shape, not found.reason, *found.gain[:2], useful, found.tried, found.reason)
+    if not summary.is_found:
+        remedy = "Try another shape, or none" if shape else "Try more units, or other bins"
+        warn(f"{summary._verdict()}. {remedy}", FitWarning)
     return Decoder._from_fit(Fit(average, [], None, discovery=summary), seed, progress)
 
 
@@ -135,13 +140,19 @@ class _Search:
         trial = search.finished(best)
         probs, space = search.posteriors(trial), shape.space
         positions = shape.spaced(trial.chain.rates, probs, split.dt)
-        if self.behaviour is None:
+        behaviour, error = self.behaviour, None
+        if behaviour is None or not behaviour.suits_shape(shape, probs, split.dt):
             space = replace(space, mean=space.average(positions, trial.chain.occupancy))
         else:
-            space = self.behaviour.space
-            positions = self.behaviour.positions(shape, positions, probs, split.dt)
+            space, error = (
+                behaviour.space,
+                behaviour.error_of_shape(shape, positions, probs, split.dt),
+            )
+            positions = behaviour.positions(shape, positions, probs, split.dt)
         model = trial.chain.as_model(space, positions, split.dt, trial.tempering, trial.dispersion)
-        return _Found(Weighted([model]), best.gain, rivals.tried, reason, best.is_useful)
+        return _Found(
+            Weighted([model], None, error), best.gain, rivals.tried, reason, best.is_useful
+        )
 
     def of_latents(self) -> _Found:
         from snpf_dynamax.decoder.discovery.latent_search import LatentSearch
@@ -192,14 +203,14 @@ def _binned(
 def _calibrated(
     average: ModelAverage,
     recording: Recording,
-    data: BinnedData,
-    split: Split,
-    behaviour: Behaviour | None,
+    error: AlignmentError,
+    ends: Float[np.ndarray, " tracked"],
 ) -> ModelAverage:
-    assert behaviour is not None
-    ends = data.time[split.rows[behaviour.is_known]]
-    tracked = recording.restrict(spans.union(np.c_[ends - 1.5 * data.dt, ends + data.dt / 2]))
+    """Calibrate the intervals on the tracked bins, which end at these times."""
+    dt = average.bin_width
+    tracked = recording.restrict(spans.union(np.c_[ends - 1.5 * dt, ends + dt / 2]))
     options = Options(True, False, False, 0, False, is_checked=False)
     with warnings_kept():  # binning has given them
         result = predict(Fit(average, [], None), tracked, options)
-    return replace(average, calibration=alignment.calibration(result, average.models[0]))
+    calibration = alignment.calibration(result, average.models[0], error, ends)
+    return replace(average, calibration=calibration)

@@ -43,6 +43,16 @@ class Discovery(NamedTuple):
     tried: dict[str, float]
     reason: str = ""
 
+    def _verdict(self) -> str:
+        """Say what was found, or which rival won, as a sentence without its capital and stop."""
+        if not self.is_found:
+            reason = f": {self.reason}" if self.reason else ""  # Files of 0.3.0 have none.
+            return f"no {self.shape or 'structure'} was found{reason}"
+        return (
+            f"{f'a {self.shape}' if self.shape else 'latent structure'} was found, with "
+            f"{self.bits_per_spike:.3f} ± {self.standard_error:.3f} bits a spike on held-out blocks"
+        )
+
     def __repr__(self) -> str:
         shown = self._asdict() | {"useful_units": len(self.useful_units), "tried": None}
         shown["reason"] = self.reason or None
