@@ -1,6 +1,6 @@
 """States from spikes alone, beside the usual tools.
 
-    python benchmarks/discovery.py FOLDER [--parts ring line smoothing shuffled backends]
+    python benchmarks/discovery.py FOLDER [--parts ring line smoothing backends]
 
 ``smoothing`` needs scikit-learn and elephant. ``ring`` redraws ``docs/pictures/ring.png``.
 """
@@ -126,18 +126,6 @@ def smoothing(folder: Path) -> None:
     print(format_table(("", "seconds", "ours", "GLM", "GPFA", "network"), rows))
 
 
-def shuffled(folder: Path) -> None:
-    """Each unit's counts are turned in time by an amount of their own, which keeps their drift."""
-    rows, rng = [], np.random.default_rng(0)
-    for name in ("head_direction", "linear_track", "reward_track", "reaching"):
-        counts = sd.load_recording(folder / f"{name}.npz").counts(WIDTH).toarray()[:5000]
-        turned = np.column_stack([np.roll(x, rng.integers(len(x))) for x in counts.T])
-        for shape in ("ring", "line", "plane", *[None] * (name == "head_direction")):
-            found = sd.discover(from_counts(turned), shape, progress=False).discovery
-            rows.append((name, str(shape), found.bits_per_spike, str(found.is_found)))
-    print(format_table(("recording", "shape", "bits a spike", "found"), rows))
-
-
 def backends(folder: Path) -> None:
     """Two modes in eight dimensions. Each test bin is predicted from those before it."""
     train, test, width = split(folder, "reaching")
@@ -159,7 +147,7 @@ def backends(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ring, line, smoothing, shuffled, backends)}
+    parts = {part.__name__: part for part in (ring, line, smoothing, backends)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

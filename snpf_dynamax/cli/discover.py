@@ -54,9 +54,7 @@ def _run(args: Namespace) -> None:
     if found.is_found:
         print(f"{len(found.useful_units)} units are used: {listed(found.useful_units)}")
     else:
-        print(
-            "The path that is written is that of the rejected fit. Do not read it as the animal's state."
-        )
+        print("The written path is that of the rejected fit; do not read it as the animal's state.")
     if args.save_decoder:
         decoder.save(args.save_decoder)
     result = decoder.predict(recording, smooth=True)

@@ -115,7 +115,7 @@ class Behaviour:
         return float(np.average(shares, weights=probs.sum(axis=0)))
 
     def suits_shape(self, shape: Shape, probs: Probs, dt: float) -> bool:
-        """Warn and return False if the tracking covers too little of the shape to give its scale."""
+        """Warn and return False if the tracking covers too little of a shape to scale it."""
         untracked = self._untracked_share(shape, probs, dt)
         if untracked <= _MOST_UNTRACKED or (shape.space.is_ring and self.space.is_ring):
             return True

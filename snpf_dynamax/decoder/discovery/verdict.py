@@ -27,7 +27,7 @@ _AS_WELL = 0.97  # A simpler rival wins if it has this share of the shape's scor
 _NEARLY_ALL = 0.95  # With this share of the free states' score, no other shape can do much better.
 # The least shares of the free states' score, and of a plane's, that each shape must have. Cells on
 # a real track also follow speed, reward and replay, so a line is allowed to leave more unexplained.
-# Each limit lies between the values of real recordings that have the shape and of those that do not.
+# Each limit lies between the values of real recordings with the shape and without it.
 _SHARE_OF_FREE = {"ring": 0.9, "line": 0.72, "plane": 0.7}
 _SHARE_OF_PLANE = {"ring": 0.95, "line": 0.83}
 _RIVAL_PLANE = Plane(8, 0.07)  # It has about as many states as a ring or a line, and is quick.
