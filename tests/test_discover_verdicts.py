@@ -1,5 +1,6 @@
 """``discover`` rejects a shape where the truth is another shape, or something simpler."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -86,12 +87,12 @@ def test_the_reason_is_saved_and_the_picture_shows_rivals_in_place_of_a_shape(tm
     assert [bar.get_width() for bar in axes.patches] == list(loaded.discovery.tried.values())
 
 
-@pytest.mark.filterwarnings("default::snpf_dynamax.exceptions.SnpfWarning")
 def test_the_command_prints_the_verdict(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     spikes = simulated(truths.uneven_gain)
     np.savez("gain.npz", spike_times=spikes.spike_times, spike_units=spikes.spike_units)
-    assert main(["discover", "gain.npz", "--shape", "ring"]) == 0
+    with warnings.catch_warnings(action="default"):
+        assert main(["discover", "gain.npz", "--shape", "ring"]) == 0
     assert "No ring was found: a shared gain" in capsys.readouterr().out
 
 

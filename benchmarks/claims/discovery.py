@@ -71,7 +71,7 @@ def plane(rng: Rng) -> NDArray:
 
 
 def gain(rng: Rng, spread: float = 0.0) -> NDArray:
-    """Untuned units that share one gain, and differ by ``spread`` in how strongly they follow it."""
+    """Untuned units that share one gain, and differ by ``spread`` in how much they follow it."""
     strengths = 0.6 * rng.uniform(1 - spread, 1 + spread, UNITS)
     return rng.uniform(2, 10, UNITS) * np.exp(strengths * wandering(rng, rng.uniform(1, 10)))
 

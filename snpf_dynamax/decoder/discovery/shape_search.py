@@ -99,15 +99,24 @@ class ShapeSearch:
         chain = replace(steps, spikes=spikes).maximized(probs, moves)
         return Trial(trial.shape, relative, chain, tempering, spread, trial.gain)
 
+    def _merit(self, trial: Trial) -> float:
+        """Score a start. A tangled ring would win by following the shared gain, if that counted."""
+        self.report()
+        log_rates = self.split.log_rates(self.model(trial))
+        if trial.shape.ignores_shared_gain:
+            return float(self.split.pattern_nats(log_rates, np.ones_like(trial.is_useful)).sum())
+        return self.split.gain(log_rates).bits_per_spike
+
     def best(self, shape: Shape) -> Trial:
+        """Run EM from each of the shape's guesses, and then go on from the best of them."""
         steps, trials = self._steps(shape, self.split.fitted, np.ones(0)), []
         guesses = shape.guesses(self.starts)
         for states in guesses:
             chain = steps.started(states, len(shape.positions))
             spread = dispersion_about(steps.spikes, chain.rates[states], self.split.dt)
             trial = Trial(shape, chain, chain, self.strength / spread, spread, Gain(0, 0, spread))
-            trials.append(self._scored(self._improved(trial, shape.rounds)))
-        chosen = trials[shape.choice(guesses, list(map(_bits, trials)))]
+            trials.append(self._improved(trial, shape.rounds))
+        chosen = trials[shape.choice(guesses, list(map(self._merit, trials)))]
         return self._scored(self._improved(chosen, shape.rounds))
 
     def posteriors(self, trial: Trial) -> Probs:
