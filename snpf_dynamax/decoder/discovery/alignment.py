@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.core.warnings import FitWarning, InputWarning, warn
-from snpf_dynamax.decoder.calibration import CAUSAL_MARGIN, SMOOTHED_MARGIN, Calibration, Correction
+from snpf_dynamax.decoder.calibration import SMOOTHED_MARGIN, Calibration, Correction
 from snpf_dynamax.decoder.discovery.shapes import Shape
 from snpf_dynamax.decoder.discovery.summary import latent_space
 from snpf_dynamax.decoder.kernel import Probs
@@ -22,7 +22,7 @@ _FEWEST_BINS = 20
 _RIDGE = 1.0  # bins of a coordinate that has unit variance
 _PRIOR_SECONDS = 1.0  # near a state, after which its own tracked value counts for half
 _POOR = 0.8  # of the error of guessing
-_FOLDS = 4
+_FOLDS = 10
 _MOST_UNTRACKED = 0.75  # Past this share of a line or a plane, its scale would be a guess.
 _RING_WARP = 0.25  # The radians by which a real ring typically runs ahead of or behind the heading.
 
@@ -196,7 +196,7 @@ def calibration(
     columns = np.arange(space.dim - space.num_latent)
     shifts = error.shifts[np.rint(np.interp(result.time, times, np.arange(len(times)))).astype(int)]
     shifts, corrections = np.pad(shifts, ((0, 0), (0, space.num_latent))), []
-    for smoothed, margin in (False, CAUSAL_MARGIN), (True, SMOOTHED_MARGIN):
+    for smoothed in False, True:
         errors = space.difference(result.errors(smoothed) / space.scale, -shifts)[:, columns]
         variances = (variances_of(result.estimate(smoothed)[1]) / space.scale**2)[:, columns]
         known = np.isfinite(errors).all(axis=1)
@@ -204,7 +204,8 @@ def calibration(
         prior = model.prior_variances + np.pad(
             np.mean(errors[known] ** 2, 0) + error.untracked_variance, (0, space.num_latent)
         )
-        own = Correction.fitted(errors[known], variances[known], prior[columns], margin)
+        # An alignment's errors are slow, as a smoother's are, so both kinds get that margin.
+        own = Correction.fitted(errors[known], variances[known], prior[columns], SMOOTHED_MARGIN)
         discount = np.where(space.is_latent, 1.0, own.discount)
         floor = np.where(space.is_latent, 0.0, own.floor + error.untracked_variance)
         corrections.append(replace(own, prior=prior, discount=discount, floor=floor))
