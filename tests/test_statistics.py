@@ -148,6 +148,12 @@ def test_no_run_of_a_label_lies_in_two_blocks(lengths, count):
     assert len(blocks) == count and sum(len(set(block)) for block in blocks) == len(lengths)
 
 
+@given(st.lists(st.integers(0, 2), min_size=8, max_size=40), st.integers(2, 8))
+def test_no_block_is_empty(labels, count):
+    cuts = fold_cuts(np.array(labels, float)[:, None], count)
+    assert (np.diff([0, *cuts, len(labels)]) > 0).all()
+
+
 def test_guessing_is_scored_on_the_trials_alone():
     x = TRACK.position[:, 0]
     edges = TRACK.time[np.flatnonzero(np.diff(np.r_[0, x[:-1] > 120, 0]))].reshape(-1, 2)

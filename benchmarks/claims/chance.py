@@ -326,7 +326,7 @@ def _real_codes(folder: Path) -> Iterator[Control]:
 def _another_maze(folder: Path) -> Iterator[Control]:
     for epoch, inputs in ("run2", "in the same maze"), ("run3", "in another maze"):
         with TemporaryDirectory() as out:
-            options = {"train": "run1", "decode": epoch, "shuffles": 99}
+            options = {"train": "run1", "decode": epoch, "shuffles": 99, "progress": False}
             (row,) = sd.decode_many([folder / "w_maze_day.npz"], out, **options).rows
         yield Control(
             "`p_value` in a batch",
@@ -347,10 +347,10 @@ def _shifted_units(folder: Path) -> Control:
     train, test = whole.split()
     rises = sd.analysis.unit_contributions(_decoder().fit(train), test).contribution
     is_copy = rises.index.str.startswith("copy")
-    ratio = rises[is_copy].max() / rises[~is_copy].max()
-    measured = f"The largest is {ratio:.2f} of the best real unit's"
+    copied, real = rises[is_copy].max(), rises[~is_copy].max()
+    measured = f"At most {max(copied, 0):.1f} pixels, where the best real unit has {real:.1f}"
     inputs = "Ten units of `linear_track`, copied and shifted in time"
-    return Control("`unit_contributions`", inputs, measured, ratio < 0.2)
+    return Control("`unit_contributions`", inputs, measured, copied < 0.2 * real)
 
 
 def controls(folder: Path) -> Iterator[Control]:

@@ -20,6 +20,7 @@ _POWERS = (1.0, 1.4, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.03)
 # The weights that the prior may get. New data always hold some surprise, so it is never 0. It is
 # never 1, so that the likeliest category still follows the spikes.
 _PRIOR_WEIGHTS = (0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8)
+_ODDS_OF_LUCK = 2.0  # before any data; even odds let 1 in 90 meaningless labels be called 90% sure
 _LEAST_PROBABILITY = 1e-12
 
 
@@ -136,9 +137,9 @@ class Categories:
         """Choose each column's power and weight for ``softened``, by log loss on held-out bins.
 
         Over a few runs of a label, drifting rates often give a good log loss by luck. So the weight
-        of the prior is at least the Bayes factor for luck, ``-e p ln p``, where ``p`` is the
-        ``block_p_value`` of the held-out probabilities (the calibration of Sellke, Bayarri and
-        Berger, 2001).
+        of the prior is at least the odds that it was luck. Those are the prior odds times the Bayes
+        factor ``-e p ln p`` (Sellke, Bayarri and Berger, 2001), where ``p`` is the
+        ``block_p_value`` of the held-out probabilities.
 
         Args:
             probs: The filter's probabilities, each from a model that was fitted to other folds.
@@ -151,7 +152,7 @@ class Categories:
             assert own is not None
             own_probs, is_true = probs[:, self.of(column)], own.indicators(coded[:, [column]])
             p_value = min(block_p_value(is_true, own_probs, is_cross_validated=True), 1 / math.e)
-            least = min(-math.e * p_value * np.log(p_value), _PRIOR_WEIGHTS[-1])
+            least = min(-_ODDS_OF_LUCK * math.e * p_value * np.log(p_value), _PRIOR_WEIGHTS[-1])
             options = list(product(_POWERS, np.unique(np.maximum(_PRIOR_WEIGHTS, least))))
             # A fold's model cannot be blamed for a category that no other fold has.
             in_folds = sum(is_true[fold_of_bin == x].any(axis=0) for x in np.unique(fold_of_bin))

@@ -43,7 +43,7 @@ def fold_cuts(labels: Rows, count: int) -> Cuts:
     for starts in sorted(by_column, key=len, reverse=True):
         if len(starts) + 1 >= FEWEST_RUNS:
             moved = _nearest(starts, even)
-            cuts = np.where(np.abs(moved - even) < 0.45 * len(labels) / count, moved, cuts)
+            cuts = np.where(np.abs(moved - even) < 0.45 * (len(labels) // count), moved, cuts)
     return cuts
 
 
