@@ -41,7 +41,8 @@ def test_it_says_how_well_the_decode_went_and_changes_no_other_file(tmp_path, mo
     result, text = sd.Decoded.load("out.npz"), Path("out.html").read_text("utf-8")
     assert result.nodes is None
     assert f"the RMS error {result.score().rmse:.3g} units." in text
-    assert f"{result.score().coverage:.0%} of the time" in text
+    coverage = result.score().coverage
+    assert f"{coverage:.{int(coverage > 0.98)}%} of the time" in text  # never rounded up to 100%
     assert "10.0 s are both fitted and decoded" in text
     assert "<img src=x" not in text and "&lt;img src=x" in text
     assert main(["decode", "day.npz", "--report", "day.npz"]) == 1

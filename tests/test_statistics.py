@@ -148,6 +148,14 @@ def test_no_run_of_a_label_lies_in_two_blocks(lengths, count):
     assert len(blocks) == count and sum(len(set(block)) for block in blocks) == len(lengths)
 
 
+@given(st.lists(st.integers(2, 15), min_size=40, max_size=60), st.integers(2, 4), st.integers(1, 9))
+def test_no_run_is_both_fitted_and_tested(lengths, count, gap):
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    labelled = timeline(len(run))._replace(labels=run[:, None] % 2)
+    for fitted, tested in partition(labelled, count, None, gap):
+        assert set(run[fitted]).isdisjoint(run[tested])
+
+
 @given(st.lists(st.integers(0, 2), min_size=8, max_size=40), st.integers(2, 8))
 def test_no_block_is_empty(labels, count):
     cuts = fold_cuts(np.array(labels, float)[:, None], count)

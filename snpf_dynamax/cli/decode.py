@@ -121,10 +121,10 @@ def _print_table(title: str, scores: "list[sd.Score | sd.CategoryScore]") -> Non
 
 
 def _print_chance(chance: "sd.PermutationTest", result: "sd.Decoded") -> None:
-    from snpf_dynamax.decoder.statistics.permutation import as_columns, tests_of_scores
+    from snpf_dynamax.decoder.statistics.permutation import as_columns, score_tests
 
     print(f"\nThese scores, against {len(chance.null_errors)} circular shifts in time:")
-    columns = as_columns(tests_of_scores(chance, result))
+    columns = as_columns(score_tests(chance, result))
     print(format_table(list(columns), zip(*columns.values(), strict=True)))
 
 

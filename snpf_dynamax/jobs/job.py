@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     with_posterior: Decoded
     """The same for a report, which shows the whole posterior if it fits."""
     chance: PermutationTest | None
-    """The test of the spikes, from which ``tests_of_scores`` gives the p-value of each score."""
+    """The test of the spikes, from which ``score_tests`` gives the p-value of each score."""
 
 
 @dataclass(frozen=True)

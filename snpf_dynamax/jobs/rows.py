@@ -10,7 +10,7 @@ from snpf_dynamax.core.files import atomic_path
 from snpf_dynamax.core.tables import write_csv
 from snpf_dynamax.core.warnings import SnpfWarning, warnings_kept
 from snpf_dynamax.decoder.scores import CategoryScore
-from snpf_dynamax.decoder.statistics.permutation import tests_of_scores
+from snpf_dynamax.decoder.statistics.permutation import score_tests
 from snpf_dynamax.jobs.fingerprint import fingerprint
 from snpf_dynamax.jobs.job import Job, Outcome, Outputs
 
@@ -75,7 +75,7 @@ def _scores(outcome: Outcome) -> Row:
         for suffix, scores in by_suffix.items():
             kept = [x for x in scores if not (prefix and x.startswith(("baseline", "unrecorded")))]
             row |= {prefix + measure + suffix: scores[measure] for measure in kept}
-    tests = [] if outcome.chance is None else tests_of_scores(outcome.chance, result)
+    tests = [] if outcome.chance is None else score_tests(outcome.chance, result)
     for kind, test in tests:
         prefix = "smoothed_" if kind == "smoothed" else ""
         suffix = "" if test.name == tests[0][1].name else f"_{test.name}"

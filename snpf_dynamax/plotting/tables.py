@@ -213,6 +213,6 @@ def plot_permutation_test(test: PermutationTest, ax: Axes | None = None) -> Figu
     if np.isfinite(test.baseline):
         axes.axvline(test.baseline, color="k", ls=":", label="guessing")
     axes.set(xlabel=literal(f"{test.name}: {test.measure}"), ylabel="shifts", xlim=0)
-    axes.margins(y=0.3)
-    axes.legend(fontsize="small", loc="upper center")
+    axes.margins(y=0.5)
+    axes.legend(fontsize="small", loc="upper center", framealpha=1)
     return figure_of(axes)

@@ -6,7 +6,7 @@ from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES, UnitChanges
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.scores import CategoryScore
-from snpf_dynamax.decoder.statistics.permutation import PermutationTest, as_columns, tests_of_scores
+from snpf_dynamax.decoder.statistics.permutation import PermutationTest, as_columns, score_tests
 from snpf_dynamax.decoder.theta.result import ThetaSweeps
 from snpf_dynamax.plotting.replay import plot_replay_control
 from snpf_dynamax.plotting.tables import plot_permutation_test
@@ -55,7 +55,7 @@ def chance_levels(chance: PermutationTest, result: Decoded | None) -> str:
     """Show the tests of the scores of ``result`` or, if it has none, the tests of ``chance``."""
     shifts = f"against {len(chance.null_errors)} circular shifts in time"
     if result is not None and result._is_scored:
-        tests, text = tests_of_scores(chance, result), f"The scores above, {shifts}."
+        tests, text = score_tests(chance, result), f"The scores above, {shifts}."
     else:
         tests = [("causal", test) for test in (chance, *chance.others)]
         text = f"Whether the spikes code each variable, by a quick decoder of its own, {shifts}."

@@ -45,8 +45,8 @@ def cross_validate(
     Args:
         decoder: It gives the settings, and is not changed.
         recording: Spikes and behaviour.
-        folds: How many consecutive blocks, or a scikit-learn splitter. Blocks end where a
-            categorical column changes, if it does so nearby. A splitter's samples are the
+        folds: How many consecutive blocks, or a scikit-learn splitter. Blocks and their gaps
+            keep the runs of a categorical column whole where they can. A splitter's samples are the
             ``trials``, all of them and in the order given, or else the observed bins. Its ``X`` is
             their times, its ``y`` their first categorical column, and its ``groups`` the number of
             the recording's epoch that each lies in.

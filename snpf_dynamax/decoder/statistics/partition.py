@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.spans import Spans, Times
-from snpf_dynamax.decoder.statistics.runs import Rows, fold_cuts
+from snpf_dynamax.decoder.statistics.runs import Rows, fold_cuts, run_starts
 from snpf_dynamax.recordings.tracking import Tracking
 
 Mask = Bool[np.ndarray, " bins"]
@@ -26,6 +26,9 @@ MAX_FOLDS = 1000
 _USUAL_GAP = 5.0  # seconds; bursts and the posture of a stop are forgotten by then
 _GAP_SHARE = 0.1  # of a block, if that is less than the usual gap
 _LEAST_GAP = 1.0  # seconds; a tested bin any closer to a fitted one is hardly new
+# A gap grows up to this many times to cover the rest of a run. Only a longer run moves the block's
+# edge, as labels often change at the ends of a track, where a filter that starts afresh is worst.
+_GAP_GROWTH = 4
 
 
 @runtime_checkable
@@ -77,12 +80,13 @@ def partition(
     """
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"gap is {gap}; give 0 or more seconds")
-    edges, sample_of = _samples(timeline, trials)
+    (edges, sample_of), widest_gap = _samples(timeline, trials), 0
     if isinstance(folds, int | np.integer):
-        splits = _blocks(timeline, sample_of, int(folds))
         if gap is None and trials is None:
-            block = timeline.width * len(edges) / int(folds)
+            block = timeline.width * len(edges) / max(int(folds), 1)
             gap = float(np.clip(_GAP_SHARE * block, _LEAST_GAP, _USUAL_GAP))
+        widest_gap = _GAP_GROWTH * timeline.bins_in(gap or 0) if trials is None else 0
+        splits = _blocks(timeline, sample_of, int(folds), widest_gap)
     elif isinstance(folds, Splitter) and not isinstance(folds, str):
         splits = _split(folds, timeline, trials)
     else:
@@ -92,11 +96,21 @@ def partition(
         starts, ends = (np.bincount(x, minlength=len(sample_of) + 1) for x in edges[test].T)
         is_held_out = np.cumsum(starts - ends)[:-1] > 0
         is_near = ndimage.maximum_filter1d(is_held_out, 2 * timeline.bins_in(gap or 0) + 1)
+        is_near |= _in_the_same_runs(timeline.labels, is_held_out, widest_gap)
         result.append(Fold(np.isin(sample_of, train) & ~is_near, np.isin(sample_of, test)))
     _check(result)
     if trials is None:
         _refuse_interleaved(result, timeline)
     return result
+
+
+def _in_the_same_runs(labels: Rows, is_tested: Mask, reach: int) -> Mask:
+    """Find the bins within ``reach`` of tested ones that share a run of any label with them."""
+    is_shared = np.zeros(len(labels), bool)
+    for column in labels.T:
+        run_of = np.searchsorted(run_starts(column[:, None]), np.arange(len(labels)), "right")
+        is_shared |= np.isin(run_of, run_of[is_tested])
+    return is_shared & ndimage.maximum_filter1d(is_tested, 2 * reach + 1)
 
 
 def _samples(timeline: Timeline, trials: Spans | None) -> tuple[Edges, Int[np.ndarray, " bins"]]:
@@ -115,7 +129,9 @@ def _samples(timeline: Timeline, trials: Spans | None) -> tuple[Edges, Int[np.nd
     return edges, sample_of
 
 
-def _blocks(timeline: Timeline, sample_of: NDArray, count: int) -> list[tuple[Indices, Indices]]:
+def _blocks(
+    timeline: Timeline, sample_of: NDArray, count: int, gap: int
+) -> list[tuple[Indices, Indices]]:
     """Split the samples, in order of time, into blocks with similar numbers of tracked ones."""
     bins = np.flatnonzero(sample_of >= 0)
     in_order = sample_of[bins[np.sort(np.unique(sample_of[bins], return_index=True)[1])]]
@@ -129,7 +145,7 @@ def _blocks(timeline: Timeline, sample_of: NDArray, count: int) -> list[tuple[In
     labels = np.empty((sample_of.max() + 1, timeline.labels.shape[1]))
     labels[samples] = timeline.labels[bins[firsts + sizes // 2]]
     tracked = np.flatnonzero(np.isin(in_order, samples))
-    tests = np.split(in_order, tracked[fold_cuts(labels[in_order[tracked]], count)])
+    tests = np.split(in_order, tracked[fold_cuts(labels[in_order[tracked]], count, gap)])
     return [(np.setdiff1d(in_order, test), test) for test in tests]
 
 

@@ -121,7 +121,7 @@ class PermutationTest:
         return describe("PermutationTest", shown | {"chance": self.chance} | others)
 
 
-def tests_of_scores(chance: PermutationTest, result: Decoded) -> list[tuple[str, PermutationTest]]:
+def score_tests(chance: PermutationTest, result: Decoded) -> list[tuple[str, PermutationTest]]:
     """List the test of each variable's causal score and of any smoothed one, with which it is."""
     kinds = ["causal"] if result.smoothed_means is None else ["causal", "smoothed"]
     firsts = {kind: chance.for_result(result, kind == "smoothed") for kind in kinds}
@@ -129,7 +129,7 @@ def tests_of_scores(chance: PermutationTest, result: Decoded) -> list[tuple[str,
 
 
 def as_columns(tests: list[tuple[str, PermutationTest]]) -> dict[str, tuple]:
-    """Arrange what ``tests_of_scores`` lists as the columns of a table, by their headings."""
+    """Arrange what ``score_tests`` lists as the columns of a table, by their headings."""
     headings = "variable", "estimate", "measure", "as decoded", "guessing", "shifted", "p"
     rows = [
         (x.name, kind, x.measure, x.error, x.baseline, x.chance, x.p_value) for kind, x in tests

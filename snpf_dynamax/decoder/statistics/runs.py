@@ -31,11 +31,13 @@ def _nearest(starts: Cuts, cuts: Cuts) -> Cuts:
     return starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, cuts)]
 
 
-def fold_cuts(labels: Rows, count: int) -> Cuts:
+def fold_cuts(labels: Rows, count: int, gap: int = 0) -> Cuts:
     """Cut the rows into ``count`` consecutive blocks, where possible between runs of the labels.
 
     Each even cut moves to the nearest change of a label, if that is under 0.45 of a block away.
     Of several columns, the one with the longest runs decides. With no column the blocks are even.
+    A cut stays where it is if the ``gap``, the rows on each side that are not fitted on, covers
+    its whole run.
     """
     even = _even_cuts(len(labels), count)
     cuts = even
@@ -43,7 +45,10 @@ def fold_cuts(labels: Rows, count: int) -> Cuts:
     for starts in sorted(by_column, key=len, reverse=True):
         if len(starts) + 1 >= FEWEST_RUNS:
             moved = _nearest(starts, even)
-            cuts = np.where(np.abs(moved - even) < 0.45 * (len(labels) // count), moved, cuts)
+            is_near = np.abs(moved - even) < 0.45 * (len(labels) // count)
+            edges, run = np.r_[0, starts, len(labels)], np.searchsorted(starts, even)
+            is_shared = np.maximum(even - edges[run], edges[run + 1] - even) > gap
+            cuts = np.where(is_near & is_shared, moved, cuts)
     return cuts
 
 
