@@ -31,7 +31,7 @@ class LostUnitWarning(SnpfWarning):
 
 
 class MisfitWarning(SnpfWarning):
-    """The spikes do not fit the model, so its estimates may be wrong however sure they look."""
+    """The spikes do not fit the model, so its estimates are poor and its intervals wide."""
 
 
 class TuningChangeWarning(MisfitWarning):

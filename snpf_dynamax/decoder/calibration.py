@@ -59,7 +59,7 @@ class Margin(NamedTuple):
 
     @property
     def shortness(self) -> float:
-        return self.drift_share * min((self.short_seconds / self.seconds) ** 4, _MOST_SHORTNESS)
+        return self.drift_share**2 * min((self.short_seconds / self.seconds) ** 4, _MOST_SHORTNESS)
 
     def discount(self, held_out: float) -> float:
         """Return the discount for new data, given the one that the held-out blocks needed."""

@@ -439,7 +439,8 @@ class Decoder:
             bin_width: Seconds. By default the decoder's.
 
         Returns:
-            The estimates, with the speed as ``sleep``. Their intervals rest on those of running.
+            The estimates, with the speed as ``sleep``. Their intervals are wider than in running,
+            and widen further where the units disagree.
         """
         seed = int(self.seed)
         options = sleep.Options(smooth, keep_posterior, speed, bin_width, seed, self.progress)

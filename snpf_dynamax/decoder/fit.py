@@ -7,11 +7,11 @@ from typing import Self
 from numpy.typing import NDArray
 
 from snpf_dynamax.core.progress import progress_bar
-from snpf_dynamax.decoder.adaptation.anchor import Anchor
+from snpf_dynamax.decoder.adaptation.anchor import Anchor, information
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.reporting import warn_of_changes
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule
-from snpf_dynamax.decoder.adaptation.state import Adaptation
+from snpf_dynamax.decoder.adaptation.state import STABLE, Adaptation
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.models.average import ModelAverage
@@ -33,6 +33,8 @@ class Fit:
         held_out: Files of 0.1.0 have none.
         adaptation: If ``adapt`` made it.
         discovery: If ``discover`` did.
+        is_hedged: Whether adapted estimates are mixed with the trained ones. An adapted decoder
+            that release 0.3.0 saved was not, and keeps its estimates until ``adapt`` is called.
     """
 
     trained: ModelAverage
@@ -40,6 +42,7 @@ class Fit:
     held_out: Score | None
     adaptation: Adaptation | None = None
     discovery: Discovery | None = None
+    is_hedged: bool = True
 
     @cached_property
     def anchor(self) -> Anchor:
@@ -54,6 +57,21 @@ class Fit:
     def average(self) -> ModelAverage:
         """The one that decodes."""
         return self.trained if self.adaptation is None else self.anchor.adapted(self.adaptation)
+
+    @cached_property
+    def changed_share(self) -> float:
+        """The share of the trained information in units that ``adapt`` found changed or lost."""
+        if self.adaptation is None:
+            return 0.0
+        monitor = self.anchor.monitor
+        nats = monitor.tempering * information(monitor)
+        return float(nats[self.adaptation.status != STABLE].sum() / (nats.sum() + 1e-12))
+
+    def hedged_by(self, learner: Learner | None) -> ModelAverage | None:
+        """Return the trained average, if it must run beside an adapted or an adapting one."""
+        if not self.is_hedged or (learner is None and self.adaptation is None):
+            return None
+        return (self.anchor if learner is None else learner.rule.anchor).average
 
     def learner(self, names: NDArray, start: float) -> Learner:
         """For a recording that begins at ``start``, whose units may be new."""
@@ -86,4 +104,4 @@ class Fit:
     def as_learned_by(self, learner: Learner, marks: MarkReader | None) -> Self:
         cells = None if marks is None else marks.cells
         trained = replace(learner.rule.anchor.average, cells=cells)
-        return replace(self, trained=trained, adaptation=learner.adaptation)
+        return replace(self, trained=trained, adaptation=learner.adaptation, is_hedged=True)

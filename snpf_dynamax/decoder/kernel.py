@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numba
 import numpy as np
-from jaxtyping import Float, Float32, Int, UInt32
+from jaxtyping import Bool, Float, Float32, Int, UInt32
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable)
@@ -715,6 +715,85 @@ def _combine(
                     stretch[row] = axes[1, row]
                     total *= axes[1, row] ** 2
                 covariance[t, row, column] = covariance[t, column, row] = total
+
+
+class HedgeRule(NamedTuple):
+    """How two estimates are mixed. ``adaptation.hedge.Hedge`` explains the constants."""
+
+    variable_of: Int[np.ndarray, " columns"]
+    is_categorical: Bool[np.ndarray, " columns"]
+    axes: Float[np.ndarray, "4 columns"]
+    decay: float
+    preference: float
+    deviations: float
+    usual_distances: float
+
+
+@_allocating
+def hedge(
+    rule: HedgeRule,
+    sums: Float[np.ndarray, "3 variables"],
+    trained_means: Float[np.ndarray, "bins dim"],
+    trained_covariances: Float[np.ndarray, "bins dim dim"],
+    adapted_means: Float[np.ndarray, "bins dim"],
+    adapted_covariances: Float[np.ndarray, "bins dim dim"],
+) -> tuple[Matrix, Float[np.ndarray, "bins dim dim"], Float[np.ndarray, "bins variables"]]:
+    """Return the means and covariances of a mixture of two estimates, and the adapted one's weight.
+
+    For each variable, let ``v`` and ``a`` be the trained and the adapted variance, and ``d`` the
+    distance between the two means. Then
+
+        advantage = max(usual v / a, 1)
+        odds      = advantage preference v / a
+        limit     = advantage (deviations √v + usual_distances usual d)
+        weight    = min(odds / (1 + odds), limit / d)
+
+    A "usual" value is a running mean, which ``sums`` holds. So the mixture's mean is never further
+    from the trained one than the limit, which is wide only if the trained decoder is unsure, or
+    has long been outdone.
+    """
+    (bins, dim), columns, axes = trained_means.shape, len(rule.variable_of), rule.axes
+    means, covariances = np.empty((bins, dim)), np.empty((bins, dim, dim))
+    weights = np.empty((bins, sums.shape[1]))
+    offsets, totals = np.empty(dim), np.empty((3, sums.shape[1]))
+    for t in range(bins):
+        totals[:] = 1e-30
+        offsets[:] = adapted_means[t] - trained_means[t]
+        for row in range(columns):
+            if axes[2, row]:
+                offsets[row] -= axes[2, row] * np.rint(offsets[row] / axes[2, row])
+            distance, scale = offsets[row], axes[1, row]
+            if rule.is_categorical[row]:
+                distance, scale = 1.0 * (distance != 0), 1.0
+            totals[0, rule.variable_of[row]] += trained_covariances[t, row, row] / scale**2
+            totals[1, rule.variable_of[row]] += adapted_covariances[t, row, row] / scale**2
+            totals[2, rule.variable_of[row]] += (distance / scale) ** 2
+        for variable in range(sums.shape[1]):
+            trained, adapted = totals[0, variable], totals[1, variable]
+            distance, running = math.sqrt(totals[2, variable]), sums[:, variable]
+            running[0] = rule.decay * running[0] + 1
+            running[1] = rule.decay * running[1] + math.log(trained / adapted)
+            running[2] = rule.decay * running[2] + distance
+            limit = rule.deviations * math.sqrt(trained)
+            limit += rule.usual_distances * running[2] / running[0]
+            advantage = math.exp(max(running[1] / running[0], 0.0))
+            odds = advantage * rule.preference * trained / adapted
+            weights[t, variable] = min(odds / (1 + odds), advantage * limit / distance)
+        for row in range(dim):
+            weight = weights[t, rule.variable_of[row % columns]]
+            mean = trained_means[t, row] + weight * offsets[row]
+            if row < columns and axes[2, row]:
+                mean = (mean - axes[3, row]) % axes[2, row] + axes[3, row]
+            means[t, row] = mean
+            for column in range(dim):
+                other = weights[t, rule.variable_of[column % columns]]
+                both, neither = math.sqrt(weight * other), math.sqrt((1 - weight) * (1 - other))
+                covariances[t, row, column] = (
+                    both * adapted_covariances[t, row, column]
+                    + neither * trained_covariances[t, row, column]
+                    + both * neither * offsets[row] * offsets[column]
+                )
+    return means, covariances, weights
 
 
 @_compiled

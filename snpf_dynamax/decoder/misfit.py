@@ -35,6 +35,7 @@ from snpf_dynamax.recordings.notes import listed
 
 _NEGLIGIBLE_MOVE = 1e-4  # a probability; dropping smaller ones keeps the transitions sparse
 _NUMBERS_AT_ONCE = 2**20  # counts that are made dense together
+_FIRST_SECONDS = 3.0  # the check is still warming up, so a misfit found then was there at the start
 _NEW_SHARE = 0.05  # of the behaviour, which may lie far from every state without a warning
 _SHARE, _CUSUM, _ADDED = 0, 1, slice(2, None)  # the columns that ``kernel.track_fit`` gives
 
@@ -199,14 +200,7 @@ class FitCheck:
         merged = replace(self._merged.model, rates=rates, tempering=model.tempering[units])
         # A unit that adapting has come to distrust cannot mislead the decoder, so it counts less.
         trust = np.minimum(merged.tempering / self._first_tempering, 1)
-        halves = [
-            replace(
-                merged,
-                tempering=merged.tempering * is_in_half,
-                inverse_dispersion=merged.inverse_dispersion * is_in_half * (merged.tempering > 0),
-            )
-            for is_in_half in (self._half == 0, self._half == 1)
-        ]
+        halves = [replace(merged, tempering=merged.tempering * (self._half == x)) for x in (0, 1)]
         emissions = emissions_of(halves, self._step)
         emissions.longest_silence[:] = np.inf  # the decoder's own filter finds the lost units
         self._emissions = emissions
@@ -259,6 +253,10 @@ class FitCheck:
         causal = np.concatenate([none, forward])[steps]
         return causal, (causal + np.concatenate([backward, none])[steps]) / 2
 
+    def as_guesses(self) -> Widening:
+        """Return the widening that gives each bin that was read the intervals of guessing."""
+        return np.tile(np.r_[1.0, self._guess_variances], (self._num_read, 1))
+
     def misfits(self, start: float) -> spans.Spans:
         """Return when the spikes did not fit, in a pass that began at ``start`` seconds.
 
@@ -270,7 +268,7 @@ class FitCheck:
             if (peak := cusum[first:end].max()) > self._alarm_nats:
                 is_over = end < len(cusum)
                 last = first + 1 + np.flatnonzero(cusum[first:end] == peak)[-1] if is_over else end
-                rows.append([first, last])
+                rows.append([0 if first * self._step < _FIRST_SECONDS else first, last])
         return start + self._step * np.reshape(rows, (-1, 2))
 
     def _tracked(self, order: int) -> Float[np.ndarray, "steps 2+dim"]:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.hedge import hedged
+from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.changed_units import ChangeCheck
@@ -16,7 +18,7 @@ from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.fit import Fit
-from snpf_dynamax.decoder.lost_units import warn_of_lost_units, without_spans
+from snpf_dynamax.decoder.lost_units import LostSpans, warn_of_lost_units, without_spans
 from snpf_dynamax.decoder.misfit import listed_spans, warn_of_misfit, warn_of_new_ground
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
@@ -42,6 +44,14 @@ class Options(NamedTuple):
     """Whether to warn of misfits."""
 
 
+class _Pass(NamedTuple):
+    """One average's estimates, the units that it lost, and the times that it did not fit."""
+
+    result: Decoded
+    lost: list[LostSpans]
+    misfits: spans.Spans
+
+
 def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     """An estimate for each observed bin. The filter steps through the gaps between them."""
     learner = fit.learner_for(recording) if options.adapt else None
@@ -55,36 +65,45 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
     marks = average.mark_reader(follows_drift=options.adapt)
     data = BinnedData.from_recording(recording, width, average.unit_names, marks)
 
-    by_stretch, lost, misfits = [], [], []
+    trained = fit.hedged_by(learner)
     with progress_bar(None, "Decoding", options.progress) as bar:
-        for stretch in stretches:
-            if learner is None:
-                online = AverageFilter(average, options.seed)
-            else:
-                learner.skip_to(stretch.start)
-                online = AdaptingFilter(learner)
-            bar.total = bins * len(online.filters)
-            kinds = online.decode(data.select(stretch), request._replace(report=bar.update))
-            by_stretch.append([kind.select(np.flatnonzero(is_observed[stretch])) for kind in kinds])
-            lost += online.graphs.lost
-            misfits.append(online.check.misfits(data.exposure.starts[stretch.start]))
+        request = request._replace(report=bar.update)
+
+        def decode(average: ModelAverage, learner: Learner | None) -> _Pass:
+            by_stretch, lost, misfits = [], [], []
+            for stretch in stretches:
+                if learner is None:
+                    online = AverageFilter(average, options.seed)
+                else:
+                    learner.skip_to(stretch.start)
+                    online = AdaptingFilter(learner)
+                bar.total = bins * len(online.filters) * (1 if trained is None else 2)
+                kinds = online.decode(data.select(stretch), request)
+                rows = np.flatnonzero(is_observed[stretch])
+                by_stretch.append([kind.select(rows) for kind in kinds])
+                lost += online.graphs.lost
+                misfits.append(online.check.misfits(data.exposure.starts[stretch.start]))
+            weights, places = online.column_weights, request.places
+            result = as_decoded(average, data.time, is_observed, by_stretch, weights, places)
+            return _Pass(result, lost, np.concatenate(misfits))
+
+        result, lost, misfits = decode(average, learner)
+        if trained is not None:
+            result = hedged(average, fit.changed_share, decode(trained, None).result, result)
     working = without_spans(data, lost)
     warn_of_lost_units(data.observed, working.observed, recording._unrecorded, average.unit_names)
     if tracked is not None and options.is_checked:
         warn_of_new_ground(average, tracked[is_observed])
     changes = None
     if learner is None and options.is_checked:
-        if len(times := np.concatenate(misfits)):
-            warn_of_misfit(f"from {listed_spans(times)}")
+        if len(misfits):
+            warn_of_misfit(f"from {listed_spans(misfits)}")
         ChangeCheck().warn(average.monitor, working, average.unit_names)
     elif learner is not None:
         adaptation = learner.finish()
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)
         changes = unit_changes(learner.rule.anchor, adaptation)
 
-    result = as_decoded(
-        average, data.time, is_observed, by_stretch, online.column_weights, request.places
-    )
     tracked = None if tracked is None else tracked[is_observed]
     return replace(result, tracked=tracked, unrecorded=recording._unrecorded, unit_changes=changes)
 

@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import NDArray
 
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.calibration import Correction
-from snpf_dynamax.decoder.categories import ByCategory
+from snpf_dynamax.decoder.categories import ByCategory, Categories
 from snpf_dynamax.decoder.filters.base import Posteriors
 from snpf_dynamax.decoder.state_space import StateSpace
 
@@ -53,7 +54,6 @@ class Readout:
         )
 
     def __call__(self, posteriors: Posteriors) -> Estimates:
-        """A categorical column has its likeliest value. Its variance is the chance of another."""
         widening = posteriors.widening
         if widening is None:
             widening = np.zeros((posteriors.means.shape[1], 1 + len(self._arrays.prior)))
@@ -68,8 +68,15 @@ class Readout:
         )
         probs = self._correction.probabilities(mixed, categories)
         probs += widening[:, :1] * (categories.shares - probs)
-        for column in categories.distinct_columns:
-            covariances[:, column] = covariances[:, :, column] = 0
-            likeliest = probs[:, categories.of(column)].max(axis=1)
-            covariances[:, column, column] = np.maximum(1 - likeliest, 0)
-        return Estimates(categories.with_likeliest(means, probs), covariances, probs)
+        return with_categories(means, covariances, probs, categories)
+
+
+def with_categories(
+    means: NDArray, covariances: NDArray, probs: ByCategory, categories: Categories
+) -> Estimates:
+    """Give each categorical column its likeliest value, with the chance of another as variance."""
+    for column in categories.distinct_columns:
+        covariances[:, column] = covariances[:, :, column] = 0
+        likeliest = probs[:, categories.of(column)].max(axis=1)
+        covariances[:, column, column] = np.maximum(1 - likeliest, 0)
+    return Estimates(categories.with_likeliest(means, probs), covariances, probs)

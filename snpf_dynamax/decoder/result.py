@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import pynapple
     import xarray
 
-OptArray = NDArray | None
+OptArr = NDArray | None
 
 _SAME_TIME = 1e-6  # seconds; a bin that ends where a silence begins was recorded
 
@@ -103,26 +103,26 @@ class Decoded:
     training_mean: NDArray
     period: float | NDArray
     unit_names: NDArray
-    tracked: OptArray = None
-    smoothed_means: OptArray = None
-    smoothed_covariances: OptArray = None
-    epochs: OptArray = None
-    position_names: OptArray = None
-    position_units: OptArray = None
-    nodes: OptArray = None
+    tracked: OptArr = None
+    smoothed_means: OptArr = None
+    smoothed_covariances: OptArr = None
+    epochs: OptArr = None
+    position_names: OptArr = None
+    position_units: OptArr = None
+    nodes: OptArr = None
     node_size: float = 0.0
-    filtered_mass: OptArray = None
-    smoothed_mass: OptArray = None
-    region_shares: OptArray = None
+    filtered_mass: OptArr = None
+    smoothed_mass: OptArr = None
+    region_shares: OptArr = None
     track: Track | None = None
     unit_changes: UnitChanges | None = None
     sleep: SleepSpeed | None = None
-    variables: OptArray = None
+    variables: OptArr = None
     categories: Categories | None = None
-    filtered_probs: OptArray = None
-    smoothed_probs: OptArray = None
-    fold: OptArray = None
-    unrecorded: OptArray = None
+    filtered_probs: OptArr = None
+    smoothed_probs: OptArr = None
+    fold: OptArr = None
+    unrecorded: OptArr = None
 
     def __repr__(self) -> str:
         shown = {

@@ -58,7 +58,7 @@ class CategoryScore(NamedTuple):
         accuracy: The share of bins whose likeliest category is the tracked one.
         log_loss: The mean of minus the log probability of the tracked category, in nats.
         baseline_accuracy: For always guessing the commonest category of training.
-        baseline_log_loss: For always giving each category its share of training.
+        baseline_log_loss: For always giving each category its prior probability.
 
     Example:
         >>> import snpf_dynamax as sd

@@ -16,11 +16,13 @@ from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.core.warnings import MisfitWarning, warn
 from snpf_dynamax.decoder import kernel
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
+from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.filters.hmm import HMMFilter, chains_of
 from snpf_dynamax.decoder.fitted_spikes import FittedSpikes
 from snpf_dynamax.decoder.kernel import ByBin
+from snpf_dynamax.decoder.misfit import FitCheck, FitRule
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.base import Support
 from snpf_dynamax.decoder.models.graph import GraphModel
@@ -35,6 +37,8 @@ _JUMP_RATE = 0.05  # a second, so that a filter that has lost the state finds it
 _NEGLIGIBLE_MOVE = 1e-5  # a probability; a jump is about as likely
 _PIECE_BINS, _MOST_PIECES = 1000, 20  # the speed is chosen on so many, spread over the recording
 _DEVIATIONS = 3.0  # by which the spikes must beat shifted ones, piece by piece
+_LEAST_DISCOUNTS = 1.4, 2.0  # causal and smoothed; waking heading, decoded as a walk, needed these
+_SLEEP_RULE = FitRule(step=0.05)  # the state moves too quickly for the usual step
 
 
 class Options(NamedTuple):
@@ -115,16 +119,19 @@ def predict_sleep(average: ModelAverage, recording: Recording, options: Options)
 
     walks, scale = _Walks(maps, width), average.space.length_scale
     speeds = maps.space.extent * _SPEEDS if options.speed is None else [options.speed / scale]
-    choice = _choose_speed(walks, data, np.array(speeds), options.seed)
+    choice, do_agree = _choose_speed(walks, data, np.array(speeds), options.seed)
     by_stretch = []
     with progress_bar(bins, "Decoding", options.progress) as bar:
         for stretch in stretches:
             online = _WhoFiredFilter(walks, choice.speed)
             kinds = online.decode(data.select(stretch), request._replace(report=bar.update))
+            check = FitCheck(walks.model(choice.speed), width, _SLEEP_RULE)
+            check.read(data.select(stretch))
+            widenings = check.widenings() if do_agree else 2 * [check.as_guesses()]
             rows = np.flatnonzero(is_observed[stretch])
-            by_stretch.append([kind.select(rows) for kind in kinds])
-    # Sleep has no truth to calibrate by, so running's calibration stands in.
-    average = replace(average, bin_width=width)
+            pairs = zip(kinds, widenings, strict=False)
+            by_stretch.append([kind._replace(widening=x).select(rows) for kind, x in pairs])
+    average = replace(average, bin_width=width, calibration=_for_a_walk(average.calibration))
     result = as_decoded(
         average, data.time, is_observed, by_stretch, np.ones((1, maps.space.dim)), request.places
     )
@@ -132,6 +139,20 @@ def predict_sleep(average: ModelAverage, recording: Recording, options: Options)
     tracked = tracked_as_fitted(average.space, recording, width)
     tracked = None if tracked is None else tracked[is_observed]
     return replace(result, sleep=in_units, tracked=tracked, unrecorded=recording._unrecorded)
+
+
+def _for_a_walk(running: Calibration) -> Calibration:
+    """Derive the walk's calibration from that of running, as sleep has no truth to go by.
+
+    The maps are as wrong in sleep as in running, so the floor stays. The learned motion, which
+    let running's intervals be narrow, is gone, so the discount is raised.
+    """
+    floor = np.maximum(running.causal.floor, running.smoothed.floor)
+    both = (
+        replace(x, discount=np.maximum(x.discount, least), floor=floor)
+        for x, least in zip((running.causal, running.smoothed), _LEAST_DISCOUNTS, strict=True)
+    )
+    return Calibration(*both)
 
 
 def _pieces(data: BinnedData) -> Iterator[BinnedData]:
@@ -146,8 +167,12 @@ def _pieces(data: BinnedData) -> Iterator[BinnedData]:
 
 def _choose_speed(
     walks: _Walks, data: BinnedData, speeds: Float[np.ndarray, " speeds"], seed: int
-) -> SleepSpeed:
-    """The peak of the evidence, by a parabola through the best speed and its neighbours."""
+) -> tuple[SleepSpeed, bool]:
+    """Find the likeliest speed, and whether the units agree on a state at that speed.
+
+    The speed is the peak of a parabola through the best evidence and its two neighbours. The units
+    agree if their spikes are likelier as they fell than with each unit's shifted in time.
+    """
     pieces = [piece.dense() for piece in _pieces(data)]
     logs = [_log_likelihoods(walks.maps, piece.counts, piece.seconds) for piece in pieces]
     evidences = np.array([walks.log_evidences(speed, logs).sum() for speed in speeds])
@@ -159,15 +184,16 @@ def _choose_speed(
     rng = np.random.default_rng(seed % 2**32)
     control = [_log_likelihoods(walks.maps, _shifted(x, rng), x.seconds) for x in pieces]
     gains = walks.log_evidences(speed, logs) - walks.log_evidences(speed, control)
-    if gains.sum() <= _DEVIATIONS * np.sqrt(len(gains)) * gains.std():
+    do_agree = bool(gains.sum() > _DEVIATIONS * np.sqrt(len(gains)) * gains.std())
+    if not do_agree:
         warn(
-            "the units agree on a place no better than if each fired on its own, so the estimates "
-            "may be noise; check that they are the decoder's units, or try replay",
+            "the units agree on a place no better than if each fired on its own, so the intervals "
+            "are those of guessing; check that they are the decoder's units, or try replay",
             MisfitWarning,
         )
     every = np.concatenate(logs)
     anew = special.logsumexp(every, axis=1).sum(dtype=float) - len(every) * np.log(every.shape[1])
-    return SleepSpeed(speed, speeds, (evidences - anew) / (len(every) * walks.dt))
+    return SleepSpeed(speed, speeds, (evidences - anew) / (len(every) * walks.dt)), do_agree
 
 
 def _shifted(piece: TuningStats, rng: np.random.Generator) -> ByBin:

@@ -132,7 +132,15 @@ def _from_version_2(archive: Archive) -> Archive:
     return archive
 
 
-_FORMAT = Format("decoder", version=3, migrations={1: _from_version_1, 2: _from_version_2})
+def _from_version_3(archive: Archive) -> Archive:
+    """An adapted decoder keeps its estimates, which were not mixed with the trained ones."""
+    archive.metadata["is_hedged"] = not archive.has("adaptation")
+    return archive
+
+
+_FORMAT = Format(
+    "decoder", version=4, migrations={1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+)
 
 
 def model_arrays(model: FittedModel, prefix: str = "") -> dict[str, NDArray]:
@@ -160,6 +168,7 @@ def save(path: PathLike, fit: Fit, seed: int) -> None:
         "held_out": fit.held_out,
         "bin_width": average.bin_width,
         "seed": seed,
+        "is_hedged": fit.is_hedged,
         "discovery": fit.discovery and fit.discovery._asdict(),
     }
     _FORMAT.write(path, arrays, metadata)
@@ -175,6 +184,7 @@ def load(path: PathLike) -> tuple[Fit, int]:
         ]
         held_out = archive.value("held_out")
         fit = Fit(_average(archive), candidates, held_out and Score(*held_out))
+        fit = replace(fit, is_hedged=bool(archive.value("is_hedged")))
         if discovery := archive.metadata.get("discovery"):
             fit = replace(fit, discovery=Discovery(**discovery))
         if archive.has("adaptation"):

@@ -16,18 +16,20 @@ from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.core.warnings import InputWarning, UnitMismatchWarning, warn
 from snpf_dynamax.decoder import kernel, stream_file
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.hedge import Hedge
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.arriving import read_counts
 from snpf_dynamax.decoder.binned import LONGEST_CROSSED_GAP
 from snpf_dynamax.decoder.filters.average import AverageFilter
+from snpf_dynamax.decoder.filters.base import Posteriors
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.misfit import warn_of_misfit
 from snpf_dynamax.decoder.readout import Estimates, Readout
 from snpf_dynamax.decoder.result import Decoded
-from snpf_dynamax.decoder.stream_file import Live
+from snpf_dynamax.decoder.stream_file import Beside, Live
 from snpf_dynamax.recordings.binning import MAX_BINS
 from snpf_dynamax.recordings.notes import listed
 
@@ -106,10 +108,12 @@ class DecoderStream:
         # One bin goes through every compiled function, and is then forgotten.
         trial = AverageFilter(average, seed)
         posteriors = trial.update(self._counts, self._seconds)
-        correction = average.calibration.causal
-        self._readout = Readout(
-            trial.column_weights, correction, average.space, posteriors.state_dim
-        )
+        weights, size = trial.column_weights, posteriors.state_dim
+        self._readout = Readout(weights, average.calibration.causal, average.space, size)
+        if (trained := self._live.trained) is not None:
+            correction = trained.average.calibration.causal
+            self._trained_readout = Readout(weights, correction, average.space, size)
+            Hedge.fresh(average, 0.0).mixed(self._readout(posteriors), self._readout(posteriors))
         trial.check.update(*np.zeros((2, 2, len(average.unit_names)), np.float32))
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
         if (reader := average.mark_reader()) is not None:
@@ -124,16 +128,21 @@ class DecoderStream:
         self._was_misfit = False
 
     def _fresh(self) -> Live:
+        learner = None
         if self._recruits is None:
             average = self._fit.average
-            live = Live(average, AverageFilter(average, self._seed), average.mark_reader())
-            live.arrays()  # a backend's stream is made on first use
-            return live
-        with threadpool_limits(1, "blas"):
-            learner = self._fit.learner(self._recruits, self._start)
-            learner.warm_up()
-        average = learner.rule.anchor.average
-        return Live(average, AdaptingFilter(learner), average.mark_reader(follows_drift=True))
+            online = AverageFilter(average, self._seed)
+            online.arrays()  # a backend's stream is made on first use
+        else:
+            with threadpool_limits(1, "blas"):
+                learner = self._fit.learner(self._recruits, self._start)
+                learner.warm_up()
+            average, online = learner.rule.anchor.average, AdaptingFilter(learner)
+        beside, marks = None, average.mark_reader(follows_drift=learner is not None)
+        if (trained := self._fit.hedged_by(learner)) is not None:
+            hedge = Hedge.fresh(trained, self._fit.changed_share)
+            beside = Beside(trained, AverageFilter(trained, self._seed), hedge)
+        return Live(average, online, marks, beside)
 
     @property
     def unit_names(self) -> NDArray:
@@ -177,10 +186,21 @@ class DecoderStream:
     def _time(self) -> float:
         return self._start + self._num_bins * self._average.bin_width
 
-    def _advance(self, counts: ByBin, seconds: ByBin) -> Estimates:
-        posteriors = self._live.filter.update(counts, seconds)
+    def _filter(self, counts: ByBin, seconds: ByBin) -> tuple[Posteriors, Posteriors | None]:
+        """Advance the filter, and that of the trained decoder if it runs beside it."""
+        live, beside = self._live, None
+        if live.trained is not None:
+            beside = live.trained.filter.update(counts.copy(), seconds.copy())
+        posteriors = live.filter.update(counts, seconds)
         self._num_bins = self._last_observed = self._num_bins + len(counts)
-        return self._readout(posteriors)
+        return posteriors, beside
+
+    def _advance(self, counts: ByBin, seconds: ByBin) -> Estimates:
+        posteriors, beside = self._filter(counts, seconds)
+        estimates, trained = self._readout(posteriors), self._live.trained
+        if trained is None or beside is None:
+            return estimates
+        return trained.hedge.mixed(self._trained_readout(beside), estimates)[0]
 
     def step(self, counts: "Counts") -> BinEstimate:
         """Decode one bin, as quickly as can be.
@@ -303,7 +323,7 @@ class DecoderStream:
         last, end = self._last_observed, self._num_bins + count
         if last is not None and (end + 1 - last) * self._average.bin_width <= LONGEST_CROSSED_GAP:
             while (bins := min(end - self._num_bins, _BINS_AT_ONCE)) > 0:
-                self._advance(*np.zeros((2, bins, len(self.unit_names)), np.float32))
+                self._filter(*np.zeros((2, bins, len(self.unit_names)), np.float32))
             self._last_observed = last
             return
         if (learner := self._live.learner) is not None:
@@ -312,7 +332,9 @@ class DecoderStream:
             online = (
                 AdaptingFilter(learner) if learner else AverageFilter(self._average, self._seed)
             )
-            self._live = self._live._replace(filter=online)
+            if (trained := self._live.trained) is not None:
+                trained = trained._replace(filter=AverageFilter(trained.average, self._seed))
+            self._live = self._live._replace(filter=online, trained=trained)
         self._num_bins, self._last_observed = end, None
 
     def save(self, path: PathLike) -> None:

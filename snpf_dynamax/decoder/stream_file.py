@@ -1,6 +1,7 @@
 """A decoder's stream in a file."""
 
 import hashlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from snpf_dynamax.core.archives import Format, kind_of_file
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.decoder import storage
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
+from snpf_dynamax.decoder.adaptation.hedge import Hedge
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.state import ADAPTATION_KEYS
 from snpf_dynamax.decoder.filters.average import AverageFilter
@@ -17,7 +19,8 @@ from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
-# Version 2 added the state of the check of fit. A stream of version 1 starts that check afresh.
+# Version 2 added the state of the check of fit, and of the trained decoder beside an adapted one. A
+# stream of version 1 starts the check afresh, and goes on without the trained decoder, as it ran.
 _FORMAT = Format("decoder-stream", version=2, migrations={1: lambda archive: archive})
 # The arrays that tell one decoder from another. Later releases must hash the same ones.
 _HASHED = ("rates", "weights", "tempering", "nodes")
@@ -28,12 +31,29 @@ class Clock(NamedTuple):
     start: float
 
 
+class Beside(NamedTuple):
+    """The trained decoder that runs beside an adapted one, and the mixing of the two."""
+
+    average: ModelAverage
+    filter: AverageFilter
+    hedge: Hedge
+
+    def arrays(self) -> dict[str, NDArray]:
+        arrays = self.filter.arrays() | {"sums": self.hedge.sums}
+        return {f"trained.{key}": values for key, values in arrays.items()}
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        self.filter.restore({key: arrays[f"trained.{key}"] for key in self.filter.arrays()})
+        self.hedge.sums[:] = arrays["trained.sums"]
+
+
 class Live(NamedTuple):
     """All of a stream that changes as bins arrive, and the models that it began with."""
 
     average: ModelAverage
     filter: AverageFilter
     marks: MarkReader | None
+    trained: Beside | None
 
     @property
     def learner(self) -> Learner | None:
@@ -41,7 +61,8 @@ class Live(NamedTuple):
 
     def arrays(self) -> dict[str, NDArray]:
         """Those of a fixed size, under their keys in a file."""
-        parts = [x.arrays() for x in (self.filter, self.marks, self.learner) if x is not None]
+        holders = self.filter, self.marks, self.learner, self.trained
+        parts = [x.arrays() for x in holders if x is not None]
         return {key: values for part in parts for key, values in part.items()}
 
 
@@ -65,7 +86,7 @@ def save(path: PathLike, live: Live, clock: Clock, inbox: Inbox) -> None:
 
 def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock, Inbox]:
     """It in the saved state, if the file belongs to its decoder. The inbox has any ``start``."""
-    average, online, marks = fresh
+    average, online, marks, trained = fresh
     archive = None if kind_of_file(path) == "stream" else _FORMAT.read(path)
     did_adapt = archive is not None and archive.has("adaptation")
     if did_adapt != (fresh.learner is not None):
@@ -84,6 +105,8 @@ def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock,
         inbox.restore({key: archive.take(key) for key in inbox.arrays()}, clock.num_bins)
         if not archive.has("check"):
             archive.arrays.update(online.check.arrays())
+        if not archive.has("trained"):
+            fresh = fresh._replace(trained=(trained := None))
         for key, values in fresh.arrays().items():
             saved = arrays[key] = archive.take(key)
             is_alike = (saved.shape, saved.dtype) == (values.shape, values.dtype)
@@ -95,7 +118,9 @@ def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock,
     online.restore(arrays)
     if marks is not None:
         marks.restore(arrays)
-    return Live(average, online, marks), clock, inbox
+    if trained is not None:
+        trained.restore(arrays)
+    return Live(average, online, marks, trained), clock, inbox
 
 
 def _resume_model_streams(path: PathLike, average: ModelAverage, online: AverageFilter) -> Clock:

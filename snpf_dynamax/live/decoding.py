@@ -155,6 +155,8 @@ class LiveDecoding:
         """Decode an empty bin, and forget it, so that the rates stay in the processor's cache."""
         counts, live = np.zeros((1, len(self.average.unit_names)), np.float32), self._stream._live
         posteriors = live.filter.graphs.rehearse(counts, counts + np.float32(self.width))
+        if live.trained is not None:
+            live.trained.filter.graphs.rehearse(counts, counts + np.float32(self.width))
         if len(live.filter.filters) == 1:
             self._stream._readout(posteriors)
 

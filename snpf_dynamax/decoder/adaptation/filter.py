@@ -1,6 +1,5 @@
 """The averaged models' filter, with maps that a learner replaces as it goes."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -14,13 +13,6 @@ from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.lost_units import without_spans
 from snpf_dynamax.decoder.models.continuous import LogLinearModel
 from snpf_dynamax.decoder.models.graph import GraphModel
-
-
-def _without_the_untrusted(model: GraphModel) -> GraphModel:
-    """A unit that has no map yet must not move the shared gain either."""
-    if model.tempering.all():
-        return model
-    return replace(model, inverse_dispersion=model.inverse_dispersion * (model.tempering > 0))
 
 
 class AdaptingFilter(AverageFilter):
@@ -37,9 +29,7 @@ class AdaptingFilter(AverageFilter):
         models = [models[index] for index in self._order]
         self._widening = self.learner.rule.anchor.widening(self.learner.adaptation)
         graphs = [model for model in models if isinstance(model, GraphModel)]
-        self.graphs.retune(
-            [_without_the_untrusted(x) for x in graphs or [cast(GraphModel, monitor)]]
-        )
+        self.graphs.retune(graphs or [cast(GraphModel, monitor)])
         self.check.retune(cast(GraphModel, monitor))
         linear = [model for model in models if isinstance(model, LogLinearModel)]
         for other, model in zip(self.filters[1:], linear, strict=True):

@@ -63,7 +63,10 @@ def emissions_of(models: "Sequence[GraphModel]", dt: float) -> kernel.Emissions:
         rates=rates,
         log_rates=np.log(rates),
         tempering=np.array([model.tempering for model in models], float),
-        inverse_dispersion=np.array([model.inverse_dispersion for model in models], float),
+        # A unit that has no map yet must not move the shared gain either.
+        inverse_dispersion=np.array(
+            [x.inverse_dispersion * (x.tempering > 0) for x in models], float
+        ),
         gain_variances=np.array([np.append(x.drift, x.shared) for x in models], float),
         gain_decays=np.exp(-dt / np.array(memories)),
         off_field_rates=LIMITS.off_field * models[0].mean_rates,

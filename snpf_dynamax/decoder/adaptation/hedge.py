@@ -1,0 +1,107 @@
+"""Keeping an adapting decoder close to the trained one, unless it has earned the distance.
+
+Adapted maps are sharper than trained ones, and are learned while the animal moves. In a long rest
+they can carry the estimate to the far end of a track, and a few such seconds cost more than all
+that adapting has gained. So the trained decoder runs beside the adapted one, and the two estimates
+are mixed. ``kernel.hedge`` holds the formula.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from snpf_dynamax.decoder import kernel
+from snpf_dynamax.decoder.models.average import ModelAverage
+from snpf_dynamax.decoder.readout import Estimates, with_categories
+from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.state_space import StateSpace
+
+Weights = Float[np.ndarray, "bins variables"]
+
+# If every unit has changed, the hedge starts as if the trained variance had been e¹⁵ times the
+# adapted one for a minute. Both numbers scale with the share that has changed.
+_HEAD_START_SECONDS, _HEAD_START_LOG_RATIO = 60.0, 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hedge:
+    """Mixes the trained decoder's estimates with the adapted one's, bin after bin.
+
+    Attributes:
+        space: The variables. Each has weights of its own.
+        bin_width: Seconds.
+        sums: The running sums of ``kernel.hedge``, which each call advances.
+        preference: At equal variances, the adapted estimate has this many times the weight.
+        deviations: The estimate may lie this many of the trained decoder's standard deviations
+            from the trained estimate.
+        usual_distances: It may lie further by this multiple of the usual distance between the two.
+        memory: The seconds over which that distance and the ratio of the variances are averaged.
+    """
+
+    space: StateSpace
+    bin_width: float
+    sums: Float[np.ndarray, "3 variables"]
+    preference: float = 3.0
+    deviations: float = 0.5
+    usual_distances: float = 0.7
+    memory: float = 60.0
+
+    @classmethod
+    def fresh(cls, average: ModelAverage, changed_share: float) -> Self:
+        """Start a hedge for units of which this share of the information is known to have changed.
+
+        The more has changed, the less the trained decoder counts in the first seconds, before its
+        own intervals have widened.
+        """
+        sums = np.zeros((3, len(average.space.variables)))
+        sums[0] = changed_share * _HEAD_START_SECONDS / average.bin_width
+        sums[1] = sums[0] * changed_share * _HEAD_START_LOG_RATIO
+        return cls(average.space, average.bin_width, sums)
+
+    @cached_property
+    def _rule(self) -> kernel.HedgeRule:
+        variable_of = np.empty(self.space.dim, int)
+        for number, columns in enumerate(self.space.variables):
+            variable_of[columns] = number
+        return kernel.HedgeRule(
+            variable_of,
+            self.space.is_categorical,
+            self.space.axes(self.space.dim),
+            np.exp(-self.bin_width / self.memory),
+            self.preference,
+            self.deviations,
+            self.usual_distances,
+        )
+
+    def mixed(self, trained: Estimates, adapted: Estimates) -> tuple[Estimates, Weights]:
+        """Mix the next bins. Also return the adapted estimate's weight for each variable."""
+        rule = self._rule
+        means, covariances, weights = kernel.hedge(rule, self.sums, *trained[:2], *adapted[:2])
+        categories = self.space.categories
+        if categories is None or trained.probabilities is None or adapted.probabilities is None:
+            return Estimates(means, covariances), weights
+        shares = weights[:, rule.variable_of[categories.columns]]
+        probs = shares * adapted.probabilities + (1 - shares) * trained.probabilities
+        return with_categories(means, covariances, probs, categories), weights
+
+
+def hedged(
+    average: ModelAverage, changed_share: float, trained: Decoded, adapted: Decoded
+) -> Decoded:
+    """Mix two results for the same bins: their causal estimates, and any smoothed ones."""
+    place = average.space.variables.index(average.space.place_columns)
+    changes: dict[str, NDArray | None] = {}
+    for kind in ["filtered"] if adapted.smoothed_means is None else ["filtered", "smoothed"]:
+        names = [f"{kind}_{name}" for name in ("means", "covariances", "probs")]
+        both = (Estimates(*(getattr(x, name) for name in names)) for x in (trained, adapted))
+        estimates, weights = Hedge.fresh(average, changed_share).mixed(*both)
+        changes |= zip(names, estimates, strict=True)
+        if (mass := getattr(adapted, f"{kind}_mass")) is not None:
+            shares = weights[:, place, None].astype(np.float32)
+            mass *= shares
+            mass += (1 - shares) * getattr(trained, f"{kind}_mass")
+    return replace(adapted, **changes)  # type: ignore[arg-type]
