@@ -19,34 +19,40 @@ from snpf_dynamax.core.printing import format_table
 
 Row = tuple[object, ...]
 SHORT = 0.2  # of a recording, to fit on
+SEEDS = 5
 
 
-def fitted(train: sd.Recording, name: str = "") -> sd.Decoder:
-    return sd.Decoder(circular=name in ANGLES, progress=False).fit(train)
+def fitted(train: sd.Recording, name: str = "", seed: int = 0) -> sd.Decoder:
+    return sd.Decoder(circular=name in ANGLES, seed=seed, progress=False).fit(train)
 
 
 def rmse(result: sd.Decoded, after: float = 0.0) -> float:
-    errors = result.errors()
+    errors = np.where(result.is_recorded[:, None], result.errors(), np.nan)
     return float(np.sqrt(np.nanmean(np.sum(errors[int(after * len(errors)) :] ** 2, axis=1))))
 
 
 def _split(folder: Path, fraction: float) -> Iterator[Row]:
-    yield "recording", "fixed", "adapting", "ratio", "coverage, fixed", "adapting", "time ratio"
-    ratios = []
+    """Give the adapting decoder's error over the fixed one's, for several seeds."""
+    yield "recording", "mean ratio", "worst", "coverage, fixed", "adapting", "time ratio"
+    means = []
     for name in RECORDINGS:
         train, test = sd.load_recording(folder / f"{name}.npz").split(fraction)
+        runs = np.array([_compared(train, test, name, seed) for seed in range(SEEDS)])
+        means.append(np.exp(np.log(runs[:, 0]).mean()))
+        yield name, means[-1], runs[:, 0].max(), *runs[:, 1:].mean(axis=0)
+    yield "geometric mean", np.exp(np.log(means).mean()), "", "", "", ""
+
+
+def _compared(train: sd.Recording, test: sd.Recording, name: str, seed: int) -> list[float]:
+    start = time.perf_counter()
+    decoder = fitted(train, name, seed)
+    fitting, scores, seconds = time.perf_counter() - start, [], []
+    for adapt in (False, True):
         start = time.perf_counter()
-        decoder = fitted(train, name)
-        fitting, scores, seconds = time.perf_counter() - start, [], []
-        for adapt in (False, True):
-            start = time.perf_counter()
-            scores.append(decoder.score(test, adapt=adapt))
-            seconds.append(fitting + time.perf_counter() - start)
-        fixed, adapting = scores
-        ratios.append(adapting.rmse / fixed.rmse)
-        coverages = fixed.coverage, adapting.coverage
-        yield name, fixed.rmse, adapting.rmse, ratios[-1], *coverages, seconds[1] / seconds[0]
-    yield "geometric mean", "", "", np.exp(np.log(ratios).mean()), "", "", ""
+        scores.append(decoder.score(test, adapt=adapt))
+        seconds.append(fitting + time.perf_counter() - start)
+    fixed, adapting = scores
+    return [adapting.rmse / fixed.rmse, fixed.coverage, adapting.coverage, seconds[1] / seconds[0]]
 
 
 def short(folder: Path) -> Iterator[Row]:

@@ -5,8 +5,8 @@
     python benchmarks/recordings.py FOLDER --peers peers/bin/python
 
 The first 60% is for fitting, and the rest is scored, at each bin's end. All our settings are left
-at their defaults. Errors of an angle are in degrees.
-Without ``--peers``, theirs are read from the docs.
+at their defaults. Time that was not recorded is scored for nobody. Errors of an angle are in
+degrees. Without ``--peers``, theirs are read from the docs.
 """
 
 import argparse
@@ -89,7 +89,8 @@ class Contest:
             errors = np.angle(estimate @ [1, 1j] * np.exp(-1j * tracked[:, 0]), deg=True)
         else:
             errors = np.linalg.norm(self.centre + self.scale * estimate - tracked, axis=1)
-        return float(np.sqrt(np.mean(errors[np.isfinite(tracked).all(axis=1)] ** 2)))
+        is_scored = np.isfinite(tracked).all(axis=1) & self.result.is_recorded
+        return float(np.sqrt(np.mean(errors[is_scored] ** 2)))
 
     def run(self, python: str, peer: str) -> Row:
         out, start = self.path.with_name("estimates.npz"), time.perf_counter()

@@ -15,6 +15,9 @@ import snpf_dynamax as sd
 from snpf_dynamax.cli import main
 from snpf_dynamax.core.tuning_stats import TuningStats
 from snpf_dynamax.decoder.adaptation.cross_prediction import Agreement, deal
+from snpf_dynamax.decoder.adaptation.hedge import Hedge
+from snpf_dynamax.decoder.readout import Estimates
+from snpf_dynamax.decoder.state_space import StateSpace
 from snpf_dynamax.exceptions import MisfitWarning, TuningChangeWarning
 
 CENTRES, MOVED = np.linspace(0, 200, 24), np.arange(1, 24, 3)
@@ -326,3 +329,37 @@ def test_real_sleep_and_another_maze_are_held_back_and_named(epoch):
     texts = "\n".join(str(x.message) for x in caught)
     assert "adaptation held back from" in texts
     assert f"do not fit the model from {part.start:.0f} to {part.end:.0f} s" in texts
+
+
+@pytest.mark.slow
+@quietly
+@pytest.mark.parametrize("fraction, seed", [(0.2, 1), (0.2, 4), (0.6, 1), (0.6, 2)])
+def test_a_long_real_rest_does_not_carry_the_adapted_estimate_away(fraction, seed):
+    train, test = sd.load_recording(shared("recordings/diagonal_track.npz")).split(fraction)
+    fitted = sd.Decoder(seed=seed, progress=False).fit(train)
+    limit = 1.15 * fitted.score(test).rmse
+    assert fitted.score(test, adapt=True).rmse < limit
+    assert fitted.adapt(test).score(test).rmse < limit
+
+
+@given(st.floats(-np.pi, np.pi), st.floats(-np.pi, np.pi), st.floats(1e-4, 1), st.floats(1e-4, 1))
+def test_a_hedged_angle_is_the_mixture_of_the_two(trained, adapted, variance, adapted_variance):
+    ring = StateSpace(*np.array([[0.0], [1], [2 * np.pi], [-np.pi], [0]]))
+    both = (
+        Estimates(np.array([[mean]]), np.array([[[spread]]]))
+        for mean, spread in ((trained, variance), (adapted, adapted_variance))
+    )
+    (means, covariances, _), weights = Hedge(ring, 0.1, np.zeros((3, 1))).mixed(*both)
+    shares = np.array([1 - weights.item(), weights.item()])
+    offsets = np.angle(np.exp(1j * (np.array([trained, adapted]) - means.item())))
+    if np.ptp(offsets) < 3.14:  # opposite angles have two short ways
+        assert shares @ offsets == approx(0, abs=1e-9) and -np.pi <= means.item() <= np.pi
+        assert covariances.item() == approx(shares @ ([variance, adapted_variance] + offsets**2))
+
+
+def test_one_wild_adapted_estimate_moves_the_hedge_by_half_a_deviation():
+    line = StateSpace(*np.array([[0.0], [1], [0], [0], [0]]))
+    trained = Estimates(np.zeros((2000, 1)), np.full((2000, 1, 1), 4.0))
+    adapted = trained._replace(means=100.0 * (np.arange(2000) == 1999)[:, None])
+    mixed, _ = Hedge(line, 0.1, np.zeros((3, 1))).mixed(trained, adapted)
+    assert mixed.means[-1, 0] == approx(1, abs=0.15) and mixed.covariances[-1, 0, 0] > 100

@@ -49,7 +49,8 @@ def test_units_that_fire_on_their_own_are_warned_of():
     sleep = wandering(5.0, 100, rng)
     times = (sleep.spike_times + rng.uniform(0, 100, 24)[sleep.spike_units.astype(int)]) % 100
     with pytest.warns(sd.exceptions.MisfitWarning, match="each fired on its own"):
-        decoder().predict_sleep(sd.Recording(times, sleep.spike_units))
+        result = decoder().predict_sleep(sd.Recording(times, sleep.spike_units))
+    assert result.filtered_covariances.min() > np.pi**2 / 3  # that of a uniform angle
     with pytest.raises(ValueError, match="speed"):
         decoder().predict_sleep(sleep, speed=0)
 
@@ -92,3 +93,9 @@ def test_real_heading_moves_faster_in_sleep():
     awake, asleep = (fitted.predict_sleep(x) for x in (test, recording.restrict("sleep")))
     assert asleep.sleep.speed > 4 * awake.sleep.speed and awake.score().rmse < 0.35
     assert len(asleep.time) * fitted.bin_width == pytest.approx(600, abs=1)
+
+
+def test_waking_heading_decoded_as_sleep_has_intervals_that_hold():
+    train, test = sd.load_recording(shared("recordings/head_direction.npz")).split(0.6)
+    result = sd.Decoder(circular=True, progress=False).fit(train).predict_sleep(test, smooth=True)
+    assert 0.9 < result.score().coverage < 0.99 and 0.9 < result.score(True).coverage < 0.99

@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 import snpf_dynamax as sd
 from snpf_dynamax.core.warnings import warnings_kept
 
-from .controls import LEAST_RIGHT, MOST_FALSE, Control
+from .controls import LEAST_RIGHT, MOST_FALSE, Control, load
 
 Null = Callable[[Path, np.random.Generator], sd.Recording]
 """Makes a recording whose spikes know nothing of its behaviour."""
@@ -21,11 +21,6 @@ Null = Callable[[Path, np.random.Generator], sd.Recording]
 TRACKS = ("reward_track", "linear_track", "diagonal_track")
 RATS = (*TRACKS, "w_maze", "metre_field", "open_field")
 RARELY_SURE = 0.01  # of the bins; so few are no claim, and their share right is mostly noise
-
-
-@cache
-def load(folder: Path, name: str) -> sd.Recording:
-    return sd.load_recording(folder / f"{name}.npz")
 
 
 def spikes_with(recording: sd.Recording, time: NDArray, **columns: NDArray) -> sd.Recording:

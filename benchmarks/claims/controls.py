@@ -1,6 +1,10 @@
-"""One row of the table of claims, and the limits that most rows share."""
+"""One row of the table of claims, and what the sections share."""
 
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
+
+import snpf_dynamax as sd
 
 MOST_FALSE = 0.07  # of the inputs for which a claim is false, at p ≤ 0.05
 LEAST_RIGHT = 0.8  # of the bins or events that are called 90% sure
@@ -20,3 +24,8 @@ class Control(NamedTuple):
     inputs: str
     measured: str
     holds: bool
+
+
+@cache
+def load(folder: Path, name: str) -> sd.Recording:
+    return sd.load_recording(folder / f"{name}.npz")
