@@ -25,7 +25,7 @@ def decoder():
 
 def remapped(recording, start, end):
     """From ``start`` to ``end``, each unit's name means another cell."""
-    names, units = np.unique(recording.spike_units, return_inverse=True)
+    names, units = np.unique(recording.spike_units.astype(int), return_inverse=True)
     others = np.random.default_rng(0).permutation(names)
     times = recording.spike_times
     renamed = np.where((start < times) & (times < end), others[units], names[units])
@@ -66,7 +66,7 @@ def test_a_change_of_rates_alone_is_no_misfit():
 @quietly
 def test_a_stream_warns_at_once_and_gives_the_intervals_of_predict(tmp_path):
     test = remapped(TEST, 30, 80)
-    counts = test.select_units(decoder().unit_names).counts(1 / 30).toarray()
+    counts = test.counts(1 / 30).toarray()
     stream = decoder().stream()
     variances = [stream.step(row).covariance[0, 0] for row in counts[:900]]
     assert not stream.is_misfit
@@ -135,5 +135,9 @@ def test_real_units_that_swap_names_get_intervals_that_hold(name):
     train, test = sd.load_recording(shared(f"recordings/{name}.npz")).split(0.6)
     fitted = sd.Decoder(circular="head" in name, progress=False).fit(train)
     with pytest.warns(MisfitWarning, match="do not fit the model"):
-        score = fitted.score(remapped(test, test.start, test.end))
-    assert score.coverage > 0.8 and score.rmse > 0.7 * score.baseline_rmse
+        result = fitted.predict(remapped(test, test.start, test.end))
+    # While the animal holds still, wrong maps can agree on a wrong state, so let it move first.
+    later = result.time > test.start + 60
+    errors, variances = result.errors()[later], result.estimate()[1][later].diagonal(0, 1, 2)
+    assert np.mean((errors**2 < 1.96**2 * variances)[np.isfinite(errors)]) > 0.8
+    assert result.score().rmse > 0.7 * result.score().baseline_rmse

@@ -114,10 +114,14 @@ def misfits(folder: Path) -> Iterator[Control]:
         yield coverage("95% intervals", inputs, results, LEAST_COVERAGE)
     delays = []
     for decoder, test in parts:
-        stream, counts = decoder.stream(), renamed(test, 1)
-        counts = counts.select_units(decoder.unit_names).counts(decoder.bin_width).toarray()
-        alarms = (row for row, bin in enumerate(counts) if stream.step(bin) and stream.is_misfit)
-        delays.append(decoder.bin_width * next(alarms, np.inf))
+        stream, other = decoder.stream(test.start), renamed(test, 1)
+        times, units = other.spike_times - test.start, other.spike_units
+        for second in range(int(test.end - test.start)):
+            rows = (second <= times) & (times < second + 1)
+            stream.push(test.start + times[rows], units[rows], test.start + second + 1)
+            if stream.is_misfit:
+                break
+        delays.append(second + 1 if stream.is_misfit else np.inf)
     found = np.isfinite(delays)
     shown = (
         f"It warns in {found.sum()} of {len(found)}, after a median of {np.median(delays):.0f} s"

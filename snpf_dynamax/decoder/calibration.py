@@ -21,6 +21,7 @@ _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
 _MOST_SHORTNESS = 4.0  # so that half a minute of training does not give boundless intervals
+_REGION_MARGIN = 1.2  # times the margin of intervals, as regions get no floor
 _MOST_NARROWING = 0.7  # of a discount; one far above the usual is no accident of a few blocks
 
 
@@ -143,7 +144,7 @@ class Correction:
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
         held_out = np.quantile(np.minimum(needed, 1), LEVELS)
         # The margin asks for the mass that a Gaussian's region holds once the Gaussian is widened.
-        half_dim, widening = dim / 2, margin.factor + margin.shortness
+        half_dim, widening = dim / 2, _REGION_MARGIN * (margin.factor + margin.shortness)
         widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
         return replace(
             self, shares=held_out + margin.drift_share * np.maximum(widened - held_out, 0)

@@ -11,7 +11,7 @@ from snpf_dynamax.decoder.adaptation.anchor import Anchor, information
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.reporting import warn_of_changes
 from snpf_dynamax.decoder.adaptation.rounds import LearningRule
-from snpf_dynamax.decoder.adaptation.state import STABLE, Adaptation
+from snpf_dynamax.decoder.adaptation.state import CHANGED, Adaptation
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
 from snpf_dynamax.decoder.discovery.summary import Discovery
 from snpf_dynamax.decoder.models.average import ModelAverage
@@ -60,12 +60,12 @@ class Fit:
 
     @cached_property
     def changed_share(self) -> float:
-        """The share of the trained information in units that ``adapt`` found changed or lost."""
+        """The share of the trained information in units that ``adapt`` found changed."""
         if self.adaptation is None:
             return 0.0
         monitor = self.anchor.monitor
         nats = monitor.tempering * information(monitor)
-        return float(nats[self.adaptation.status != STABLE].sum() / (nats.sum() + 1e-12))
+        return float(nats[self.adaptation.status == CHANGED].sum() / (nats.sum() + 1e-12))
 
     def hedged_by(self, learner: Learner | None) -> ModelAverage | None:
         """Return the trained average, if it must run beside an adapted or an adapting one."""

@@ -607,10 +607,12 @@ def track_fit(
         sums[0], sums[1] = kept * sums[0] + observed, kept * sums[1] + expected
         agreement = (sums[0] + rule.prior_nats) / (sums[1] + rule.prior_nats)
         share = (rule.good_agreement - agreement) / (rule.good_agreement - rule.no_agreement)
-        tracked[t, 0] = min(max(share, 0.0), 1.0) ** _SHARE_POWER
         # The sum is capped, so that the end of a long misfit shows as soon as that of a short one.
         cusum = sums[2] + rule.alarm_agreement * expected - observed
         tracked[t, 1] = sums[2] = min(max(cusum, 0.0), 2 * rule.alarm_nats)
+        # Wrong maps agree now and then by chance, so the share stays high while the alarm lasts.
+        by_alarm = 2 * sums[2] / rule.alarm_nats - 1.5
+        tracked[t, 0] = min(max(share, by_alarm, 0.0), 1.0) ** _SHARE_POWER
         # Halves that predict each other's spikes in full are apart only by chance.
         suspicion = (rule.full_agreement - agreement) / (rule.full_agreement - rule.good_agreement)
         weight = rule.distance_weight * min(max(suspicion, 0.0), 1.0)
@@ -727,6 +729,7 @@ class HedgeRule(NamedTuple):
     preference: float
     deviations: float
     usual_distances: float
+    usual_ratio: float
 
 
 @_allocating
@@ -743,7 +746,7 @@ def hedge(
     For each variable, let ``v`` and ``a`` be the trained and the adapted variance, and ``d`` the
     distance between the two means. Then
 
-        advantage = max(usual v / a, 1)
+        advantage = max(usual (v / a) / usual_ratio, 1)
         odds      = advantage preference v / a
         limit     = advantage (deviations √v + usual_distances usual d)
         weight    = min(odds / (1 + odds), limit / d)
@@ -776,7 +779,7 @@ def hedge(
             running[2] = rule.decay * running[2] + distance
             limit = rule.deviations * math.sqrt(trained)
             limit += rule.usual_distances * running[2] / running[0]
-            advantage = math.exp(max(running[1] / running[0], 0.0))
+            advantage = max(math.exp(running[1] / running[0]) / rule.usual_ratio, 1.0)
             odds = advantage * rule.preference * trained / adapted
             weights[t, variable] = min(odds / (1 + odds), advantage * limit / distance)
         for row in range(dim):

@@ -39,6 +39,8 @@ class Hedge:
         deviations: The estimate may lie this many of the trained decoder's standard deviations
             from the trained estimate.
         usual_distances: It may lie further by this multiple of the usual distance between the two.
+        usual_ratio: Adapted variances are up to this many times smaller even if no unit has
+            changed, so only a greater ratio earns more distance.
         memory: The seconds over which that distance and the ratio of the variances are averaged.
     """
 
@@ -48,6 +50,7 @@ class Hedge:
     preference: float = 3.0
     deviations: float = 0.5
     usual_distances: float = 0.7
+    usual_ratio: float = 2.0
     memory: float = 60.0
 
     @classmethod
@@ -75,6 +78,7 @@ class Hedge:
             self.preference,
             self.deviations,
             self.usual_distances,
+            self.usual_ratio,
         )
 
     def mixed(self, trained: Estimates, adapted: Estimates) -> tuple[Estimates, Weights]:

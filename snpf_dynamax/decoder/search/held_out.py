@@ -65,7 +65,10 @@ def calibrate(
     by_kind = zip(kinds, _widenings(chosen[0]), margins, strict=False)
     held_out = [_HeldOut(average, folds, *each) for each in by_kind]
     corrections = [each.correction(places) for each in held_out]
-    calibration = Calibration(corrections[0], corrections[-1])
+    causal, smoothed = corrections[0], corrections[-1]
+    # Smoothing removes none of the errors that the discount stands for.
+    smoothed = replace(smoothed, discount=np.maximum(smoothed.discount, causal.discount))
+    calibration = Calibration(causal, smoothed)
     scores = [held_out[0].score(columns) for columns in space.variables]
     p_values = [held_out[0].p_value(columns) for columns in space.variables]
     return replace(average, calibration=calibration), scores, p_values
