@@ -337,9 +337,9 @@ def test_real_sleep_and_another_maze_are_held_back_and_named(epoch):
 def test_a_long_real_rest_does_not_carry_the_adapted_estimate_away(fraction, seed):
     train, test = sd.load_recording(shared("recordings/diagonal_track.npz")).split(fraction)
     fitted = sd.Decoder(seed=seed, progress=False).fit(train)
-    limit = 1.15 * fitted.score(test).rmse
-    assert fitted.score(test, adapt=True).rmse < limit
-    assert fitted.adapt(test).score(test).rmse < limit
+    assert fitted.score(test, adapt=True).rmse < 1.15 * fitted.score(test).rmse
+    earlier, later = test.split(0.5)
+    assert fitted.adapt(earlier).score(later).rmse < 1.15 * fitted.score(later).rmse
 
 
 @given(st.floats(-np.pi, np.pi), st.floats(-np.pi, np.pi), st.floats(1e-4, 1), st.floats(1e-4, 1))
