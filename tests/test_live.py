@@ -102,6 +102,19 @@ def test_the_table_and_the_socket_have_predicts_numbers(capsys):
     assert "warning" not in said and "20 of 20 units well, 0 lost messages" in said
 
 
+def test_ids_that_have_come_to_mean_other_cells_are_noticed_and_widen_the_intervals(capsys):
+    track = sd.scenarios.track_recording(60, seed=1)
+    others = np.random.default_rng(0).permutation(20)[track.spike_units.astype(int)]
+    with live("--duration", "60") as rig:
+        rig.send(blocks(sd.Recording(track.spike_times, others, track.time, track.position)))
+    said, table = capsys.readouterr().err, pd.read_csv("live.csv")
+    assert (
+        "the spikes do not fit the model at " in said and "units well" not in said.split("Heard")[1]
+    )
+    errors = table["filtered_x"] - np.interp(table["time (s)"], track.time, track.position[:, 0])
+    assert errors.std() > 50 and np.mean(errors.abs() < 1.96 * table["filtered_sd_x"]) > 0.85
+
+
 def test_unsorted_and_adapting():
     fitted(4).save("decoder.npz")
     track = sd.scenarios.track_recording(60, seed=1, num_tetrodes=4)

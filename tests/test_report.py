@@ -44,6 +44,7 @@ def test_it_says_how_well_the_decode_went_and_changes_no_other_file(tmp_path, mo
     coverage = result.score().coverage
     assert f"{coverage:.{int(coverage > 0.98)}%} of the time" in text  # never rounded up to 100%
     assert "10.0 s are both fitted and decoded" in text
+    np.testing.assert_array_equal(np.isnan(result.errors()[:, 0]), result.time < 80.01)
     assert "<img src=x" not in text and "&lt;img src=x" in text
     assert main(["decode", "day.npz", "--report", "day.npz"]) == 1
 

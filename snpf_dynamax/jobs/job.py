@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self, cast
 
+import numpy as np
+
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.tables import TABLE_SUFFIXES
@@ -99,7 +101,7 @@ class Job:
         decoder = Decoder.load(self.decoder) if is_saved else copy.copy(self.decoder)  # type: ignore[arg-type]
         assert isinstance(decoder, Decoder)
         decoder.progress = progress
-        test, used = plan.decoded_part(recording), recording
+        test, used, fitted = plan.decoded_part(recording), recording, np.zeros((0, 2))
         decode: Callable[..., Decoded]
         if plan.folds is not None:
             decode = partial(cross_validate, decoder, recording, plan.folds, trials=plan.trials)
@@ -110,6 +112,7 @@ class Job:
             if not is_saved:
                 train, test = plan.parts(recording)
                 decoder.fit(train)
+                fitted = spans.intersect(train.epochs, test.epochs)
                 used = recording.restrict(spans.union(train.epochs, test.epochs))
             decode = partial(decoder.predict, test)
         if outputs.decoder:
@@ -119,10 +122,10 @@ class Job:
 
         decode = partial(decode, smooth=plan.smooth, adapt=plan.adapt)
         if outputs.report and not plan.keep_posterior:
-            whole = with_posterior_if_it_fits(decode)
+            whole = _untracked_in(fitted, with_posterior_if_it_fits(decode))
             result = _without_posterior(whole)
         else:
-            result = whole = decode(keep_posterior=plan.keep_posterior)
+            result = whole = _untracked_in(fitted, decode(keep_posterior=plan.keep_posterior))
         if outputs.result:
             write_result(result, outputs.result)
         chance = None
@@ -174,6 +177,14 @@ def with_posterior_if_it_fits(decode: Callable[..., Decoded]) -> Decoded:
     with suppress(NoWholePosteriorError):
         return decode(keep_posterior=True)
     return decode()
+
+
+def _untracked_in(fitted: spans.Spans, result: Decoded) -> Decoded:
+    """Hide the tracked values of the bins that were fitted on, so that no score counts them."""
+    if result.tracked is None or len(fitted) == 0:
+        return result
+    is_fitted = spans.row_containing(fitted, result.time, 1e-6) >= 0
+    return replace(result, tracked=np.where(is_fitted[:, None], np.nan, result.tracked))
 
 
 def _without_posterior(result: Decoded) -> Decoded:

@@ -59,7 +59,8 @@ class Plan:
             return train, rest(recording, train)
         if shared := spans.duration(spans.intersect(train.epochs, test.epochs)):
             warn(
-                f"{shared:.1f} s are both fitted and decoded, so the scores flatter the decoder",
+                f"{shared:.1f} s are both fitted and decoded, so the result has no tracked values "
+                "for them, and no score counts them",
                 InputWarning,
             )
         return train, test
