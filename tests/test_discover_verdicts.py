@@ -14,9 +14,10 @@ from support import shared
 import snpf_dynamax as sd
 from snpf_dynamax.cli import main
 from snpf_dynamax.core.tuning_stats import TuningStats
-from snpf_dynamax.decoder.discovery.held_out import Split
+from snpf_dynamax.decoder.discovery.held_out import Gain, Split
 from snpf_dynamax.decoder.discovery.shapes import SHAPES
 from snpf_dynamax.decoder.discovery.traversal import Traversal, folded_share
+from snpf_dynamax.decoder.discovery.verdict import no_latents
 
 pytestmark = pytest.mark.filterwarnings("error::snpf_dynamax.exceptions.SnpfWarning")
 slow = pytest.mark.slow
@@ -75,6 +76,18 @@ def test_a_real_plane_is_no_curve(name, shape):
 def test_a_real_line_is_found_though_its_ends_are_spent_on_rests():
     track = sd.load_recording(shared("recordings/diagonal_track.npz"))
     assert sd.discover(track, "line", seed=2, align=False).discovery.is_found
+
+
+def test_a_modest_score_gives_latents_only_if_real_units_agree_more_than_shifted_ones():
+    real, rng = sd.load_recording(shared("recordings/reaching.npz")), np.random.default_rng(0)
+
+    def has_latents(recording):
+        counts = recording.counts(0.1).toarray()[:3000, :30].astype("f4")
+        split = Split(TuningStats(counts, np.full_like(counts, 0.1)), np.arange(len(counts)), 0.1)
+        return not no_latents(Gain(0.04, 0.008, np.zeros(30)), split, rng)
+
+    assert has_latents(real)
+    assert sum(has_latents(truths.shifted(real, rng)) for _ in range(60)) <= 4
 
 
 def test_the_reason_is_saved_and_the_picture_shows_rivals_in_place_of_a_shape(tmp_path):

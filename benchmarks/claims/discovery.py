@@ -180,7 +180,8 @@ def nulls(folder: Path, rng: Rng) -> Iterator[Control]:
     yield verdicts(
         None,
         "real spikes shifted unit by unit; independent slow drift",
-        independent()[1:] + simulated(rng, 1, drifts),
+        [shifted(load(folder, name), rng) for name in (*TRACKS[::2], *3 * ["reaching"])]
+        + simulated(rng, 1, drifts),
     )
 
 

@@ -160,7 +160,8 @@ class _Search:
         search = LatentSearch(self.split, self.data.select(self.split.rows), self.rng, self.report)
         latents = search.run()
         weighted = latent_models(latents, self.split, self.data, self.behaviour)
-        reason, has_fired = verdict.no_shared_structure(latents.gain), self.split.whole.totals > 1
+        reason = verdict.no_latents(latents.gain, self.split, self.rng)
+        has_fired = self.split.whole.totals > 1
         return _Found(weighted, latents.gain, search.tried, reason, has_fired)
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from snpf_dynamax.decoder.discovery.discrete import for_scoring
-from snpf_dynamax.decoder.discovery.held_out import Gain
+from snpf_dynamax.decoder.discovery.held_out import Gain, Split
 from snpf_dynamax.decoder.discovery.markov import Chain
 from snpf_dynamax.decoder.discovery.shape_search import ShapeSearch, Trial
 from snpf_dynamax.decoder.discovery.shapes import SHAPES, Plane, Shape
@@ -30,6 +30,8 @@ _NEARLY_ALL = 0.95  # With this share of the free states' score, no other shape 
 # Each limit lies between the values of real recordings with the shape and without it.
 _SHARE_OF_FREE = {"ring": 0.9, "line": 0.72, "plane": 0.7}
 _SHARE_OF_PLANE = {"ring": 0.95, "line": 0.83}
+# A ring that winds through a plane comes within a few percent of the plane's score, but it jumps.
+_CLEAN_JUMPS, _JUMPY_SHARE_OF_PLANE = 0.5, 0.99
 _RIVAL_PLANE = Plane(8, 0.07)  # It has about as many states as a ring or a line, and is quick.
 _RUN_SECONDS = 2.0
 _RING_JUMPS, _LINE_JUMPS = 1.5, 0.75  # The most for each pass. A head can turn very quickly.
@@ -37,6 +39,9 @@ _SPARE_JUMPS = 4  # A short recording has too few passes for a ratio alone.
 _SELDOM = 0.05  # A stretch is unused if it has this share of a typical stretch's passes.
 _FEW_ROUND_TRIPS, _MANY_ROUND_TRIPS, _MOSTLY_SLOW = 3, 10, 0.5
 _MOST_FOLDED = 0.12
+_SHIFTS, _MOST_SHIFTED_UNITS = 49, 100
+_BAND_SECONDS = 0.1, 30.0  # Correlations are taken between these two time scales.
+_STRONG_BITS = 0.2  # Shifts cannot undo a strict rhythm, but one that scores this is a latent too.
 
 
 def no_shared_structure(gain: Gain) -> str:
@@ -47,6 +52,36 @@ def no_shared_structure(gain: Gain) -> str:
         "it explains held-out spikes no better than constant rates do, if each unit's may drift "
         f"({gain.bits_per_spike:.3f} ± {gain.standard_error:.3f} bits a spike)"
     )
+
+
+def no_latents(gain: Gain, split: Split, rng: np.random.Generator) -> str:
+    """Say why latent dynamics are not found, or return ``""`` if they are.
+
+    Units that each repeat with the rhythm of trials or laps predict each other a little, however
+    they are shifted in time. So a modest score must be backed by a permutation test.
+    """
+    if reason := no_shared_structure(gain):
+        return reason
+    if gain.bits_per_spike < _STRONG_BITS and not _beats_shifts(split, rng):
+        return "the units are no more correlated than when each is shifted in time by itself"
+    return ""
+
+
+def _beats_shifts(split: Split, rng: np.random.Generator) -> bool:
+    """Test the sum of squared correlations against circular shifts of each unit, at p = 0.02."""
+    busiest = np.argsort(split.whole.totals)[-_MOST_SHIFTED_UNITS:]
+    spikes = split.whole[split.whole.seconds.any(axis=1)][np.s_[:], busiest]
+    roots = np.sqrt(spikes.counts.T) * (spikes.seconds.T > 0)
+    quick, slow = (seconds / split.dt for seconds in _BAND_SECONDS)
+    signals = ndimage.gaussian_filter1d(roots, quick, mode="wrap")
+    signals -= ndimage.uniform_filter1d(roots, round(slow) + 2, mode="wrap")
+    signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-9
+    observed = np.sum((signals @ signals.T) ** 2)
+    for _ in range(_SHIFTS):
+        shifted = np.array([np.roll(unit, rng.integers(len(unit))) for unit in signals])
+        if np.sum((shifted @ shifted.T) ** 2) >= observed:
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,13 +223,15 @@ class _Comparison:
         name = self.trial.shape.name
         score = self._score_of_runs if name == "line" else self.score
         own, free = score(self.log_rates), score(self.rivals.free_states)
-        if name != "plane" and own < _NEARLY_ALL * free:
+        path = self.traversal
+        is_jumpy = name == "ring" and path.jumps > _CLEAN_JUMPS * np.median(path.passes)
+        if name != "plane" and (is_jumpy or own < _NEARLY_ALL * free):
             plane = score(self.rivals.rates_of(self.rivals.fitted(_RIVAL_PLANE)))
-            if own < _SHARE_OF_PLANE[name] * plane:
+            if own < (_JUMPY_SHARE_OF_PLANE if is_jumpy else _SHARE_OF_PLANE[name]) * plane:
                 return f"a plane explains the spikes better, as {_fraction(name, own, plane)}"
         # Any repeated sequence, such as laps or trials, is a loop that runs one way. To be called
         # a ring, such a loop must be nearly all that the units follow.
-        is_one_way = name == "ring" and self.traversal.is_one_way
+        is_one_way = name == "ring" and path.is_one_way
         if own < (_NEARLY_ALL if is_one_way else _SHARE_OF_FREE[name]) * free:
             return (
                 f"states with no shape explain the spikes better, as {_fraction(name, own, free)}"
