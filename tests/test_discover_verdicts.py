@@ -142,3 +142,20 @@ def test_the_score_of_patterns_is_multinomial_and_ignores_gain_and_drift():
     np.testing.assert_allclose(split.pattern_nats(logs, units), expected, atol=1e-3)
     gain_alone = rng.normal(size=(80, 1)) + rng.normal(size=2)
     np.testing.assert_allclose(split.pattern_nats(gain_alone, units), 0, atol=1e-3)
+
+
+@slow
+def test_intervals_hold_the_real_heading_after_half_a_minute_of_tracking():
+    real = sd.load_recording(shared("recordings/thalamus_heading.npz")).between(1, 1000)
+    assert min(truths.aligned_coverage(real, "ring", 30)) > 0.85
+
+
+@slow
+def test_tracking_that_stays_at_one_end_does_not_scale_a_line():
+    track = sd.scenarios.track_recording(150)
+    at_the_end = track.position < np.quantile(track.position, 0.08)
+    tracked = np.where(at_the_end, track.position, np.nan)
+    little = sd.Recording(track.spike_times, track.spike_units, track.time, tracked)
+    with pytest.warns(sd.exceptions.InputWarning, match="the tracking covers only"):
+        found = sd.discover(little, "line")
+    assert found.discovery.is_found and found.predict(little).tracked is None

@@ -52,7 +52,7 @@ class Traversal(NamedTuple):
         slow_share = float(slow.var(axis=0).sum() / (points.var(axis=0).sum() + 1e-12))
         if is_ring:
             path, steps = path / (2 * np.pi), short_way(steps) / (2 * np.pi)
-        is_observed = probs.any(axis=1)
+        is_observed = probs.sum(axis=1) > 0
         is_seen = is_observed[1:] & is_observed[:-1]
         is_jump = np.abs(steps).max(axis=1) > _STRETCH + 1e-6
         forward, backward, weights = [], [], np.zeros(len(path))

@@ -70,7 +70,7 @@ def no_latents(gain: Gain, split: Split, rng: np.random.Generator) -> str:
 def _beats_shifts(split: Split, rng: np.random.Generator) -> bool:
     """Test the sum of squared correlations against circular shifts of each unit, at p = 0.02."""
     busiest = np.argsort(split.whole.totals)[-_MOST_SHIFTED_UNITS:]
-    spikes = split.whole[split.whole.seconds.any(axis=1)][np.s_[:], busiest]
+    spikes = split.whole[split.whole.seconds.sum(axis=1) > 0][np.s_[:], busiest]
     roots = np.sqrt(spikes.counts.T) * (spikes.seconds.T > 0)
     quick, slow = (seconds / split.dt for seconds in _BAND_SECONDS)
     signals = ndimage.gaussian_filter1d(roots, quick, mode="wrap")
