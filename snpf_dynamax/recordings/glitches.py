@@ -1,9 +1,11 @@
 """Finding what a tracker wrote when it had lost the animal."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage, spatial
 
 from snpf_dynamax.core.angles import short_way
 from snpf_dynamax.core.spans import Times, runs
@@ -17,6 +19,20 @@ _LONGEST_EXCURSION = 0.35  # seconds; a longer stay may be real
 _USUAL_PLACEHOLDERS = (0, -1, -999, -9999, 999, 9999, 1023, 65535)
 _FEWEST_VISITS = 5  # for any other value; fewer could be chance
 _CANDIDATES = 3  # the most frequent values; a placeholder is among them, beside resting places
+
+# A speed is taken to be real if the animal reaches it for this many seconds in all.
+_SUSTAINED = 10.0
+_LEAP_STEPS = 4  # of the steps at that speed; nothing real goes so far from one frame to the next
+_BRISK_STEPS = 1.5  # of those steps; an animal may go this fast while the tracker does not see it
+_GROUND_SHARE = 0.8  # of the frames, which are taken to be sound
+_LEAST_STRAY = 0.1  # of the arena's extent; a smaller error changes no scale or rate map
+_LONGEST_STRAY, _LONGEST_REFLECTION = 30.0, 5.0  # seconds, outside the arena and inside it
+_LONGEST_GLIDE = 1.5  # seconds; an excursion that takes longer to reach its end was walked
+_GROUND_POINTS = 20_000
+_FEW_LEAPS = 2  # that are no stray's; with more, leaping is part of the behaviour
+# Shares of a wrapping column's range: the most that a wrap falls short by, or that is unvisited.
+_WRAP_SLACK, _WIDEST_UNVISITED = 0.05, 0.6
+_FEWEST_WRAPS = 3  # one stray makes two steps that can look like wraps
 
 
 def _distances(changes: Path, circular: bool) -> Times:
@@ -63,3 +79,103 @@ def on_the_path(time: Times, position: Path, circular: bool) -> Bool[np.ndarray,
         if len(returns):
             kept[left + 1 : returns[0] + 1] = False
     return kept
+
+
+def stray_rows(time: Times, position: Path) -> Bool[np.ndarray, " times"]:
+    """Find the frames in which the tracker followed something other than the animal.
+
+    The path is cut into pieces wherever it leaps farther than the animal can move. A short piece
+    is a stray if it lies outside the ground that the long pieces cover, or if the path leaps to
+    it and straight back. A rarely visited place is kept, because the animal walks there. Where
+    leaps are part of the behaviour, as between joined laps or trials, only the pieces that lie a
+    whole arena's width outside are strays.
+
+    Args:
+        time: Rising time stamps, in seconds.
+        position: Finite coordinates of one variable.
+    """
+    sizes = _distances(np.diff(position, axis=0), circular=False)
+    moves = np.sort(sizes[sizes > 0])
+    if len(moves) < 2:
+        return np.zeros(len(time), bool)
+    interval = np.median(np.diff(time))
+    top_step = moves[-1 - int(min(_SUSTAINED / interval, (1 - _FAST_QUANTILE) * len(moves)))]
+    extent = np.ptp(np.quantile(position, [0.05, 0.95], axis=0), axis=0).max()
+    far = max(extent, _BRISK_STEPS * top_step)
+    # How far the animal could have gone since the first frame, at a brisk pace.
+    reach = _BRISK_STEPS * top_step * (time - time[0]) / interval
+    limits = np.minimum(_LEAP_STEPS * top_step + np.diff(reach), far)
+    sizes[_are_wraps(position)] = 0
+    leaps = np.flatnonzero(sizes > limits)
+    if len(leaps) == 0:
+        return np.zeros(len(time), bool)
+
+    near = max(_LEAST_STRAY * extent, _LEAP_STEPS * top_step)
+    distances = _distances_from_the_ground(time, position, leaps)
+    # A tracker that smooths its output glides to a stray and back, so the glides go with it.
+    is_gliding = np.r_[False, sizes > _BRISK_STEPS * top_step] & np.r_[sizes > top_step, False]
+    is_far = _with_neighbours(distances > far, is_gliding)
+    is_stray = is_far | _with_neighbours(distances > near, is_gliding)
+    is_unexplained = (sizes > near / 2) & (sizes > limits / 2) & ~is_stray[1:] & ~is_stray[:-1]
+    leaps = leaps[is_unexplained[leaps] & (sizes[leaps] > near)]
+    is_stray |= _reflections(time, position, leaps, reach)
+    is_unexplained &= ~is_stray[1:] & ~is_stray[:-1] & (np.diff(time) < _LONGEST_REFLECTION)
+    is_stray = is_stray if is_unexplained.sum() <= _FEW_LEAPS else is_far
+    # An animal that nearly always rests has no usual speed, so its one outing looks like a glide.
+    for first, end in runs(is_stray):
+        visit = position[max(first - 1, 0) : end + 1]
+        longest_step = _distances(np.diff(visit, axis=0), circular=False).max()
+        is_stray[first:end] = np.ptp(visit, axis=0).max() < longest_step * _LONGEST_GLIDE / interval
+    return is_stray
+
+
+def _are_wraps(position: Path) -> Bool[np.ndarray, " steps"]:
+    """Flag the steps in which an angle or a belt passes from one end of its range to the other.
+
+    The user may declare the period only later. A column is taken to wrap if it visits much of its
+    range, and each of its steps of over half that range spans nearly all of it.
+    """
+    sizes, ranges = np.abs(np.diff(position, axis=0)), np.ptp(position, axis=0)
+    is_long = sizes > ranges / 2
+    wraps = (~is_long | (sizes > (1 - _WRAP_SLACK) * ranges)).all(axis=0)
+    wraps &= np.diff(np.sort(position, axis=0), axis=0).max(axis=0) < _WIDEST_UNVISITED * ranges
+    is_a_turn = np.isclose(ranges[:, None], [2 * np.pi, 360], _WRAP_SLACK).any(axis=1)
+    wraps &= is_a_turn | (is_long.sum(axis=0) >= _FEWEST_WRAPS)
+    return (is_long & wraps).any(axis=1)
+
+
+def _distances_from_the_ground(
+    time: Times, position: Path, leaps: Int[np.ndarray, " leaps"]
+) -> Float[np.ndarray, " times"]:
+    """Return, for each frame, how near its piece of the path comes to the longest pieces."""
+    edges = np.r_[0, leaps + 1, len(time)]
+    lengths, seconds = np.diff(edges), time[edges[1:] - 1] - time[edges[:-1]]
+    longest = np.sort(lengths)[::-1]
+    least = longest[np.searchsorted(np.cumsum(longest), _GROUND_SHARE * len(time))]
+    is_ground = np.repeat((lengths >= least) | (seconds > _LONGEST_STRAY), lengths)
+    ground, distances = position[is_ground], np.zeros(len(time))
+    tree = spatial.KDTree(ground[:: 1 + len(ground) // _GROUND_POINTS])
+    distances[~is_ground] = tree.query(position[~is_ground])[0]
+    return np.repeat(np.minimum.reduceat(distances, edges[:-1]), lengths)
+
+
+def _with_neighbours(
+    flags: Bool[np.ndarray, " times"], joining: Bool[np.ndarray, " times"]
+) -> Bool[np.ndarray, " times"]:
+    """Extend each run of ``flags`` through the ``joining`` frames that touch it."""
+    return ndimage.binary_propagation(flags, mask=flags | joining)
+
+
+def _reflections(
+    time: Times, position: Path, leaps: Int[np.ndarray, " leaps"], reach: Times
+) -> Bool[np.ndarray, " times"]:
+    """Flag the frames between a leap and a prompt leap back to where the animal could then be."""
+    is_stray, steps = np.zeros(len(time), bool), np.diff(position, axis=0)
+    for left, back in pairwise(leaps):
+        is_stray[left + 1 : back + 1] = (
+            not is_stray[left]
+            and time[back] - time[left + 1] <= _LONGEST_REFLECTION
+            and steps[left] @ steps[back] < 0
+            and np.linalg.norm(position[back + 1] - position[left]) <= reach[back + 1] - reach[left]
+        )
+    return is_stray

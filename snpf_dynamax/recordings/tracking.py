@@ -14,14 +14,15 @@ from snpf_dynamax.core.printing import axis_labels
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.core.stated_units import unit_of, without_unit
 from snpf_dynamax.recordings.arrays import as_times
-from snpf_dynamax.recordings.column_groups import group_columns
-from snpf_dynamax.recordings.glitches import placeholder_rows
+from snpf_dynamax.recordings.column_groups import group_columns, unit_sizes
+from snpf_dynamax.recordings.glitches import placeholder_rows, stray_rows
 from snpf_dynamax.recordings.notes import Notes, listed
 from snpf_dynamax.recordings.text_columns import Labels, as_matrix
 from snpf_dynamax.recordings.wrapping import missed_wrapping
 
 MAX_COLUMNS = 32  # every joint of a hand; a decoder's cost grows with the cube of this number
 _IN_ORDER, _RESTART_FRAMES = 0.8, 10  # a share of the steps; a clock's hiccup goes back fewer
+_FEW_FRAMES = 10  # of strays; so few are bridged, and change no result
 _MANY_REPEATS = 0.05  # of the rows; a camera's hiccups repeat far fewer
 _TURNS = {"rad": 2 * np.pi, "radian": 2 * np.pi, "deg": 360.0, "degree": 360.0, "°": 360.0}
 _ANGLE_NAME = re.compile(r"head|angle|direction|orient|azimuth|yaw|bearing|theta|^hd")
@@ -221,9 +222,9 @@ class Tracking:
         return type(self)(self.time, position, *about, self.categories)
 
     def cleaned(self, notes: Notes) -> Self:
-        """Without columns that say nothing, and with a tracker's placeholders as NaN."""
+        """Drop the columns that never change, and set the tracker's errors to NaN."""
         self._note_repeats(notes)
-        tracking = self._without_constants(notes)._without_placeholders(notes)
+        tracking = self._without_constants(notes)._without_placeholders(notes).without_strays(notes)
         return tracking._without_constants(notes)  # placeholders may have been their only change
 
     def _note_repeats(self, notes: Notes) -> None:
@@ -271,3 +272,22 @@ class Tracking:
             )
             position = np.where(rows[:, None] & is_tracked, np.nan, position)
         return replace(self, position=position)
+
+    def without_strays(self, notes: Notes) -> Self:
+        """Set the first variable to NaN where the tracker followed something else, and say so."""
+        is_place = (self.variable_of == 0) & ~self.is_categorical
+        rows = np.flatnonzero(np.isfinite(self.position[:, is_place]).all(axis=1))
+        rows = rows[np.diff(self.time[rows], prepend=-np.inf) > 0]
+        if not is_place.any():
+            return self
+        place = self.position[np.ix_(rows, is_place)] * unit_sizes(self.units)[is_place]
+        strays = self.time[rows[stray_rows(self.time[rows], place)]]
+        if len(strays) == 0:
+            return self
+        say = notes.warn if len(strays) > _FEW_FRAMES else notes.add
+        say(
+            f"{len(strays):,} frames, the first at {strays[0]:.1f} s, leap away from the path "
+            "faster than the animal can move; they are taken as untracked"
+        )
+        is_stray = np.isin(self.time, strays)[:, None] & is_place
+        return replace(self, position=np.where(is_stray, np.nan, self.position))
