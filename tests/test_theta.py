@@ -34,7 +34,8 @@ def test_a_planted_sweep_is_recovered_with_its_phase():
     is_middle = np.isfinite(sweeps.ahead) & (np.abs(sweeps.phase) < 2.5)
     slope, offset = np.polyfit(sweeps.phase[is_middle] / (2 * np.pi), sweeps.ahead[is_middle], 1)
     assert slope == pytest.approx(30, rel=0.15) and abs(offset) < 1.5
-    assert sweeps.mean.interval[0] > 15 and sweeps.control.span < 3
+    assert 15 < sweeps.mean.interval[0] < 30 < sweeps.mean.interval[1] < 40
+    assert sweeps.control.span < 3
     assert len(sd.plotting.plot_sweeps(sweeps).axes) == 3 and sweeps.unit == "cm"
     assert np.all(np.diff((sweeps.density @ sweeps.offsets)[3:-3:3]) > 0)
 
@@ -43,6 +44,7 @@ def test_the_spikes_give_the_phase():
     decoder, run = fitted(30.0)
     sweeps = decoder.sweeps(run)
     assert np.nanmean(np.cos(sweeps.phase - with_phase().phase)) > 0.85 and sweeps.mean.span > 15
+    assert 30 < sweeps.mean.interval[1] < 50
 
 
 def test_a_rhythm_alone_is_no_sweep():

@@ -71,8 +71,15 @@ def find_sweeps(average: ModelAverage, recording: Recording, options: Options) -
     run = _run(recording, maps, options.min_speed or least)
     spikes = FittedSpikes.from_recording(average, recording)
     spikes = spikes.with_bursts_discounted()
-    population = spikes.counts(run.time - STEP / 2, run.time + STEP / 2).sum(axis=1)
+    counts = spikes.counts(run.time - STEP / 2, run.time + STEP / 2)
+    population = counts.sum(axis=1)
     phase = _phase(run, population, options)
+    is_given = options.phase is not None or options.lfp is not None
+    locking = 1.0
+    if not is_given:
+        is_odd = np.argsort(np.argsort(counts.sum(axis=0))) % 2  # the halves then fire about alike
+        halves = np.array([counts @ is_odd, counts @ (1 - is_odd)], float)
+        locking = phases.population_locking(halves, run.is_running)
 
     reach = _REACH * space.extent if options.reach is None else options.reach / space.length_scale
     windows = _Windows(LookAhead(maps, reach), run, run.is_running & np.isfinite(phase))
@@ -82,13 +89,12 @@ def find_sweeps(average: ModelAverage, recording: Recording, options: Options) -
         time=run.time,
         phase=phase,
         ahead=space.length_scale * ahead,
-        mean=MeanSweep._from_steps(phase, space.length_scale * ahead),
-        control=MeanSweep._from_steps(phase, space.length_scale * control),
+        mean=MeanSweep._from_steps(phase, space.length_scale * ahead, locking),
+        control=MeanSweep._from_steps(phase, space.length_scale * control, locking),
         offsets=space.length_scale * reach * _OFFSETS,
         density=density,
         unit=space.unit,
     )
-    is_given = options.phase is not None or options.lfp is not None
     is_locked = phases.is_locked(population[windows.is_used], phase[windows.is_used])
     if is_given and not is_locked and sweeps.mean.interval[0] <= 0:
         warn(

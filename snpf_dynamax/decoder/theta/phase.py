@@ -29,6 +29,8 @@ _PLAUSIBLE = 3.0, 14.0  # Hz, of a phase that the user gives
 _FASTEST_RADIANS = 400.0  # a second; theta makes 50, and 2900 degrees
 _LONGEST_INTERVAL = 0.035  # seconds between a user's samples: a few to each cycle
 _SHORTEST_STRETCH = 1.0  # seconds; the filter takes a few cycles to settle
+_PIECE, _MOST_PIECES = 15.0, 8  # seconds, and how many; they show how well spikes give the phase
+_LEAST_LOCKING = 0.1
 _DEVIATIONS = 3.0  # by which a rhythm's power must stand out
 
 
@@ -130,6 +132,22 @@ def population_phase(counts: Samples, steps: Times, is_running: Flags) -> Sample
     is_near = ndimage.maximum_filter1d(is_running, round(2 * _SHORTEST_STRETCH / STEP))
     source = "the population's firing"
     return _rhythm_phase(_best_wavelets, counts, steps, is_near, is_running, source)
+
+
+def population_locking(halves: Float[np.ndarray, "2 steps"], is_running: Flags) -> float:
+    """Estimate the mean cosine of the error in the phase that the population's spikes give.
+
+    Two halves of the units each give a phase. If their agreement ``|mean exp(i Δ)|`` is ``a``, the
+    whole population's is ``2a / (1 + a)`` by Spearman and Brown's formula, and this is its root.
+    """
+    is_near = ndimage.maximum_filter1d(is_running, round(2 * _SHORTEST_STRETCH / STEP))
+    steps = np.flatnonzero(is_near)
+    # Pieces from all over the recording are enough, and quicker than the whole.
+    pieces = np.arange(len(steps)) // round(_PIECE / STEP)
+    steps = steps[pieces % (1 + pieces[-1] // _MOST_PIECES) == 0]
+    first, second = (np.angle(_best_wavelets(counts[steps])) for counts in halves)
+    agreement = np.abs(np.mean(np.exp(1j * (first - second)), where=is_running[steps]))
+    return max(float(np.sqrt(2 * agreement / (1 + agreement))), _LEAST_LOCKING)
 
 
 def _band_passed(values: Samples) -> Analytic:

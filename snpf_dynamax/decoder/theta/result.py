@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -12,6 +12,7 @@ from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.tables import write_csv
+from snpf_dynamax.decoder.theta.phase import STEP
 
 if TYPE_CHECKING:
     import pandas
@@ -19,6 +20,16 @@ if TYPE_CHECKING:
 PHASES = 24  # parts of a cycle. A mean takes three of them: an eighth
 BLOCKS = 20  # of the running time, which are taken as independent
 _RESAMPLES = 2000
+# Of the resampled errors. Twenty blocks understate them, and a phase that comes from the spikes
+# themselves adds a slight bias, so a lower quantile finds sweeps in jittered real spikes.
+_QUANTILE = 0.997
+_SLOW, _BACKFITS = 0.15, 4  # seconds of a Gaussian kernel, which passes no theta; and rounds
+_POOLED = 2  # steps that are summed before that smoothing, which is then quicker
+# A sweep that ends in an abrupt return is the shape that blurring flattens most. Windows, the means
+# over an eighth of a cycle and bursts leave 0.67 to 0.77 of it, in simulations with a known phase.
+_LEAST_KEPT = 0.65
+
+ByBlock = Float[np.ndarray, "blocks phases"]
 
 
 def part_of_cycle(phase: NDArray) -> Int[np.ndarray, " steps"]:
@@ -32,9 +43,12 @@ class MeanSweep(NamedTuple):
         phase: Radians.
         ahead: The mean there.
         standard_error: Of that mean less the whole cycle's, among 20 blocks of time.
-        span: The largest of those means, less the smallest. Noise alone makes it positive.
-        interval: For the true span, at 95% or more, by resampling the blocks. It starts at 0 if
-            there may be no sweep.
+        span: The mean at the phase that lies farthest ahead, less that at the phase that lies
+            farthest behind. Each block of time is read at the two phases that the other blocks
+            choose, so that noise does not add to the span. It is never below 0.
+        interval: A 95% interval for the length of the underlying sweep, from resampling the
+            blocks. It starts at 0 if there may be no sweep. Averaging, and errors of the phase,
+            flatten the mean sweep. The upper end allows for that, so it lies far above ``span``.
     """
 
     phase: NDArray
@@ -47,8 +61,9 @@ class MeanSweep(NamedTuple):
         return describe("MeanSweep", {"span": self.span, "interval": list(self.interval)})
 
     @classmethod
-    def _from_steps(cls, phase: NDArray, ahead: NDArray) -> Self:
-        is_known = np.isfinite(ahead)
+    def _from_steps(cls, phase: NDArray, ahead: NDArray, phase_locking: float) -> Self:
+        """Average by phase. ``phase_locking`` is the mean cosine of the phase's error."""
+        is_known, ahead = np.isfinite(ahead), _without_slow_changes(phase, ahead)
         count = int(is_known.sum())
         cells = np.arange(count) * BLOCKS // count * PHASES + part_of_cycle(phase[is_known])
         sums, sizes = (
@@ -62,14 +77,50 @@ class MeanSweep(NamedTuple):
         curves = (weights @ sums + 1e-6 * sums.sum() / sizes.sum()) / (weights @ sizes + 1e-6)
         errors = curves[1:] - curves[0]
         # The span errs by no more than the errors' own span.
-        span, margin = float(np.ptp(curves[0])), float(np.quantile(np.ptp(errors, axis=1), 0.97))
+        span, margin = (
+            float(np.ptp(curves[0])),
+            float(np.quantile(np.ptp(errors, axis=1), _QUANTILE)),
+        )
+        low = max(span - margin, 0.0)
         return cls(
             phase=(np.arange(PHASES) + 0.5) * 2 * np.pi / PHASES - np.pi,
             ahead=curves[0],
             standard_error=(errors - errors.mean(axis=1, keepdims=True)).std(axis=0),
-            span=span,
-            interval=(max(span - margin, 0.0), span + margin),
+            span=max(_held_out_span(sums, sizes), low),
+            interval=(low, (span + margin) / (_LEAST_KEPT * phase_locking)),
         )
+
+
+def _without_slow_changes(phase: NDArray, ahead: NDArray) -> NDArray:
+    """Remove the part of ``ahead`` that changes more slowly than the rhythm, but keep its mean.
+
+    The maps err differently at different places, and the spikes are more tightly locked to the
+    phase at some places than at others. Together these would make a sweep where there is none. The
+    slow part and the mean by phase are fitted in turn, so that neither takes from the other.
+    """
+    is_known = np.isfinite(ahead)
+    parts, values = part_of_cycle(phase[is_known]), ahead[is_known]
+    rows = np.flatnonzero(is_known) // _POOLED
+
+    def smoothed(terms: NDArray | None) -> NDArray:
+        totals = np.bincount(rows, terms).astype(float)
+        return ndimage.gaussian_filter1d(totals, _SLOW / (_POOLED * STEP))[rows]
+
+    slow, weights = np.zeros(len(values)), smoothed(None)
+    for _ in range(_BACKFITS):
+        by_phase = np.bincount(parts, values - slow) / np.maximum(np.bincount(parts), 1)
+        slow = smoothed(values - by_phase[parts]) / weights
+    quick = ahead.copy()
+    quick[is_known] -= slow - slow.mean()
+    return quick
+
+
+def _held_out_span(sums: ByBlock, sizes: ByBlock) -> float:
+    """Measure each block at the highest and the lowest phase of the other blocks' mean."""
+    others = (sums.sum(axis=0) - sums) / (sizes.sum(axis=0) - sizes + 1e-6)
+    extremes = np.arange(BLOCKS), np.array([others.argmax(axis=1), others.argmin(axis=1)])
+    highest, lowest = sums[extremes].sum(axis=1) / (sizes[extremes].sum(axis=1) + 1e-6)
+    return float(highest - lowest)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,7 +148,7 @@ class ThetaSweeps:
         >>> sweeps.mean.span > 15 > 3 > sweeps.control.span  # centimetres
         True
         >>> low, high = sweeps.mean.interval
-        >>> 10 < low < high < 40
+        >>> 10 < low < 30 < high
         True
         >>> sweeps.to_pandas().columns.tolist()
         ['time', 'phase', 'ahead']
