@@ -2,6 +2,7 @@
 
 import csv
 import re
+from dataclasses import replace
 from functools import cache
 from itertools import permutations, product
 
@@ -183,6 +184,102 @@ def test_the_replayed_maze_has_the_more_evidence_even_with_other_units():
         sd.which_maze([first, replay()])
 
 
+def along(cells, knots, way, rng):
+    """Spikes of a path through ``(seconds, centimetres)``, from cells that face its way."""
+    seconds, places = np.transpose(knots)
+    path = 100 + way * (np.interp(np.arange(0, seconds[-1], 1e-3), seconds, places)[:, None] - 50)
+    rates = cells.rates(path, np.where(np.gradient(path, axis=0) * way < 0, -way, way))
+    return cells.spikes(0.3 * rates / rates.sum(axis=1).mean(), 1e-3, rng)
+
+
+@pytest.mark.parametrize(
+    ("knots", "begins"),
+    [
+        ([(0, 0), (0.2, 0), (0.35, 100)], [0.2]),
+        ([(0, 0), (0.15, 100), (0.151, 0), (0.3, 0)], [0]),
+        ([(0, 0), (0.15, 100), (0.3, 0)], [0, 0.15]),
+        ([(0, 0), (0.15, 100), (0.151, 0), (0.3, 100)], [0, 0.15]),
+    ],
+    ids=["after a pause", "before a jump back", "out and back", "twice"],
+)
+def test_the_measures_are_those_of_the_sweep(knots, begins):
+    (cells, fitted), rng = directional(0), np.random.default_rng(0)
+    rest, spans = rest_of([along(cells, knots, way, rng) for way in (1, -1) * 15])
+    found = fitted.replay(rest, spans[:, :1] + [0, knots[-1][0]], num_shuffles=39).to_pandas()
+    found = found[found.kind == "continuous"]
+    assert len(found) >= 24 and found.length.max() < 140 and np.mean(found.forward > 0.5) > 0.9
+    assert np.median(found[["length", "speed"]], axis=0) == pytest.approx([100, 667], rel=0.15)
+    ends = np.median(np.sort(found[["from_0", "to_0"]]), axis=0)
+    assert ends == pytest.approx([50, 150], abs=12)
+    np.testing.assert_allclose(found.length, np.abs(found.to_0 - found.from_0))
+    delays = (found.sweep_start - found.start).to_numpy()[:, None] - begins
+    assert np.median(np.abs(delays).min(axis=1)) < 0.025
+
+
+def test_an_event_that_stays_in_one_place_has_no_sweep():
+    still = replay().to_pandas()[2::4]
+    assert np.mean(still.length == 0) > 0.9
+    still = still[still.length == 0]
+    assert (still.forward == 0.5).all() and still.sweep_start.isna().all()
+
+
+def test_one_maze_is_not_told_from_itself_whatever_its_rates_units_or_coordinates():
+    (cells, fitted), rng = directional(0), np.random.default_rng(3)
+    run = replace(cells, peaks=cells.peaks * rng.lognormal(0, 0.8, 40)).run(rng)
+    moved = sd.Recording(run.spike_times, run.spike_units, run.time, 500 - 2 * run.position)
+    rest, events = rest_of([cells.sweep(50, True, rng)[1:] for _ in range(30)])
+    first = fitted.replay(rest, events, num_shuffles=19)
+    for other in (run, moved, run.select_units(run.unit_names[::2])):
+        second = sd.Decoder(**QUICK).fit(other).replay(rest, first, num_shuffles=19)
+        assert np.mean(np.abs(first.log_evidence - second.log_evidence) > 2.2) > 0.3
+        assert np.abs(sd.which_maze([first, second]) - 0.5).max() < 0.25
+    third = directional(1)[1].replay(rest, first, num_shuffles=19)
+    shares = np.median(sd.which_maze([first, second, third]), axis=0)
+    assert shares == pytest.approx([0.5, 0.5, 0], abs=0.05)
+
+
+def test_mazes_with_no_shared_units_are_not_compared():
+    run = sd.scenarios.track_recording()
+    odd, even = (
+        sd.Decoder(**QUICK).fit(run.select_units(run.unit_names[first::2])) for first in (0, 1)
+    )
+    replays = [fitted.replay(REST, BURSTS[:4], num_shuffles=19) for fitted in (odd, even)]
+    with pytest.warns(UserWarning, match="share 0 units"):
+        assert (sd.which_maze(replays) == 0.5).all()
+
+
+def test_a_lone_sweep_among_many_events_is_discovered():
+    rng = np.random.default_rng(0)
+    noise = [(rng.uniform(0, 0.14, 6), rng.choice(20, 6, replace=False)) for _ in range(150)]
+    found = decoder().replay(*rest_of([(np.linspace(0, 0.14, 20), np.arange(20)), *noise]))
+    assert np.flatnonzero(found.q_value < 0.05).tolist() == [0]
+
+
+def test_a_gap_in_the_tracking_is_not_rest_and_jitter_is_not_running():
+    time, rng = np.arange(0, 161, 1 / 30), np.random.default_rng(0)
+    position = np.where(time < 80, 0, 100 - 100 * np.cos(time - 80)) + rng.normal(0, 1, len(time))
+    position[(time > 100) & (time < 100 + 4 * np.pi)] = np.nan  # it is found where it was lost
+    tracked = sd.Recording(REST.spike_times, REST.spike_units, time, position)
+    found = decoder().replay(tracked, num_shuffles=19)
+    assert len(found) > 70 and found.end.max() < 80.3
+
+
+def test_firing_at_stops_does_not_hide_the_bursts_of_a_later_rest():
+    run, rest = sd.scenarios.track_recording(), sd.scenarios.track_rest()
+    spikes = (
+        np.r_[run.spike_times, 120 + rest.spike_times],
+        np.r_[run.spike_units, rest.spike_units],
+    )
+    found = decoder().replay(sd.Recording(*spikes, run.time, run.position), num_shuffles=19)
+    assert found.start.round().tolist() == list(range(121, 133))
+
+
+def test_the_threshold_sets_how_strong_a_burst_must_be():
+    assert len(decoder().replay(REST, threshold=12, num_shuffles=19)) < 80
+    with pytest.raises(ValueError, match="threshold"):
+        decoder().replay(REST, threshold=0)
+
+
 def test_the_classical_scores_are_the_textbook_s():
     rng, times, places = np.random.default_rng(0), np.arange(6.0), np.linspace(0, 195, 40)
     mass = rng.dirichlet(np.full(40, 0.2), 6)
@@ -346,6 +443,8 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert float(down["from_0"]) > float(down["to_0"]) and float(up["from_0"]) < float(up["to_0"])
     assert main(["replay", "day.npz", "--decoder", "d.npz", "--decode", "120.5:"]) == 0
     assert "12 events: 3 stationary, 6 continuous" in capsys.readouterr().out
+    assert main(["replay", "day.npz", "--decoder", "d.npz", "--threshold", "50"]) == 0
+    assert "\n0 events" in capsys.readouterr().out
     assert main(["replay", "day.npz", "--events", "events.csv", "--out", "events.csv"]) == 1
 
 
@@ -405,6 +504,11 @@ def test_real_bursts_are_continuous_more_often_than_with_shuffled_maps():
     real, control = (fitted.replay(x, bursts) for x in (recording, swapped))
     assert np.mean(real.kind == "continuous") > max(0.2, 2 * np.mean(control.kind == "continuous"))
     assert np.mean(real.p_value <= 0.05) >= 0.3 > 0.1 > np.mean(control.p_value <= 0.05)
+    assert real.length.max() < np.ptp(recording.position)
+    assert np.sum(fitted.replay(recording).q_value < 0.05) >= 0.8 * np.sum(real.q_value < 0.05)
+    parts = [sd.Decoder(progress=False).fit(recording.between(x, x + 440)) for x in (14, 454)]
+    mazes = sd.which_maze([x.replay(recording, bursts, num_shuffles=19) for x in parts])
+    assert np.mean(mazes.max(axis=1) >= 0.9) < 0.25
 
 
 @pytest.mark.slow
@@ -416,4 +520,4 @@ def test_a_real_rest_with_permuted_maps_has_no_replay():
     units = np.random.default_rng(0).permutation(names)[columns]
     found = fitted.replay(sd.Recording(rest.spike_times, units, rest.time, rest.position))
     assert np.mean(found.p_value <= 0.05) <= 0.06 and not (found.q_value <= 0.05).any()
-    assert len(found) > 200 and np.isnan(found.distance).all()
+    assert len(found) > 100 and np.isnan(found.distance).all()

@@ -33,7 +33,8 @@ def _add_arguments(parser: ArgumentParser) -> None:
     add("--decode", metavar="START:END", help="intervals or epochs to look in (default: all)")
     add("--events", type=Path, help="a table with columns start and end (default: find bursts)")
     add("--max-speed", type=float, help="find bursts only where the animal is slower than this")
-    add("--sweep-speed", type=float, help="how far a sweep goes in a second (default 4 extents)")
+    add("--threshold", type=float, default=3.0, help="a burst's standard deviations (default 3)")
+    add("--sweep-speed", type=float, help="how far a sweep goes in a second (default: automatic)")
     add("--shuffles", type=int, default=999, help="the most for each event (default 999)")
     add(
         "--other-maze",
@@ -108,8 +109,8 @@ def _replay(args: Namespace, noted: list[SnpfWarning]) -> None:
         decoder.save(args.save_decoder)
     fitting.print_fit(decoder)
     places = args.places and read_places(args.places, decoder._average.space.place.labels)
-    speeds = {"sweep_speed": args.sweep_speed, "max_speed": args.max_speed}
-    replay = decoder.replay(searched, events, num_shuffles=args.shuffles, **speeds)
+    options = {name: getattr(args, name) for name in ("sweep_speed", "max_speed", "threshold")}
+    replay = decoder.replay(searched, events, num_shuffles=args.shuffles, **options)
     print(*replay._tally(), sep="\n")
     mazes = _which_maze(args, recording, searched, replay) if args.other_maze else {}
     if args.out:

@@ -364,6 +364,7 @@ class Decoder:
         bin_width: float = 0.004,
         sweep_speed: float | None = None,
         max_speed: float | None = None,
+        threshold: float = 3.0,
         num_shuffles: int = 999,
     ) -> Replay:
         """Decode brief events of rest or of pauses with the fitted maps, and test each for order.
@@ -375,20 +376,27 @@ class Decoder:
                 the animal is still.
             bin_width: Seconds.
             sweep_speed: Roughly how far a sweep goes in a second. By default four times the
-                arena's extent.
-            max_speed: The animal is still below this speed, and where it is not tracked. By
-                default a fifth of its usual speed in training.
-            num_shuffles: The most for one event. The least ``p_value`` is one over one more.
+                arena's extent or, if that is less, 40 times the running speed.
+            max_speed: Bursts are looked for only while the animal is slower than this. By default
+                it is a fifth of its usual speed in training, and at most a fiftieth of the
+                arena's extent, or 4 cm, a second.
+            threshold: The standard deviations by which the population's rate must exceed its mean
+                in a burst. It is not used if ``events`` are given.
+            num_shuffles: The most shuffles for an event's test, whose smallest possible p-value is
+                ``1 / (num_shuffles + 1)``. An event gets more if only that limit keeps its
+                ``q_value`` above 0.05.
 
         Returns:
-            Each event's kind, path, direction and ``p_value``, in the order given.
+            Each event's kind, sweep, direction and ``p_value``, in the order given.
 
         References:
             Denovellis and others (2021), Hippocampal replay of experience at real-world speeds.
             Besag and Clifford (1991), Sequential Monte Carlo p-values.
         """
         bin_width = as_seconds("bin_width", bin_width)
-        options = Options(bin_width, sweep_speed, max_speed, num_shuffles, self.seed, self.progress)
+        options = Options(
+            bin_width, sweep_speed, max_speed, threshold, num_shuffles, self.seed, self.progress
+        )
         with threadpool_limits(1, "blas"):
             return find_replay(*self._on_the_place(recording), events, options)
 
@@ -470,19 +478,26 @@ class Decoder:
         return bin_likelihoods(*self._on_the_place(recording), width, places, events)
 
     def tuning_curves(
-        self, num_bins: int = 50, columns: Column | Sequence[Column] | None = None
+        self,
+        num_bins: int = 50,
+        columns: Column | Sequence[Column] | None = None,
+        *,
+        by_direction: bool = False,
     ) -> xarray.DataArray:
         """Give each unit's fitted rate on a regular grid, as pynapple's tuning curves are.
 
         Args:
             num_bins: Along each column that is not categorical.
             columns: Up to three names or places. By default those that ``score`` takes.
+            by_direction: Give a map for each running direction, along a last dimension named
+                ``direction``. On a line it is 1 where the position rises, and -1 where it falls.
+                In a plane it is in degrees: two directions along a straight track, or else four.
 
         Returns:
             Hz, over ``unit`` and the bins' centres, with NaN where the animal never came. Its
             ``attrs`` have the ``bin_edges``, and each bin's share of the time as ``occupancy``.
         """
-        return tuning_curves(self._average, num_bins, columns)
+        return tuning_curves(self._average, num_bins, columns, by_direction)
 
     def stream(
         self,

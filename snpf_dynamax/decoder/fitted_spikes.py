@@ -32,12 +32,14 @@ class FittedSpikes:
         times: Seconds.
         shares: ``(spikes, units)``. An unsorted spike is shared among cells of marks.
         observed: When each unit worked.
+        is_sorted: False if the units are cells of marks, which each decoder numbers anew.
     """
 
     names: NDArray
     times: Times
     shares: sparse.csr_array
     observed: Observed
+    is_sorted: bool
 
     @classmethod
     def from_recording(cls, average: ModelAverage, recording: Recording) -> Self:
@@ -51,7 +53,7 @@ class FittedSpikes:
         observed = without_long_silences(
             times, shares, observed, recording._unrecorded, average.monitor.mean_rates, names
         )
-        return cls(names, times, shares, observed)
+        return cls(names, times, shares, observed, is_sorted=marks is None)
 
     @cached_property
     def units(self) -> Int[np.ndarray, " spikes"]:

@@ -26,6 +26,7 @@ _FINEST = 0.012, 0.025
 _NEIGHBOURHOOD = 3.2  # times that reach: enough to join diagonals, and less than a gap between arms
 _LEAST_SMOOTHING = 0.015  # of the extent; less would show each state
 _AT_REST = 0.03  # of a running state's weight; spikes at rest are partly those of replay
+_LEAST_VISIT = 0.05  # of a state's mean time; a state of augmented paths alone has about 0.02
 _OFF_FIELD = 0.03  # of a unit's mean rate, which it may fire at anywhere
 _OFF_THE_GROUND = 0.12  # of the extent, from every place
 # A state counts for a heading under a von Mises kernel of this concentration, and under a spatial
@@ -36,6 +37,11 @@ _STRAIGHT_SECONDS = 0.04  # a random walk has a sweep's speed when it is measure
 
 def running_occupancy(support: Support) -> Float[np.ndarray, " states"]:
     return support.occupancy * np.clip(support.speeds / support.usual_speed, _AT_REST, 1)
+
+
+def was_visited(support: Support) -> Bool[np.ndarray, " states"]:
+    """Flag the states of a ``visited_support`` in which the animal really spent time."""
+    return support.occupancy > _LEAST_VISIT * support.occupancy.mean()
 
 
 def _nearness(
@@ -130,6 +136,12 @@ class PlaceMaps:
     def usual_speed(self) -> float:
         """The animal's: the root of its mean square."""
         return self.model.support.usual_speed
+
+    @cached_property
+    def running_speed(self) -> float:
+        """The animal's mean speed over the distance that it covers, which stops do not lower."""
+        support = self.model.support
+        return self.usual_speed**2 / (float(support.occupancy @ support.speeds) + 1e-12)
 
     @cached_property
     def peaks(self) -> Int[np.ndarray, " units"]:

@@ -5,13 +5,15 @@ from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
+from scipy import spatial
 
 from snpf_dynamax.core.optional import require
 from snpf_dynamax.core.tuning_stats import PerUnit
 from snpf_dynamax.decoder.models.average import ModelAverage, NoMapsError
 from snpf_dynamax.decoder.models.base import MAX_MAPPED_DIM, FittedModel, Support
+from snpf_dynamax.decoder.place_maps import was_visited
 from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.recordings.tracking import Column
 
@@ -20,7 +22,10 @@ if TYPE_CHECKING:
 
 MAX_RATES = 10**8
 _STATE_SPACING = 0.025  # of the extent, about; a narrower kernel would show each state
-_REACH = 0.07  # of the extent; no gap among the states of a visited area is wider
+_ALONG_A_TRACK = (
+    0.8  # of the velocity's variance; with so much on one axis there are two directions
+)
+_RUNNING = 0.4  # of the usual speed; a slower animal has no running direction
 _AT_ONCE = 256  # points
 
 
@@ -30,34 +35,53 @@ class Maps(NamedTuple):
     """Spikes a second, with the last axis along x. NaN is where the animal never came."""
 
 
+class Ground(NamedTuple):
+    """Where the animal went in training: within ``reach`` of some points, in standard units."""
+
+    points: Points
+    reach: float
+
+    @classmethod
+    def of_states(cls, support: Support, space: StateSpace) -> "Ground":
+        """Outline the ground by the states that were visited, each of which stands for a patch."""
+        points = support.positions[was_visited(support)]
+        embedded = space.embed(points)
+        gaps = spatial.KDTree(embedded).query(embedded, 2)[0][:, 1] if len(points) > 1 else [0]
+        return cls(points, max(_STATE_SPACING, float(np.quantile(gaps, 0.9))) * space.extent)
+
+    def holds(self, points: Points, space: StateSpace) -> Bool[np.ndarray, " points"]:
+        """Flag the points that lie on the ground."""
+        return space.nearest(points, self.points)[0] < self.reach
+
+    def limits(self, space: StateSpace) -> Float[np.ndarray, "2 dim"]:
+        """Return the lowest and the highest value of each column. An angle spans a whole turn."""
+        start, margin = space.low / space.scale, min(self.reach, _STATE_SPACING) / 2
+        low = np.where(space.is_angle, start, self.points.min(axis=0) - margin)
+        high = np.where(space.is_angle, start + 2 * np.pi, self.points.max(axis=0) + margin)
+        return np.array([low, high])
+
+
 def _rates_at(
-    points: Points, support: Support, space: StateSpace
+    points: Points, is_visited: Bool[np.ndarray, " points"], support: Support, space: StateSpace
 ) -> tuple[Float[np.ndarray, "units points"], Float[np.ndarray, " points"]]:
-    """Kernel averages of the states' rates, and the kernels' shares of the time."""
-    rates, time = np.empty((len(support.rates), len(points))), np.empty(len(points))
-    for first in range(0, len(points), _AT_ONCE):
+    """Return kernel averages of the states' rates, and the time under each kernel.
+
+    At a point that was not visited, the rates are NaN and the time is 0.
+    """
+    rates, time = np.full((len(support.rates), len(points)), np.nan), np.zeros(len(points))
+    rows = np.flatnonzero(is_visited)
+    for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
         # States at one place differ in velocity, and each counts by the time spent in it.
-        part = slice(first, first + _AT_ONCE)
         distances = space.distances(support.positions, points[part]) / space.extent
         nearness = np.exp(-((distances / _STATE_SPACING) ** 2) / 2)
         weights = support.occupancy[:, None] * nearness + 1e-300
-        is_inside = distances.min(axis=0) < _REACH
-        rates[:, part] = np.where(
-            is_inside, support.rates @ (weights / weights.sum(axis=0)), np.nan
-        )
-        time[part] = is_inside * weights.sum(axis=0)
-    return rates, time / max(time.sum(), 1e-300)
-
-
-def _limits(positions: Points, space: StateSpace) -> Float[np.ndarray, "2 dim"]:
-    start = space.low / space.scale
-    low = np.where(space.is_angle, start, positions.min(axis=0) - _STATE_SPACING / 2)
-    high = np.where(space.is_angle, start + 2 * np.pi, positions.max(axis=0) + _STATE_SPACING / 2)
-    return np.array([low, high])
+        time[part] = weights.sum(axis=0)
+        rates[:, part] = support.rates @ (weights / time[part])
+    return rates, time
 
 
 def rate_maps(average: ModelAverage, size: int) -> Maps | None:
-    """Of the place, in the behaviour's units, if it has one or two columns and there are maps."""
+    """Return maps of the place for pictures, or ``None`` if it has none in one or two columns."""
     try:
         model = average.of_place.models[0]
     except NoMapsError:
@@ -65,16 +89,21 @@ def rate_maps(average: ModelAverage, size: int) -> Maps | None:
     space = model.space
     if not model.has_rate_maps or space.dim > 2:
         return None
-    low, high = _limits(model.positions, space)
+    ground = Ground.of_states(model.visited_support, space)
+    low, high = ground.limits(space)
     axes = np.linspace(low, high, size)
-    maps, _ = _rates_at(np.reshape(np.meshgrid(*axes.T), (space.dim, -1)).T, model.support, space)
+    points = np.reshape(np.meshgrid(*axes.T), (space.dim, -1)).T
+    maps, _ = _rates_at(points, ground.holds(points, space), model.support, space)
     return Maps(list(space.unstandardize(axes).T), maps.reshape(-1, *[size] * space.dim))
 
 
 def tuning_curves(
-    average: ModelAverage, num_bins: int, named: Column | Sequence[Column] | None
+    average: ModelAverage,
+    num_bins: int,
+    named: Column | Sequence[Column] | None,
+    by_direction: bool,
 ) -> "xarray.DataArray":
-    """From the model that counts most for the last of the columns, as it knows their context."""
+    """Return the rates on a grid, from the model that decodes the columns in their context."""
     whole = average.space
     columns = (
         whole.place_columns
@@ -90,8 +119,9 @@ def tuning_curves(
     support = average.models[average.column_weights[:, leading].argmax()].visited_support
     support = support._replace(positions=support.positions[:, columns])
     space = whole.of_columns(columns)
+    ground = Ground.of_states(support, space)
     centres, edges, coordinates = [], [], {"unit": _as_given(average.unit_names)}
-    for axis, (low, high) in enumerate(_limits(support.positions, space).T):
+    for axis, (low, high) in enumerate(ground.limits(space).T):
         own, name = np.linspace(low, high, num_bins + 1), space.column_names[axis]
         labels = None
         if space.categories is not None and space.is_categorical[axis]:
@@ -103,9 +133,62 @@ def tuning_curves(
         edges.append(space.offset[axis] + space.scale[axis] * own)
         coordinates[name] = (edges[-1][1:] + edges[-1][:-1]) / 2 if labels is None else labels
     grid = np.meshgrid(*centres, indexing="ij")
-    rates, time = _rates_at(np.reshape(grid, (space.dim, -1)).T, support, space)
-    attrs = {"occupancy": time.reshape(grid[0].shape), "bin_edges": edges, "units": "Hz"}
-    return require("xarray").DataArray(rates.reshape(-1, *grid[0].shape), coordinates, attrs=attrs)
+    points, shape = np.reshape(grid, (space.dim, -1)).T, grid[0].shape
+    is_visited = ground.holds(points, space)
+    if by_direction:
+        if "direction" in coordinates:
+            raise ValueError('a column is named "direction"; rename it to use by_direction')
+        coordinates["direction"], supports = _by_direction(support, whole)
+        maps = [
+            _rates_at(points, is_visited & _passes(x, points, space), x, space) for x in supports
+        ]
+        rates, time = (np.stack(x, axis=-1) for x in zip(*maps, strict=True))
+        shape = *shape, len(supports)
+    else:
+        rates, time = _rates_at(points, is_visited, support, space)
+    occupancy = time.reshape(shape) / max(time.sum(), 1e-300)
+    attrs = {"occupancy": occupancy, "bin_edges": edges, "units": "Hz"}
+    return require("xarray").DataArray(rates.reshape(-1, *shape), coordinates, attrs=attrs)
+
+
+def _by_direction(support: Support, whole: StateSpace) -> tuple[NDArray, list[Support]]:
+    """Split the states in which the animal ran by the direction in which its place changed.
+
+    Returns:
+        The directions, and the states of each. On a line they are 1 and -1. In a plane they are
+        degrees from the first axis: two along a straight track, and otherwise four.
+    """
+    columns = whole.place_columns
+    if len(columns) > 2 or whole.is_categorical[columns].any():
+        raise ValueError(
+            "running directions need a place of one or two continuous columns; leave out "
+            "by_direction"
+        )
+    support = support._replace(velocities=support.velocities[:, columns])
+    labels, headings = np.array([1, -1]), np.array([[1.0], [-1.0]])
+    if len(columns) == 2:
+        # Doubling the angles joins opposite directions, and doubling again joins all four arms.
+        velocities = support.velocities @ [1, 1j]
+        weights, angles = support.occupancy * np.abs(velocities) ** 2, np.angle(velocities)
+        along, across = (np.average(np.exp(1j * n * angles), weights=weights) for n in (2, 4))
+        count, axis = (2, along) if (1 + abs(along)) / 2 > _ALONG_A_TRACK else (4, across)
+        angles = (np.angle(axis) + 2 * np.pi * np.arange(count)) / count
+        labels = np.degrees(angles).round().astype(int) % 360
+        headings = np.column_stack([np.cos(angles), np.sin(angles)])
+    nearest = (support.velocities @ headings.T).argmax(axis=1)
+    is_running = was_visited(support) & (support.speeds > _RUNNING * support.usual_speed)
+    running = support.occupancy * is_running
+    return labels, [
+        support._replace(occupancy=running * (nearest == x)) for x in range(len(labels))
+    ]
+
+
+def _passes(support: Support, points: Points, space: StateSpace) -> Bool[np.ndarray, " points"]:
+    """Flag the points that the animal passed in one direction's states, which lie sparsely."""
+    passed = support.positions[support.occupancy > 0]
+    if len(passed) == 0:
+        return np.zeros(len(points), bool)
+    return Ground(passed, 2 * _STATE_SPACING * space.extent).holds(points, space)
 
 
 def _as_given(names: NDArray) -> NDArray:

@@ -16,6 +16,7 @@ def plot_replay(replay: Replay, index: int) -> Figure:
     """An event's spikes, its posterior and its modes and, in a plane, its path.
 
     Each spike is drawn at the place where its unit fires most, and is faint if it says little.
+    A dashed line joins the ends of the event's sweep, if it has one.
 
     Args:
         replay: From ``Decoder.replay``.
@@ -56,17 +57,25 @@ def plot_replay(replay: Replay, index: int) -> Figure:
         vmax=np.quantile(density.max(axis=1), 0.7),
     )
     posterior.set(title="Posterior", ylabel=label, xlim=edges[[0, -1]])
+    if replay.length[index] > 0:
+        _draw_sweep(posterior, replay, index)
     for axes in (raster, posterior):
         axes.tick_params(labelbottom=False)
     modes.plot(milliseconds, event.mode_probabilities, label=MODES)
     modes.set(xlabel=f"ms from {start:.3f} s", ylabel="probability", ylim=(-0.05, 1.05))
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=4)
     if is_planar:
         _draw_plane(
             figure.add_subplot(grid[:, 1]), event, milliseconds, replay._decoder.maps.space.labels
         )
     figure.suptitle(f"Event {index}: {replay._title(index)}")
     return figure
+
+
+def _draw_sweep(axes: Axes, replay: Replay, index: int) -> None:
+    """Join the sweep's two ends with a line."""
+    milliseconds, heights = replay._sweep_ends(index)
+    axes.plot(milliseconds, heights, "o--", color="C3", lw=1, ms=4, label="sweep")
 
 
 def _draw_plane(

@@ -23,6 +23,8 @@ class Event(TypedDict):
     modes: Packed
     spikes: Packed
     """Each one's milliseconds, height and weight."""
+    sweep: list[list[float]]
+    """The milliseconds and the heights of the sweep's two ends, or two empty lists."""
 
 
 def clearest_events(replay: Replay) -> list[Event]:
@@ -40,6 +42,7 @@ def event_table(replay: Replay) -> str:
         "p": np.where(replay.testable, replay.p_value, np.nan)[rows],
         "q": np.where(replay.testable, replay.q_value, np.nan)[rows],
         "direction": [replay._direction(row) for row in rows],
+        f"length ({unit or 'units'})": np.where(is_sweep, replay.length[rows], np.nan),
         f"speed ({unit or 'units'}/s)": np.where(is_sweep, replay.speed[rows], np.nan),
         "units": replay.num_units[rows],
     }
@@ -54,7 +57,11 @@ def _event(replay: Replay, index: int) -> Event:
     unit = replay._decoder.maps.space.unit
     if replay.kind[index] == "continuous":
         title += f", at a speed of {replay.speed[index]:.3g}" + (f" {unit}/s" if unit else "")
+    sweep = (
+        np.round(replay._sweep_ends(index), 3).tolist() if replay.length[index] > 0 else [[], []]
+    )
     return Event(
+        sweep=sweep,
         title=title,
         label=escape(route.label, quote=False),
         milliseconds=np.round(1e3 * (event.time[bins] - start), 2).tolist(),

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import image
 from numpy.typing import NDArray
 
+from snpf_dynamax.core.spans import runs
 from snpf_dynamax.decoder.tuning import Maps
 from snpf_dynamax.plotting.canvas import LEAST_TOP, top_of
 from snpf_dynamax.report.markup import png_source
@@ -52,12 +53,14 @@ def _scale(dim: int) -> str:
 
 
 def _curve(rates: NDArray) -> str:
-    heights = 50 * (1 - np.nan_to_num(rates))
-    points = " ".join(f"{place},{height:.1f}" for place, height in enumerate(heights))
-    last = len(rates) - 1
+    """Draw a filled curve, with a gap wherever the rates are NaN."""
+    polygons = []
+    for first, end in runs(np.isfinite(rates)):
+        points = " ".join(f"{x},{50 * (1 - rates[x]):.1f}" for x in range(first, end))
+        polygons.append(f'<polygon points="{first},50 {points} {end - 1},50"/>')
     return (
-        f'<svg viewBox="0 0 {last} 50" preserveAspectRatio="none" role="img" aria-label="rate map">'
-        f'<polygon points="0,50 {points} {last},50"/></svg>'
+        f'<svg viewBox="0 0 {len(rates) - 1} 50" preserveAspectRatio="none" role="img" '
+        f'aria-label="rate map">{"".join(polygons)}</svg>'
     )
 
 

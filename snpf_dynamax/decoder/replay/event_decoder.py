@@ -20,8 +20,8 @@ from snpf_dynamax.decoder.state_space import Points
 
 BySpike = Float[np.ndarray, "spikes places"]
 
-_PEAK_RADIUS = 0.15  # of the extent: a path is the posterior's mean within this of its densest part
-_SELDOM_JUMPS = 0.2  # a probability; less never moves the highest peak
+_PEAK_RADIUS = 0.15  # of the scale: a path is the posterior's mean within this of its densest part
+_SHARED_ERROR = 0.25  # the correlation between the errors in the evidence of one unit's spikes
 _TINY = 1e-15  # products of smaller probabilities would be subnormal, and slow
 _SMALL_PRODUCT = 20_000  # entries; a sparse matrix of fewer takes longer to build than to use
 
@@ -81,32 +81,52 @@ class EventSpikes(NamedTuple):
         """How much each spike says of the place: a usual place cell's about 1, or more."""
         return self.logs.std(axis=1) + 1e-9
 
+    def design_effect(self, tempering: PerUnit, is_used: np.ndarray | bool = True) -> float:
+        """Return the factor by which a sum over these spikes overstates their evidence.
+
+        All the spikes of a unit share the error of its map, so they are not independent. The
+        factor is ``1 + (n - 1) / 4``, where ``n`` is the count of a typical spike's unit.
+        """
+        counts = (self.burst_weights * is_used) @ self.shares * tempering[self.fired]
+        return 1 + _SHARED_ERROR * max(counts @ counts / (counts.sum() + 1e-12) - 1, 0)
+
 
 class DecodedEvent(NamedTuple):
-    """An event in standard units. ``bins`` has each spike's bin, and ``path`` each bin's place.
+    """A decoded event, in standard units.
 
-    ``unbroken_path`` is the same given that the place does not jump, as it does to a stray spike.
+    Attributes:
+        bins: Each spike's bin.
+        logs: Each bin's log likelihood.
+        path: Each bin's likeliest place.
     """
 
     spikes: EventSpikes
     bins: Int[np.ndarray, " spikes"]
+    logs: Float[np.ndarray, "bins places"]
     mass: Float[np.ndarray, "bins places"]
     mode_probabilities: Float[np.ndarray, "bins modes"]
     path: Points
-    unbroken_path: Points
     log_evidence: float
 
 
 @dataclass(frozen=True)
 class EventDecoder:
+    """Decodes any span of a recording with a decoder's maps.
+
+    Attributes:
+        scale: The distance, in standard units, against which a path's features are measured. It
+            is the arena's extent, or less on a track that is many times as long as a sweep.
+    """
+
     maps: PlaceMaps
     modes: Modes
     bin_width: float
     spikes: FittedSpikes
+    scale: float
 
     @cached_property
-    def _usual_rates(self) -> PerUnit:
-        """In this recording, whatever the animal did."""
+    def usual_rates(self) -> PerUnit:
+        """Each unit's mean rate in this recording, whatever the animal did."""
         observed = self.spikes.observed
         seconds = np.array([spans.duration(own) for own in observed.schedules])
         return (self.spikes.shares.sum(axis=0) + 0.5) / (seconds[observed.schedule_of] + 1)
@@ -116,8 +136,8 @@ class EventDecoder:
         rows = slice(*np.searchsorted(spikes.times, [start, end]))
         fired, shares = spikes.dense_shares(rows)
         is_observed = spikes.observed_units(start, end)
-        usual_total = (is_observed * tempering) @ self._usual_rates + 1e-30
-        usual = shares @ (tempering[fired] * np.log(self._usual_rates[fired] / usual_total))
+        usual_total = (is_observed * tempering) @ self.usual_rates + 1e-30
+        usual = shares @ (tempering[fired] * np.log(self.usual_rates[fired] / usual_total))
         return EventSpikes(
             offsets=spikes.times[rows] - start,
             fired=fired,
@@ -135,11 +155,16 @@ class EventDecoder:
         joint, log_evidence = self.modes.smoothed(logs)
         mass = joint.sum(axis=1) + _TINY
         modes = joint.sum(axis=2, dtype=float)
-        path = unbroken = self._path(mass)
-        if modes[:, -1].max() > _SELDOM_JUMPS:
-            kept = joint[:, :-1].sum(axis=1)
-            unbroken = self._path(kept / (kept.sum(axis=1, keepdims=True) + 1e-30) + _TINY)
-        return DecodedEvent(spikes, bins, mass, modes, path, unbroken, log_evidence)
+        return DecodedEvent(spikes, bins, logs, mass, modes, self._path(mass), log_evidence)
+
+    def path_with_jumps(self, event: DecodedEvent) -> tuple[Points, Float[np.ndarray, " bins"]]:
+        """Return an event's path with single jumps kept sharp, and each bin's chance of one."""
+        joint, _ = self._jumping_modes.smoothed(event.logs)
+        return self._path(joint.sum(axis=1) + _TINY), joint[:, -1].sum(axis=1)
+
+    @cached_property
+    def _jumping_modes(self) -> Modes:
+        return self.modes.with_single_jumps(self.bin_width)
 
     def in_full(self, start: float, end: float) -> ReplayEvent:
         spikes, space = self.spikes_in(start, end), self.maps.space
@@ -158,7 +183,7 @@ class EventDecoder:
 
     @cached_property
     def _nearness(self) -> Square:
-        radius = _PEAK_RADIUS * self.maps.space.extent
+        radius = _PEAK_RADIUS * self.scale
         return np.maximum(1 - (self.maps.distances / radius) ** 2, 0, dtype=np.float32)
 
     def _path(self, mass: Float[np.ndarray, "bins places"]) -> Points:

@@ -19,10 +19,11 @@ from snpf_dynamax.decoder.place_maps import PlaceMaps, is_off_the_ground
 from snpf_dynamax.decoder.replay import bursts
 from snpf_dynamax.decoder.replay.event_decoder import EventDecoder
 from snpf_dynamax.decoder.replay.modes import Modes
-from snpf_dynamax.decoder.replay.order_test import OrderTest
+from snpf_dynamax.decoder.replay.order_test import LEVEL, OrderTest
 from snpf_dynamax.decoder.replay.result import Replay
 from snpf_dynamax.decoder.replay.scoring import EventScorer, Row
 from snpf_dynamax.decoder.state_space import Points
+from snpf_dynamax.recordings.column_groups import unit_sizes
 from snpf_dynamax.recordings.recording import Recording
 
 Events = Float[np.ndarray, "events 2"]
@@ -30,7 +31,14 @@ Events = Float[np.ndarray, "events 2"]
 MAX_EVENT_SECONDS, MAX_EVENTS, MAX_SHUFFLES = 10.0, 10**6, 10**6
 _BIN_WIDTHS = 0.0005, 0.05  # seconds
 _USUAL_SPEED = 4.0  # extents a second: 8 m/s on a track of 2 m
-_STILL = 0.2  # of the animal's usual speed: about 4 cm/s for a rat
+_FASTEST_SWEEP = 40.0  # times the running speed; real sweeps go at about 20 (Davidson et al. 2009)
+# The animal is still below all of these: a share of its usual speed, extents a second, and metres a
+# second if the units are known. Each is about 4 cm/s for a rat on a track of 2 m.
+_STILL, _STILL_EXTENTS, _STILL_METRES = 0.2, 0.02, 0.04
+_SLOWEST_UNIT = 0.3  # Hz; a unit that fires less counts for no more in the search for bursts
+# ``num_shuffles`` resolves the false discovery rate among so many events. With more events, those
+# that at most so many shuffles matched are tested again with proportionally more.
+_EVENTS_RESOLVED, _FEW_MATCHES = 25, 2
 _FEWEST_UNITS = 3  # in a burst that is found here; fewer make no sequence
 _STAY = 61  # seconds; the animal is in another box if it is off the maze for most of so many
 
@@ -42,6 +50,7 @@ class Options:
     bin_width: float
     sweep_speed: float | None
     max_speed: float | None
+    threshold: float
     num_shuffles: int
     seed: int
     progress: bool
@@ -54,6 +63,10 @@ class Options:
         for name, speed in (("sweep_speed", self.sweep_speed), ("max_speed", self.max_speed)):
             if speed is not None and not speed > 0:
                 raise ValueError(f"{name} is {speed}; give a positive change for each second")
+        if not 0 < self.threshold < np.inf:
+            raise ValueError(
+                f"threshold is {self.threshold}; give a positive number of standard deviations"
+            )
         if (
             not isinstance(self.num_shuffles, Integral)
             or not 19 <= self.num_shuffles <= MAX_SHUFFLES
@@ -68,16 +81,17 @@ def find_replay(
     check_finely_timed(recording, "an event")
     recording = recording.restrict(spans.EVERYTHING)  # rest often outlasts the tracking
     maps, scale = PlaceMaps.from_average(average), average.space.length_scale
-    speed = (
-        _USUAL_SPEED * maps.space.extent
-        if options.sweep_speed is None
-        else options.sweep_speed / scale
-    )
+    speed = min(_USUAL_SPEED * maps.space.extent, _FASTEST_SWEEP * maps.running_speed)
+    path_scale = speed / _USUAL_SPEED
+    if options.sweep_speed is not None:
+        speed = options.sweep_speed / scale
     modes = Modes.from_speed(maps, speed, options.bin_width)
     spikes = FittedSpikes.from_recording(average, recording)
-    decoder = EventDecoder(maps, modes, options.bin_width, spikes)
+    decoder = EventDecoder(maps, modes, options.bin_width, spikes, path_scale)
     if given is None:
-        given = _bursts(decoder, recording, options.max_speed or _STILL * maps.usual_speed * scale)
+        given = _bursts(
+            decoder, recording, options.max_speed or _still_speed(maps), options.threshold
+        )
     else:
         _check_observed(given, recording)
     electrode_of = None if average.cells is None else average.cells.electrode_of
@@ -88,7 +102,43 @@ def find_replay(
         for (start, end), place in zip(given, animal, strict=True):
             rows.append(scorer.row(start, end, place))
             bar.update()
-    return _table(decoder, given, rows)
+    return _table(decoder, given, _with_finer_p_values(scorer, given, rows))
+
+
+def _q_values(rows: list[Row]) -> Float[np.ndarray, " events"]:
+    """Correct the testable events' p-values for their number (Benjamini and Hochberg 1995)."""
+    from scipy import stats  # slow to import
+
+    is_testable = np.array([row.order.testable for row in rows], bool)
+    p_values, q_values = np.array([row.order.p_value for row in rows]), np.ones(len(rows))
+    if is_testable.any():
+        q_values[is_testable] = stats.false_discovery_control(p_values[is_testable])
+    return q_values
+
+
+def _with_finer_p_values(scorer: EventScorer, events: Events, rows: list[Row]) -> list[Row]:
+    """Shuffle further the events whose ``q_value`` is too large only for want of shuffles.
+
+    Among ``m`` events, a lone true one passes only with a p-value under ``0.05 / m``.
+    """
+    count, shuffles = sum(row.order.testable for row in rows), scorer.test.num_shuffles
+    more, rows = min(shuffles * count // _EVENTS_RESOLVED, MAX_SHUFFLES), list(rows)
+    for index in np.flatnonzero(_q_values(rows) > LEVEL) if more > shuffles else ():
+        order = rows[index].order
+        if order.testable and order.p_value <= min((1 + _FEW_MATCHES) / (1 + shuffles), LEVEL / 10):
+            finer = scorer.finer_p_value(events[index, 0], events[index, 1], more)
+            rows[index] = rows[index]._replace(order=order._replace(p_value=finer))
+    return rows
+
+
+def _still_speed(maps: PlaceMaps) -> float:
+    """Return the default ``max_speed``, in the behaviour's units."""
+    space = maps.space
+    extent = 2 * np.pi if space.is_ring else space.extent
+    speed = space.length_scale * min(_STILL * maps.usual_speed, _STILL_EXTENTS * extent)
+    # For a unit that is no length the size is 1, as it is for metres.
+    metres = unit_sizes([space.unit])[0]
+    return min(speed, _STILL_METRES / metres) if metres < 1 or space.unit == "m" else speed
 
 
 def _checked_events(events: ArrayLike) -> Events:
@@ -122,19 +172,26 @@ def _check_observed(events: Events, recording: Recording) -> None:
         )
 
 
-def _bursts(decoder: EventDecoder, recording: Recording, max_speed: float) -> Events:
+def _bursts(
+    decoder: EventDecoder, recording: Recording, max_speed: float, threshold: float
+) -> Events:
+    """Find the bursts of the tuned units while the animal is still."""
     still = bursts.still_times(recording, float(decoder.maps.space.period[0]), max_speed)
-    if len(still) == 0:
+    still = [part for part in still if len(part)]
+    if not still:
         warn(
             f"the animal is never slower than {max_speed:.3g} a second; raise max_speed "
             "(--max-speed), or give events",
             InputWarning,
         )
-        return still
-    # A unit counts by how far it is tuned, so that a fast interneuron does not make the bursts.
+        return np.zeros((0, 2))
+    # A unit counts by how sharply it is tuned, and in units of its own Poisson noise. So neither an
+    # interneuron nor the few cells whose fields hold the resting animal can make a burst alone.
     rates, spikes = decoder.maps.rates, decoder.spikes
     selectivity = 1 - rates.mean(axis=1) ** 2 / np.mean(rates**2, axis=1)
-    events = bursts.find_bursts(spikes.times, spikes.shares @ selectivity, still)
+    weights = spikes.shares @ (selectivity / np.sqrt(decoder.usual_rates.clip(_SLOWEST_UNIT)))
+    weights *= spikes.burst_weights
+    events = spans.union(*(bursts.find_bursts(spikes.times, weights, x, threshold) for x in still))
     rows = np.searchsorted(spikes.times, events)
     units = [len(np.unique(spikes.units[first:end])) for first, end in rows]
     return events[np.array(units, int) >= _FEWEST_UNITS]
@@ -161,13 +218,9 @@ def _animal(recording: Recording, times: Times, maps: PlaceMaps) -> Points:
 
 
 def _table(decoder: EventDecoder, events: Events, rows: list[Row]) -> Replay:
-    from scipy import stats  # slow to import
-
     space, count = decoder.maps.space, len(rows)
     testable, p_value, control = np.reshape([row.order for row in rows], (count, 3)).T
-    testable, q_value = testable > 0, np.ones(count)
-    if testable.any():
-        q_value[testable] = stats.false_discovery_control(p_value[testable])
+    sweep_start, sweep_end = np.reshape([row.sweep_times for row in rows], (count, 2)).T
     ends = space.restore(np.reshape([row.ends for row in rows], (count, 2, space.dim)))
     correlation, line_fit, line_speed = np.reshape([row.classical for row in rows], (count, 3)).T
     return Replay(
@@ -175,12 +228,14 @@ def _table(decoder: EventDecoder, events: Events, rows: list[Row]) -> Replay:
         end=events[:, 1],
         kind=np.array([row.kind for row in rows], str),
         p_value=p_value,
-        q_value=q_value,
-        testable=testable,
+        q_value=_q_values(rows),
+        testable=testable > 0,
         control_p_value=control,
         num_spikes=np.array([row.num_spikes for row in rows], int),
         num_units=np.array([row.num_units for row in rows], int),
         mode_shares=np.reshape([row.mode_shares for row in rows], (count, 3)),
+        sweep_start=sweep_start,
+        sweep_end=sweep_end,
         origin=ends[:, 0],
         destination=ends[:, 1],
         speed=space.length_scale * np.array([row.speed for row in rows]),

@@ -3,7 +3,7 @@
 It is ``GraphFilter`` on ``Switching`` walks, and a test holds the two equal.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -18,6 +18,7 @@ from snpf_dynamax.decoder.place_maps import PlaceMaps, Square, random_walk
 MODES = ("stationary", "continuous", "fragmented")
 
 _DWELL = 1.0  # seconds in one mode, on average: most events keep to one
+_BETWEEN_CHANGES = 0.3  # seconds between single jumps, or between a sweep's starts and stops
 _NEGLIGIBLE_MOVE = 1e-6  # a probability; a jump is likelier
 
 
@@ -36,6 +37,17 @@ class Modes:
         stay, same = np.exp(-bin_width / _DWELL), np.eye(len(MODES))
         transitions = stay * same + (1 - stay) * (1 - same) / (len(MODES) - 1)
         return cls(random_walk(maps.distances, speed, bin_width), transitions)
+
+    def with_single_jumps(self, bin_width: float) -> Self:
+        """Return the same walk with modes that change freely, in which a jump lasts for one bin.
+
+        A lasting mode of jumps is so unlikely to begin and end at once that a single jump would
+        otherwise be decoded as a fast walk.
+        """
+        change = -np.expm1(-bin_width / _BETWEEN_CHANGES)
+        stay = 1 - 2 * change
+        transitions = np.array([[stay, change, change], [change, stay, change], [0.5, 0.5, 0]])
+        return replace(self, transitions=transitions)
 
     @cached_property
     def _chain(self) -> kernel.Chains:

@@ -55,7 +55,8 @@ class Replay:
 
     Attributes:
         start, end: Seconds.
-        kind: ``"stationary"``, ``"continuous"``, ``"fragmented"`` or ``"unclear"``.
+        kind: ``"continuous"`` if the event holds a sweep and passes the test of order. Otherwise
+            ``"stationary"`` or ``"fragmented"`` if that mode fills most of it, or ``"unclear"``.
         p_value: How often the same trains fit a moving place as well, when the units' maps are
             permuted among them or the trains are shifted in time, whichever is the more often.
         q_value: The same, corrected for the number of testable events by Benjamini and Hochberg's
@@ -65,17 +66,22 @@ class Replay:
         num_spikes, num_units: Of the decoder's units.
         mode_shares: ``(events, 3)``: each of the first three kinds' mean probability at the spikes,
             which count by how much they say of the place.
-        origin, destination: ``(events, columns)``: the path at the first and the last spike of
-            the likeliest mode.
-        length: Of the path between those two.
-        speed: Along the path, for each second. It means little unless the event is continuous.
+        sweep_start, sweep_end: When the sweep begins and ends, in seconds. The sweep is the event's
+            longest movement in one direction, without any pause before it, or any jump or return
+            after it. They are NaN if the event has no sweep.
+        origin, destination: ``(events, columns)``: where the sweep begins and ends. With no sweep,
+            both are the event's most typical place.
+        length: The distance along the sweep, or 0 if there is none.
+        speed: The sweep's length over its duration. Chance alone puts short sweeps into events
+            that are not continuous, so select by ``kind`` or ``q_value`` first.
         distance: The path's mean distance from the animal, along the ground. It is NaN unless the
             animal is tracked on the decoder's maze.
         forward: The probability that the sweep runs the way that its cells prefer. It is near one
-            half if they prefer none, or if the event is no sweep.
+            half if they prefer none, or if the event has no sweep.
         log_evidence: The nats by which this decoder's maze explains which units fired, over units
-            that fire at random. ``which_maze`` compares it among decoders.
-        edges: With a ``Track``, those that each path runs along, in order.
+            that fire at random. Compare decoders with ``which_maze``, which allows for the
+            errors of their maps.
+        edges: With a ``Track``, those that each sweep runs along, in order.
         weighted_correlation: Of time and place, under the posteriors of bins of 20 ms.
         line_fit, line_speed: The mean mass of those posteriors near the best line, and its slope.
 
@@ -101,6 +107,8 @@ class Replay:
     num_spikes: NDArray
     num_units: NDArray
     mode_shares: NDArray
+    sweep_start: NDArray
+    sweep_end: NDArray
     origin: NDArray
     destination: NDArray
     length: NDArray
@@ -156,6 +164,12 @@ class Replay:
         ends = maps.space.standardize([self.origin[index], self.destination[index]])
         return Route.from_ends(maps, ends)
 
+    def _sweep_ends(self, index: int) -> tuple[NDArray, NDArray]:
+        """Return the milliseconds of a sweep's two ends, and their places along ``_route``."""
+        maps, times = self._decoder.maps, np.array([self.sweep_start[index], self.sweep_end[index]])
+        ends = maps.space.standardize([self.origin[index], self.destination[index]])
+        return 1e3 * (times - self.start[index]), self._route(index).along[maps.nearest(ends)]
+
     def _title(self, index: int) -> str:
         if not self.testable[index]:
             return f"{self.kind[index]}, too few units to test"
@@ -210,7 +224,8 @@ class Replay:
         columns |= dict(zip(MODES, self.mode_shares.T, strict=True))
         later = "testable control_p_value forward length log_evidence"
         classical = "weighted_correlation line_fit line_speed"
-        columns |= {name: getattr(self, name) for name in f"{later} {classical}".split()}
+        names = f"{later} {classical} sweep_start sweep_end".split()
+        columns |= {name: getattr(self, name) for name in names}
         if self.edges is not None:
             columns["edges"] = np.array([" ".join(map(str, edges)) for edges in self.edges], str)
         return columns

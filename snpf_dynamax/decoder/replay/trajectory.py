@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from snpf_dynamax.decoder.place_maps import PlaceMaps, Square
+from snpf_dynamax.decoder.place_maps import PlaceMaps, Square, was_visited
 from snpf_dynamax.decoder.replay.event_decoder import DecodedEvent, sum_rows
+from snpf_dynamax.decoder.replay.sweep import Sweep
 from snpf_dynamax.decoder.state_space import Points
 
-_WINDOW = 0.16  # of the extent; a spike's place is looked for this near the curve
-# The penalties on the squares of acceleration and of its part along the path, in extents and
+_WINDOW = 0.16  # of the scale; a spike's place is looked for this near the curve
+# The penalties on the squares of acceleration and of its part along the path, in scales and
 # seconds. Past _SHARP_TURN, the first grows only in proportion.
 _BENDING, _SPEEDING, _SHARP_TURN = 1e-4, 1e-3, 12.0
 _FIRST_BENDING = 0.1  # of that, before the turns are known
@@ -49,11 +50,19 @@ class Trajectory:
 
     @property
     def length(self) -> float:
+        """The distance along the curve. On a line, that between its ends."""
+        if self.points.shape[1] == 1:
+            return float(np.abs(self.points[-1, 0] - self.points[0, 0]))
         return float(self._steps.sum())
 
     @property
     def speed(self) -> float:
         return self.length / (max(len(self._steps), 1) * self.bin_width)
+
+    def times_from(self, start: float) -> tuple[float, float]:
+        """Return when the curve begins and ends, in an event that begins at ``start``."""
+        begins = start + (self.first + 0.5) * self.bin_width
+        return begins, begins + len(self._steps) * self.bin_width
 
     def velocities_at(self, bins: np.ndarray) -> Points:
         """A bin beyond the curve has that of its nearer end."""
@@ -77,18 +86,18 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class TrajectoryFitter:
+    """Fits curves to sweeps. ``scale`` is that of the ``EventDecoder``."""
+
     maps: PlaceMaps
     bin_width: float
+    scale: float
 
-    def fit(self, event: DecodedEvent, first: int, last: int) -> Trajectory:
-        """To the spikes from bin ``first`` to bin ``last``."""
-        space, width = self.maps.space, self.bin_width
-        path = event.unbroken_path[first : last + 1]
-        if space.is_angle.any():
-            path = np.where(space.is_angle, np.unwrap(path, axis=0), path)
+    def fit(self, event: DecodedEvent, sweep: Sweep) -> Trajectory:
+        """Fit a curve to the spikes of an event's sweep."""
+        width, (first, path) = self.bin_width, sweep
         if len(path) < 3:
             return Trajectory(self.maps, path, first, width)
-        is_inside = (event.bins >= first) & (event.bins <= last)
+        is_inside = sweep.holds(event.bins)
         bins, logs = event.bins[is_inside] - first, event.spikes.logs[is_inside]
         likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
         curve, is_first = path, True
@@ -99,13 +108,21 @@ class TrajectoryFitter:
             pulls = sum_rows(precisions[:, None] * targets.places, bins, len(path))
             pulls += _ANCHOR * width * path
             for _ in range(_REWEIGHTINGS):
-                penalties = _penalties(curve / space.extent, width, is_first)
+                penalties = _penalties(curve / self.scale, width, is_first)
                 curve, is_first = _solve(weights, pulls, penalties), False
-        return Trajectory(self.maps, curve, first, width)
+        return Trajectory(self.maps, curve.clip(*self._bounds), first, width)
+
+    @cached_property
+    def _bounds(self) -> Float[np.ndarray, "2 dim"]:
+        """The corners of the visited places, beyond which a spline must not run on."""
+        visited = self.maps.model.visited_support
+        positions = visited.positions[was_visited(visited)]
+        corners = np.array([positions.min(axis=0), positions.max(axis=0)])
+        return np.where(self.maps.space.is_angle, [[-np.inf], [np.inf]], corners)
 
     @cached_property
     def _windows(self) -> Square:
-        widths = self.maps.distances / (_WINDOW * self.maps.space.extent)
+        widths = self.maps.distances / (_WINDOW * self.scale)
         return np.exp(np.maximum(-(widths**2) / 2, -30))
 
     @cached_property
