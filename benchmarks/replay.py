@@ -1,23 +1,19 @@
 """Replay, theta sweeps and sleep, on simulated cells and on real ones.
 
 python benchmarks/replay.py simulated | mazes | theta [--seed N]
-python benchmarks/replay.py real | real-theta | sleep FOLDER
+python benchmarks/replay.py real-theta | sleep FOLDER
 """
 
 import argparse
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
-from numpy.typing import NDArray
 from place_cells import ARENAS, SWEEP_SECONDS, Cells, rest_of, theta_phase
 
 import snpf_dynamax as sd
 from snpf_dynamax.core.printing import format_table
-from snpf_dynamax.decoder.place_maps import PlaceMaps
 
 EVENTS = 500
 # Whether the cells burst and prefer a direction, and the spikes of a sweep. Bursts hold two on
@@ -79,87 +75,6 @@ def theta(seed: int) -> None:
     print(format_table(("cells", "30, phase given", "30, spikes", "0, given", "0, spikes"), rows))
 
 
-def _relabelled(recording: sd.Recording, rng: np.random.Generator) -> sd.Recording:
-    """Each unit under another's name, which permutes the maps."""
-    names, columns = np.unique(recording.spike_units, return_inverse=True)
-    units = rng.permutation(names)[columns]
-    return sd.Recording(recording.spike_times, units, epochs=recording.epochs)
-
-
-def _rotated(maps: PlaceMaps, rng: np.random.Generator) -> PlaceMaps:
-    """Each map moved along its track, or turned and mirrored about the middle of its maze."""
-    points, rates = maps.points - maps.points.mean(axis=0), []
-    for own in maps.rates:
-        if points.shape[1] == 1:
-            rates.append(np.roll(own, rng.integers(len(own))))
-        else:
-            turn = np.linalg.qr(rng.normal(size=(2, 2)))[0] * rng.choice([-1, 1], 2)
-            rates.append(own[maps.space.nearest(points @ turn, points)[1]])
-    return replace(maps, rates=np.array(rates))
-
-
-def _shares(decoder: sd.Decoder, part: sd.Recording, events: NDArray | None, repeats: int) -> list:
-    """Of the testable events, those at p <= 0.05 with true, permuted and rotated maps."""
-    rng, true = np.random.default_rng(0), decoder.replay(part, events)
-    maps, permuted, rotated = PlaceMaps.from_average(decoder._average), [], []
-    for _ in range(repeats):
-        permuted.append(decoder.replay(_relabelled(part, rng), true, num_shuffles=399))
-        with mock.patch.object(PlaceMaps, "from_average", return_value=_rotated(maps, rng)):
-            rotated.append(decoder.replay(part, true, num_shuffles=399))
-    controls = [np.concatenate([x.p_value[x.testable] for x in xs]) for xs in (permuted, rotated)]
-    counts = len(true), int(true.testable.sum()), int(np.sum(true.kind == "continuous"))
-    return [*counts, true.control().true_maps, *(np.mean(p <= 0.05) for p in controls)]
-
-
-def real(folder: Path) -> None:
-    track = sd.load_recording(folder / "reward_track.npz")
-    bursts = np.loadtxt(folder / "reward_track_bursts.csv", delimiter=",", skiprows=1)
-    day, decoder = sd.load_recording(folder / "w_maze_day.npz"), fitted(track)
-    rows = [("reward_track, listed", *_shares(decoder, track, bursts, 30))]
-    rows.append(("reward_track, found", *_shares(decoder, track, None, 5)))
-    first = fitted(day.restrict("run1"))
-    for rest in ("rest1", "rest2", "rest3", "rest4"):
-        rows.append((f"w_maze_day, {rest}", *_shares(first, day.restrict(rest), None, 10)))
-    for name in ("linear_track", "w_maze_pixels", "open_field"):  # these set no constant
-        other = sd.load_recording(folder / f"{name}.npz")
-        rows.append((name, *_shares(fitted(other), other, None, 5)))
-    header = "events", "all", "testable", "continuous", "true", "permuted", "rotated"
-    print(format_table(header, rows))
-    _real_mazes(day, first)
-    _real_marks(folder / "diagonal_track_unsorted.npz")
-
-
-def _real_marks(path: Path) -> None:
-    """Each sorted neuron's spikes are moved in time, with their marks, so that none is in order."""
-    recording, rng = sd.load_recording(path), np.random.default_rng(0)
-    decoder, p_values = fitted(recording), []
-    with np.load(path) as file:
-        times, shanks, marks = file["spike_times"], file["spike_units"], file["marks"]
-        neurons = np.unique([shanks, file["sorted_units"]], axis=1, return_inverse=True)[1]
-    events = np.arange(1, np.ptp(times) - 1, 0.5)[:, None] + np.array([0, 0.2])
-    for _ in range(2):
-        moved = (times + rng.uniform(0, 1e4, neurons.max() + 1)[neurons]) % np.ptp(times)
-        control = decoder.replay(sd.Recording(moved, shanks, marks=marks), events)
-        p_values += control.p_value[control.testable].tolist()
-    print(f"Unsorted, neurons moved: {np.mean(np.array(p_values) <= 0.05):.1%} of {len(p_values)}")
-
-
-def _real_mazes(day: sd.Recording, first: sd.Decoder) -> None:
-    """Three seconds of running, squeezed into an event, are of a known maze."""
-    early, late = day.restrict("run3").split(0.6)
-    second, events, truth = fitted(early), [], []
-    for maze, run in enumerate([day.restrict("run2"), late]):
-        starts, times, units = run.bin_times(3.0)[:-1], run.spike_times, run.spike_units
-        travel = np.linalg.norm(np.diff(run.behaviour(3.0), axis=0), axis=1)
-        for start in starts[travel > 30][:60]:
-            rows = np.flatnonzero((times >= start) & (times < start + 3))[::4]
-            events.append(((times[rows] - start) * SWEEP_SECONDS / 3, units[rows]))
-            truth.append(maze)
-    rest, spans = rest_of(events)
-    chosen = sd.which_maze([x.replay(rest, spans) for x in (first, second)]).argmax(axis=1)
-    print(f"Real runs as events: the right maze in {np.mean(chosen == truth):.0%} of {len(truth)}")
-
-
 def real_theta(folder: Path) -> None:
     for name in ("linear_track", "diagonal_track", "reward_track", "w_maze", "metre_field"):
         run = sd.load_recording(folder / f"{name}.npz")
@@ -184,7 +99,7 @@ def sleep(folder: Path) -> None:
 
 def main() -> None:
     modes = {"simulated": simulated, "mazes": mazes, "theta": theta}
-    real_modes = {"real": real, "real-theta": real_theta, "sleep": sleep}
+    real_modes = {"real-theta": real_theta, "sleep": sleep}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mode", choices=modes | real_modes)
     parser.add_argument("folder", type=Path, nargs="?")
