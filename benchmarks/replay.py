@@ -40,12 +40,13 @@ def simulated(seed: int) -> None:
             replay = decoder.replay(rest, events)
             seconds, is_found = time.perf_counter() - start, replay.p_value[:EVENTS] <= 0.05
             is_right = (replay.forward[:EVENTS] > 0.5) == is_forward
-            speed = np.median(replay.speed[:EVENTS][is_found]) * SWEEP_SECONDS / arena.sweep_length
+            is_sweep = replay.kind[:EVENTS] == "continuous"
+            speed = np.median(replay.speed[:EVENTS][is_sweep]) * SWEEP_SECONDS / arena.sweep_length
             noise = replay.p_value[EVENTS:] <= 0.05, replay.kind[EVENTS:] == "continuous"
-            found = is_found.mean(), is_right[is_found].mean(), speed
+            found = is_found.mean(), is_sweep.mean(), is_right[is_sweep].mean(), speed
             rows.append((f"{name}, {kind}", *found, *np.mean(noise, axis=1), seconds))
-    header = "cells", "found", "forward right", "speed", "noise p", "noise continuous", "seconds"
-    print(format_table(header, rows))
+    header = "cells", "found", "continuous", "forward right", "speed"
+    print(format_table((*header, "noise p", "noise continuous", "seconds"), rows))
 
 
 def mazes(seed: int) -> None:

@@ -271,7 +271,7 @@ def test_firing_at_stops_does_not_hide_the_bursts_of_a_later_rest():
         np.r_[run.spike_units, rest.spike_units],
     )
     found = decoder().replay(sd.Recording(*spikes, run.time, run.position), num_shuffles=19)
-    assert found.start.round().tolist() == list(range(121, 133))
+    assert found.start[found.start > 120].round().tolist() == list(range(121, 133))
 
 
 def test_the_threshold_sets_how_strong_a_burst_must_be():

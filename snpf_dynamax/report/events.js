@@ -10,11 +10,11 @@ async function drawEvent(event) {
     { x: Array.from(spikes.row(0)), y: Array.from(spikes.row(1)), mode: "markers", marker, showlegend: false,
       name: "spike", hovertemplate: "%{x:.1f} ms" },
     heatmap(x, event.heights, z, BLUES, "y2"),
-    { x: event.sweep[0], y: event.sweep[1], name: "sweep", uid: "sweep", mode: "lines+markers", yaxis: "y2",
-      line: { color: "#d62728", dash: "dash", width: 1 } },
     ...["stationary", "continuous", "fragmented"].map((name, i) => (
       { x, y: Array.from(modes.row(i), (value) => value / 255), name, uid: name, mode: "lines", yaxis: "y3" }
     )),
+    { x: event.sweep[0], y: event.sweep[1], name: "sweep", uid: "sweep", mode: "lines+markers", yaxis: "y2",
+      line: { color: "#000", dash: "dash", width: 1 } },
   ];
   const place = () => ({ title: { text: event.label }, range });
   const axes = [place(), place(), { title: { text: "probability" }, range: [-0.05, 1.05] }];

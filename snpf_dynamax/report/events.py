@@ -42,7 +42,6 @@ def event_table(replay: Replay) -> str:
         "p": np.where(replay.testable, replay.p_value, np.nan)[rows],
         "q": np.where(replay.testable, replay.q_value, np.nan)[rows],
         "direction": [replay._direction(row) for row in rows],
-        f"length ({unit or 'units'})": np.where(is_sweep, replay.length[rows], np.nan),
         f"speed ({unit or 'units'}/s)": np.where(is_sweep, replay.speed[rows], np.nan),
         "units": replay.num_units[rows],
     }
@@ -56,7 +55,8 @@ def _event(replay: Replay, index: int) -> Event:
     title = f"Row {index}, at {start:.3f} s: {replay._title(index)}"
     unit = replay._decoder.maps.space.unit
     if replay.kind[index] == "continuous":
-        title += f", at a speed of {replay.speed[index]:.3g}" + (f" {unit}/s" if unit else "")
+        title += f", over a length of {replay.length[index]:.3g}" + (f" {unit}" if unit else "")
+        title += f" at a speed of {replay.speed[index]:.3g}" + (f" {unit}/s" if unit else "")
     sweep = (
         np.round(replay._sweep_ends(index), 3).tolist() if replay.length[index] > 0 else [[], []]
     )

@@ -15,7 +15,7 @@ _SMOOTHING = 0.03  # seconds; less cuts a replay that spans several ripples into
 _SHORTEST_PEAK = 0.015  # seconds above the threshold, as in Denovellis and others (2021)
 # Bursts that fill much of the time raise the rate's deviation until none of them stands out. So it
 # is taken to be at most so many times that of the time outside any rise of so many deviations.
-_MOST_INFLATION, _SLIGHT_RISE = 3.0, 1.5
+_MOST_INFLATION, _SLIGHT_RISE = 3.0, 1.0
 _STEP = 0.003  # seconds; fine beside the smoothing, and a day's steps fit in memory
 _SHORTEST, _LONGEST = 0.04, 2.0  # seconds; outside them it is a volley, or a change of state
 _SPEED_STEP = 0.025  # seconds

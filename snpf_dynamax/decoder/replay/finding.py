@@ -31,7 +31,7 @@ Events = Float[np.ndarray, "events 2"]
 MAX_EVENT_SECONDS, MAX_EVENTS, MAX_SHUFFLES = 10.0, 10**6, 10**6
 _BIN_WIDTHS = 0.0005, 0.05  # seconds
 _USUAL_SPEED = 4.0  # extents a second: 8 m/s on a track of 2 m
-_FASTEST_SWEEP = 40.0  # times the running speed; real sweeps go at about 20 (Davidson et al. 2009)
+_FASTEST_SWEEP = 40.0  # times the running speed; real sweeps go at about 20 times
 # The animal is still below all of these: a share of its usual speed, extents a second, and metres a
 # second if the units are known. Each is about 4 cm/s for a rat on a track of 2 m.
 _STILL, _STILL_EXTENTS, _STILL_METRES = 0.2, 0.02, 0.04
