@@ -3,6 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+import numpy as np
+
 import snpf_dynamax as sd
 from snpf_dynamax.cli import reading
 from snpf_dynamax.cli.command import Command, check_outputs, check_result
@@ -44,7 +46,9 @@ def _run(args: Namespace) -> None:
     check_result("--out", args.out)
     check_outputs([args.recording, args.behaviour], [out, args.save_decoder], plot)
     recording = _load(args)
-    print(recording.summary(short=True))
+    is_angle = args.shape == "ring" and args.period is None and not np.any(recording.period)
+    is_angle &= len(recording.position_names) == 1
+    print(sd.Decoder(circular=is_angle, period=args.period)._summary_of(recording))
     options = {"seed": args.seed, "align": args.align, "period": args.period}
     decoder = sd.discover(recording, args.shape, args.bin_width, **options)
     found = decoder.discovery

@@ -51,10 +51,7 @@ def _choices(decoder: Decoder) -> list[str]:
         sources = f"cells of marks on {len(decoder.electrode_names)} electrodes"
     lines = [f"Bins of {1e3 * decoder.bin_width:.3g} ms, and {len(decoder.unit_names)} {sources}."]
     if (found := decoder.discovery) is not None:
-        shape = found.shape or "dynamics"
-        if found.is_found:
-            return [*lines, f"The state was found from spikes alone, as {shape}."]
-        return [*lines, f"The state was fitted as {shape}, but the spikes do not support that."]
+        return [*lines, f"From the spikes alone, {found._verdict()}."]
     for number, settings in enumerate(decoder.averaged):
         lead = "Averaged with" if number else "The motion is modelled as"
         states = f", on {settings.num_states} states" if settings.num_states else ""
