@@ -71,13 +71,14 @@ def test_real_recordings_keep_their_jumps(name):
         assert np.isnan(sd.load_recording(path).position).sum() == np.isnan(file["position"]).sum()
 
 
-def test_tuning_curves_are_blank_beside_a_diagonal_track():
+def test_tuning_curves_are_blank_beside_a_diagonal_track(tmp_path):
     position = PATH * [0.8, 0.6] + np.random.default_rng(0).normal(0, 0.5, (len(PATH), 2))
     decoder = sd.Decoder(progress=False).fit(tracked(position))
-    curves = decoder.tuning_curves()
+    decoder.save(tmp_path / "decoder.npz")
+    curves = sd.Decoder.load(tmp_path / "decoder.npz").tuning_curves()
     centres = np.stack(np.meshgrid(*(curves[x] for x in curves.dims[1:]), indexing="ij"), axis=-1)
     gaps, is_known = spatial.KDTree(position).query(centres)[0], np.isfinite(curves.values[0])
-    assert gaps[is_known].max() < 10 and is_known[gaps < 0.5].mean() > 0.95
+    assert gaps[is_known].max() < 2.5 and is_known[gaps < 0.5].mean() > 0.95
     assert (curves.occupancy[~is_known] == 0).all() and curves.occupancy.sum() == pytest.approx(1)
     assert decoder.tuning_curves(by_direction=True).direction.values == pytest.approx(
         [37, 217], abs=3

@@ -6,7 +6,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.decoder.binned import BinnedData
 from snpf_dynamax.decoder.lost_units import without_lost_units
-from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 from snpf_dynamax.recordings.recording import Recording
@@ -17,6 +17,7 @@ _USUAL_BIN_WIDTH = 1 / 30  # a video frame; an animal moves little in it
 _SLOWER = 1.05  # than that, so that a camera of 29.97 frames a second is not
 # In training, a longer gap is cut to this many seconds, by when a filter has forgotten the state.
 _LONGEST_KEPT_GAP = 20.0
+_MOST_VISITED = 100_000  # numbers, so that the visited places add at most 200 kB to a file
 
 
 def usual_bin_width(recording: Recording) -> float:
@@ -62,6 +63,13 @@ def prepare(
     )
     _check_enough(int(data.is_labelled.sum()), f"observed bins at a speed of {min_speed:g} or more")
     return data, space
+
+
+def visited_places(data: BinnedData, space: StateSpace) -> Points:
+    """Return the distinct places of the training path, in standard units and at half precision."""
+    path = space.standard.wrap(data.path[data.is_tracked & data.is_observed])
+    places = np.unique(path.astype(np.float16), axis=0)
+    return places[:: 1 + places.size // _MOST_VISITED]
 
 
 def _check_enough(count: int, what: str) -> None:

@@ -153,6 +153,8 @@ def save(path: PathLike, fit: Fit, seed: int) -> None:
         average.space, "behaviour."
     )
     arrays |= _CALIBRATION.to_arrays(average.calibration, "calibration.")
+    if average.visited is not None:
+        arrays["visited"] = average.visited
     arrays |= TRACK_KEYS.to_arrays(average.track, "track.")
     arrays |= ADAPTATION_KEYS.to_arrays(fit.adaptation, "adaptation.")
     for number, model in enumerate(average.models):
@@ -220,5 +222,6 @@ def _average(archive: Archive) -> ModelAverage:
         calibration=_CALIBRATION.read(archive, "calibration."),
         track=TRACK_KEYS.read(archive, "track.") if archive.has("track") else None,
         cells=cells,
+        visited=archive.take("visited") if archive.has("visited") else None,
         rate_pool=_RATE_POOL.read(archive, "rate_pool.") if archive.has("rate_pool") else None,
     )

@@ -14,7 +14,7 @@ from snpf_dynamax.decoder.calibration import Calibration
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.models.walls import Walls
-from snpf_dynamax.decoder.preparation import prepare, usual_bin_width
+from snpf_dynamax.decoder.preparation import prepare, usual_bin_width, visited_places
 from snpf_dynamax.decoder.search.folds import BlockSplitter
 from snpf_dynamax.decoder.search.held_out import Calibrated, calibrate, warn_if_useless
 from snpf_dynamax.decoder.search.selection import Search
@@ -87,6 +87,7 @@ class Training:
                 calibration=Calibration.none(space.dim),
                 track=self.arena if isinstance(self.arena, Track) else None,
                 cells=cells,
+                visited=visited_places(data, space),
             )
             average, held_out, p_values = calibrate(average, chosen, self.calibrated, self.seed)
             for columns, score, p_value in zip(space.variables, held_out, p_values, strict=True):

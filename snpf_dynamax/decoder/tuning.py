@@ -26,6 +26,7 @@ _ALONG_A_TRACK = (
     0.8  # of the velocity's variance; with so much on one axis there are two directions
 )
 _RUNNING = 0.4  # of the usual speed; a slower animal has no running direction
+_HEAD = 0.015  # of the extent; so near to a tracked place, a picture's point counts as visited
 _AT_ONCE = 256  # points
 
 
@@ -42,8 +43,11 @@ class Ground(NamedTuple):
     reach: float
 
     @classmethod
-    def of_states(cls, support: Support, space: StateSpace) -> "Ground":
-        """Outline the ground by the states that were visited, each of which stands for a patch."""
+    def from_training(cls, visited: Points | None, support: Support, space: StateSpace) -> "Ground":
+        """Take the ``visited`` places or, if they were not kept, the states that were visited."""
+        if visited is not None:
+            reach = _STATE_SPACING if space.dim == 1 else _HEAD
+            return cls(visited.astype(float), reach * space.extent)
         points = support.positions[was_visited(support)]
         embedded = space.embed(points)
         gaps = spatial.KDTree(embedded).query(embedded, 2)[0][:, 1] if len(points) > 1 else [0]
@@ -52,6 +56,12 @@ class Ground(NamedTuple):
     def holds(self, points: Points, space: StateSpace) -> Bool[np.ndarray, " points"]:
         """Flag the points that lie on the ground."""
         return space.nearest(points, self.points)[0] < self.reach
+
+    def in_bins(self, edges: list[NDArray], space: StateSpace) -> Bool[np.ndarray, " bins"]:
+        """Flag the bins of a grid that hold any of the points."""
+        low = np.array([axis[0] for axis in edges])
+        points = np.where(space.is_angle, (self.points - low) % (2 * np.pi) + low, self.points)
+        return np.histogramdd(points, edges)[0].ravel() > 0
 
     def limits(self, space: StateSpace) -> Float[np.ndarray, "2 dim"]:
         """Return the lowest and the highest value of each column. An angle spans a whole turn."""
@@ -89,7 +99,7 @@ def rate_maps(average: ModelAverage, size: int) -> Maps | None:
     space = model.space
     if not model.has_rate_maps or space.dim > 2:
         return None
-    ground = Ground.of_states(model.visited_support, space)
+    ground = Ground.from_training(average.of_place.visited, model.visited_support, space)
     low, high = ground.limits(space)
     axes = np.linspace(low, high, size)
     points = np.reshape(np.meshgrid(*axes.T), (space.dim, -1)).T
@@ -119,8 +129,10 @@ def tuning_curves(
     support = average.models[average.column_weights[:, leading].argmax()].visited_support
     support = support._replace(positions=support.positions[:, columns])
     space = whole.of_columns(columns)
-    ground = Ground.of_states(support, space)
+    visited = None if average.visited is None else average.visited[:, columns]
+    ground = Ground.from_training(visited, support, space)
     centres, edges, coordinates = [], [], {"unit": _as_given(average.unit_names)}
+    standard_edges = []
     for axis, (low, high) in enumerate(ground.limits(space).T):
         own, name = np.linspace(low, high, num_bins + 1), space.column_names[axis]
         labels = None
@@ -129,12 +141,15 @@ def tuning_curves(
                 axis, space.categories.values[space.categories.of(axis)]
             )
             own = np.arange(len(labels) + 1) - 0.5
+        standard_edges.append(own)
         centres.append((own[1:] + own[:-1]) / 2)
         edges.append(space.offset[axis] + space.scale[axis] * own)
         coordinates[name] = (edges[-1][1:] + edges[-1][:-1]) / 2 if labels is None else labels
     grid = np.meshgrid(*centres, indexing="ij")
     points, shape = np.reshape(grid, (space.dim, -1)).T, grid[0].shape
     is_visited = ground.holds(points, space)
+    if visited is not None and space.dim > 1:  # on a line, the path also crosses the bins between
+        is_visited = ground.in_bins(standard_edges, space)
     if by_direction:
         if "direction" in coordinates:
             raise ValueError('a column is named "direction"; rename it to use by_direction')

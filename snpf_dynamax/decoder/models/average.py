@@ -16,7 +16,7 @@ from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.places import Places, check_has_places
 from snpf_dynamax.decoder.readout import ColumnWeights, Estimates
 from snpf_dynamax.decoder.result import Decoded
-from snpf_dynamax.decoder.state_space import StateSpace
+from snpf_dynamax.decoder.state_space import Points, StateSpace
 from snpf_dynamax.decoder.track import Track
 from snpf_dynamax.decoder.unsorted.cells import MarkCells
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
@@ -52,6 +52,8 @@ class ModelAverage:
         track: The user's, if any.
         cells: If it was fitted to unsorted spikes, its units are these.
         rate_pool: How the models' rates are pooled, if not with their weights for the place.
+        visited: The places that the animal took in training, in standard units. Decoders from
+            ``discover``, and files of 0.3.0 or earlier, have none.
     """
 
     models: Sequence[FittedModel]
@@ -62,6 +64,7 @@ class ModelAverage:
     track: Track | None = None
     cells: MarkCells | None = None
     rate_pool: RatePool | None = None
+    visited: Points | None = None
 
     def __post_init__(self) -> None:
         if {len(model.tempering) for model in self.models} != {len(self.unit_names)}:
@@ -103,6 +106,7 @@ class ModelAverage:
             column_weights=weights / weights.sum(axis=0),
             calibration=self.calibration.of_columns(columns),
             rate_pool=None,
+            visited=None if self.visited is None else self.visited[:, columns],
         )
 
     @cached_property
