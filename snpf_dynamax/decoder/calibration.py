@@ -20,7 +20,9 @@ _DISCOUNTS = np.geomspace(0.2, 200, 120).tolist()
 _FLOORS = (0.0, 0.3, 0.6, 0.9, 1.2)  # times the median error; more would ignore the posterior
 _USUAL_DRIFT = 0.08  # the variance of a place cell's slow gain; hippocampus had this or more
 _LEAST_SHARE = 0.1  # of a margin; even steady units meet places that training did not show
-_MOST_SHORTNESS = 4.0  # so that half a minute of training does not give boundless intervals
+_CLEAR_DRIFT = 0.25  # above the least share; from here, short training gets its whole margin
+_SHORT_SECONDS, _ENOUGH_SECONDS = 120.0, 360.0
+_MOST_SHORTNESS = 2.0  # so that half a minute of training does not give boundless intervals
 _REGION_MARGIN = 1.2  # times the margin of intervals, as regions get no floor
 _MOST_NARROWING = 0.7  # of a discount; one far above the usual is no accident of a few blocks
 
@@ -28,17 +30,19 @@ _MOST_NARROWING = 0.7  # of a discount; one far above the usual is no accident o
 class Margin(NamedTuple):
     """An allowance for the errors of new data, which held-out blocks among fitted ones miss.
 
-    The discount that the held-out blocks give is noisy, so it is first drawn toward the usual one.
-    It is then multiplied by ``factor + shortness``. The shortness is the fourth power of
-    ``short_seconds / seconds``, so it matters for two minutes of training, and not for five. Short
-    training also leaves ground unexplored, so the floor grows by ``shortness_floor * shortness``
-    times the geometric mean of the squared error and the prior variance.
+    The discount that the held-out blocks give is noisy, so it is drawn toward the usual one, and
+    then multiplied by ``factor``.
+
+    After short training, new data also bring places and ways of moving that no block showed. So the
+    floor is at least ``shortness_floor * shortness`` times the geometric mean of the squared error
+    and the prior variance. For units that drift, the shortness is about 1 after two minutes of
+    training, 0.2 after three, and 0 after six.
 
     Attributes:
         usual_discount: The discount that new data usually needed.
         factor: The margin after long training.
         seconds: How long the training was.
-        drift_share: How far the units drift, from 0 to 1 for place cells. Steady units need little
+        drift_share: How far the units drift, from 0 to 1 for place cells. Steady units need no
             margin for short training.
         raising, lowering: The weights of the usual discount, on a log scale, if it is the greater
             or the lesser. The second halves with ``trusted_seconds`` of training.
@@ -49,10 +53,9 @@ class Margin(NamedTuple):
     seconds: float = np.inf
     drift_share: float = 1.0
     raising: float = 0.15
-    lowering: float = 0.5
+    lowering: float = 0.4
     trusted_seconds: float = 300.0
-    short_seconds: float = 108.0
-    shortness_floor: float = 0.1
+    shortness_floor: float = 0.5
 
     def for_drift(self, variance: float) -> Self:
         """Suit the margin to units whose slow gains have this variance."""
@@ -60,7 +63,11 @@ class Margin(NamedTuple):
 
     @property
     def shortness(self) -> float:
-        return self.drift_share**2 * min((self.short_seconds / self.seconds) ** 4, _MOST_SHORTNESS)
+        by_length = (_SHORT_SECONDS / self.seconds) ** 3.5 - (
+            _SHORT_SECONDS / _ENOUGH_SECONDS
+        ) ** 3.5
+        by_drift = (self.drift_share - _LEAST_SHARE) / _CLEAR_DRIFT
+        return float(np.clip(by_length, 0, _MOST_SHORTNESS) * min(by_drift, 1))
 
     def discount(self, held_out: float) -> float:
         """Return the discount for new data, given the one that the held-out blocks needed."""
@@ -68,11 +75,11 @@ class Margin(NamedTuple):
         if held_out > self.usual_discount:
             weight = self.lowering / (1 + (self.seconds / self.trusted_seconds) ** 2)
         pull = max((self.usual_discount / held_out) ** weight, _MOST_NARROWING)
-        return held_out * pull * (self.factor + self.shortness)
+        return held_out * pull * self.factor
 
 
 # A smoother averages away the quick errors alone, so it needs more.
-CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(1.35, 1.04), Margin(1.5, 1.2)
+CAUSAL_MARGIN, SMOOTHED_MARGIN = Margin(1.0, 1.04), Margin(1.5, 1.2)
 
 
 @dataclass(frozen=True)
@@ -127,8 +134,8 @@ class Correction:
 
         floors = (np.median(np.abs(errors)) * np.array(_FLOORS)) ** 2
         best = min(map(least_that_covers, floors.tolist()), key=interval_score)
-        unexplored = np.sqrt(np.mean(errors**2) * prior.max())
-        floor = best.floor + margin.shortness_floor * margin.shortness * float(unexplored)
+        unexplored = float(np.sqrt(np.mean(errors**2) * prior.max()))
+        floor = max(float(best.floor), margin.shortness_floor * margin.shortness * unexplored)
         return cls(prior, margin.discount(float(best.discount)), floor)
 
     def probabilities(self, probs: ByCategory, categories: Categories) -> ByCategory:
@@ -144,7 +151,7 @@ class Correction:
         needed = np.sum(mass * (mass > at_the_truth), axis=1, dtype=float) + at_the_truth[:, 0] / 2
         held_out = np.quantile(np.minimum(needed, 1), LEVELS)
         # The margin asks for the mass that a Gaussian's region holds once the Gaussian is widened.
-        half_dim, widening = dim / 2, _REGION_MARGIN * (margin.factor + margin.shortness)
+        half_dim, widening = dim / 2, _REGION_MARGIN * (margin.factor + 2 * margin.shortness)
         widened = special.gammainc(half_dim, widening * special.gammaincinv(half_dim, LEVELS))
         return replace(
             self, shares=held_out + margin.drift_share * np.maximum(widened - held_out, 0)
