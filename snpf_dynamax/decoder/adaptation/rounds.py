@@ -85,7 +85,7 @@ class LearningRule:
     num_groups: int = 4
     gate: Gate = Gate()
     memory: float = 800.0
-    trust_memory: float = 500.0
+    trust_memory: float = 150.0
     most_doubt: float = 10.0
     after_doubt: float = 0.02
     own_say: float = 0.5
