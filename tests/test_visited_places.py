@@ -19,15 +19,21 @@ def tracked(position, time=TIME):
     return sd.Recording(TRACK.spike_times, TRACK.spike_units, time, position)
 
 
+def as_fitted(position, time=TIME, **options):
+    """The positions that a fit takes."""
+    recording = sd.Recording(TRACK.spike_times, TRACK.spike_units, time, position, **options)
+    np.testing.assert_array_equal(recording.position, np.reshape(position, (len(time), -1)))
+    return recording._tracking.without_strays().position
+
+
 def during(*starts, seconds=2.0, time=TIME):
     return np.any([(time >= x) & (time < x + seconds) for x in starts], axis=0)[:, None]
 
 
 def test_a_decoder_is_as_without_the_frames_in_which_the_tracker_strayed():
     with pytest.warns(sd.exceptions.RecordingWarning, match="60 frames, the first at 50.0 s"):
-        strayed = tracked(PATH + 600 * during(50))
-    without = tracked(np.where(during(50), np.nan, PATH))
-    first, second = (sd.Decoder(**QUICK).fit(x).predict(TRACK) for x in (strayed, without))
+        first = sd.Decoder(**QUICK).fit(tracked(PATH + 600 * during(50))).predict(TRACK)
+    second = sd.Decoder(**QUICK).fit(tracked(np.where(during(50), np.nan, PATH))).predict(TRACK)
     np.testing.assert_array_equal(first.filtered_means, second.filtered_means)
 
 
@@ -39,18 +45,18 @@ def test_a_decoder_is_as_without_the_frames_in_which_the_tracker_strayed():
 )
 def test_strays_off_a_track_are_untracked(tens, seconds, offset):
     is_stray = during(*(10 * x for x in tens), seconds=seconds)
-    found = tracked(PATH + offset * is_stray).position
+    found = as_fitted(PATH + offset * is_stray)
     assert np.isnan(found[is_stray]).all() and np.isnan(found[~is_stray]).sum() <= len(tens)
 
 
 @pytest.mark.filterwarnings("ignore:.*leap away")
 def test_a_glide_and_a_reflection_inside_the_arena_are_untracked():
     glide = 600 * during(50) * np.sin(np.pi * (TIME[:, None] - 50) / 2) ** 2
-    assert np.nanmax(np.abs(tracked(PATH + glide).position - PATH)) < 15
+    assert np.nanmax(np.abs(as_fitted(PATH + glide) - PATH)) < 15
     *_, time, position = foraging(120)
     start = time[300 + np.abs(position[300:-300, 0] - 0.5).argmax()]
     is_stray = during(start, seconds=1.0, time=time)
-    found = tracked(np.where(is_stray, 1 - position, position), time).position
+    found = as_fitted(np.where(is_stray, 1 - position, position), time)
     np.testing.assert_array_equal(found, np.where(is_stray, np.nan, position))
 
 
@@ -61,14 +67,17 @@ def test_real_excursions_laps_and_wraps_are_kept():
     laps = np.concatenate([np.linspace(0, 200, x) for x in rng.integers(100, 900, 80)])
     heading = (5.2 + np.sin(time) + 0.6 * np.exp(-((time - 102.1) ** 2))) % (2 * np.pi)
     for path in (outing + rng.normal(0, 0.2, len(time)), laps[: len(time)], heading):
-        assert np.isfinite(tracked(path, time).position).all()
+        assert np.isfinite(as_fitted(path, time)).all()
+    brief = (0.5 - 0.1 * time[:300]) % (2 * np.pi)  # it wraps once, and visits little of the circle
+    assert np.isfinite(as_fitted(brief, time[:300], period=2 * np.pi)).all()
 
 
 @pytest.mark.parametrize("name", ["sensory_reaching", "joystick_day_4", "calcium_track", "w_maze"])
 def test_real_recordings_keep_their_jumps(name):
     path = shared(f"recordings/{name}.npz")
     with np.load(path) as file:
-        assert np.isnan(sd.load_recording(path).position).sum() == np.isnan(file["position"]).sum()
+        fitted = sd.load_recording(path)._tracking.without_strays().position
+        assert np.isnan(fitted).sum() == np.isnan(file["position"]).sum()
 
 
 def test_tuning_curves_are_blank_beside_a_diagonal_track(tmp_path):

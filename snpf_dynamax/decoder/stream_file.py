@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from snpf_dynamax.core.archives import Format, kind_of_file
+from snpf_dynamax.core.archives import Archive, Format, kind_of_file
 from snpf_dynamax.core.files import PathLike
 from snpf_dynamax.decoder import storage
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
@@ -19,9 +20,13 @@ from snpf_dynamax.decoder.inbox import Inbox
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.unsorted.reader import MarkReader
 
-# Version 2 added the state of the check of fit, and of the trained decoder beside an adapted one. A
-# stream of version 1 starts the check afresh, and goes on without the trained decoder, as it ran.
-_FORMAT = Format("decoder-stream", version=2, migrations={1: lambda archive: archive})
+
+def _from_version_1(archive: Archive) -> Archive:
+    """Go on learning as the stream did. It starts the check of fit afresh, and has no hedge."""
+    return replace(archive, metadata=archive.metadata | {"trust_memory": 500.0})
+
+
+_FORMAT = Format("decoder-stream", version=2, migrations={1: _from_version_1})
 # The arrays that tell one decoder from another. Later releases must hash the same ones.
 _HASHED = ("rates", "weights", "tempering", "nodes")
 
@@ -81,6 +86,7 @@ def save(path: PathLike, live: Live, clock: Clock, inbox: Inbox) -> None:
     arrays = live.arrays() | inbox.arrays()
     if live.learner is not None:
         arrays |= ADAPTATION_KEYS.to_arrays(live.learner.adaptation, "adaptation.")
+        metadata["trust_memory"] = live.learner.rule.trust_memory
     _FORMAT.write(path, arrays, metadata)
 
 
@@ -113,6 +119,9 @@ def load(path: PathLike, fresh: Live, start: float | None) -> tuple[Live, Clock,
             if not is_alike or (np.isnan(saved).any() and not key.endswith(".block")):
                 raise archive.damaged(f"its array {key!r} does not suit this decoder")
         if fresh.learner is not None:
+            rule, memory = fresh.learner.rule, float(archive.value("trust_memory"))
+            if memory != rule.trust_memory:  # a new rule must build its tables again
+                fresh.learner.rule = replace(rule, trust_memory=memory)
             fresh.learner.restore(arrays, storage.read_adaptation(archive, average), clock.num_bins)
             online = AdaptingFilter(fresh.learner)
     online.restore(arrays)

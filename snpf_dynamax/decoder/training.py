@@ -70,7 +70,7 @@ class Training:
         cells = None
         if recording._spikes.marks is not None:
             cells = MarkCells.fitted(recording._own_spikes(), self.seed, self.progress)
-        declared = recording._with_tracking(self.tracking(recording))
+        declared = recording._with_tracking(self.tracking(recording).without_strays())
         return *prepare(declared, self.width(recording), variables, self.min_speed, cells), cells
 
     def fit(self, recording: Recording, variables: StateSpace) -> Fit:

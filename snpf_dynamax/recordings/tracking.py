@@ -13,6 +13,7 @@ from snpf_dynamax.core import spans
 from snpf_dynamax.core.printing import axis_labels
 from snpf_dynamax.core.spans import Spans, Times
 from snpf_dynamax.core.stated_units import unit_of, without_unit
+from snpf_dynamax.core.warnings import RecordingWarning, warn
 from snpf_dynamax.recordings.arrays import as_times
 from snpf_dynamax.recordings.column_groups import group_columns, unit_sizes
 from snpf_dynamax.recordings.glitches import placeholder_rows, stray_rows
@@ -222,9 +223,9 @@ class Tracking:
         return type(self)(self.time, position, *about, self.categories)
 
     def cleaned(self, notes: Notes) -> Self:
-        """Drop the columns that never change, and set the tracker's errors to NaN."""
+        """Drop the columns that never change, and set the tracker's placeholders to NaN."""
         self._note_repeats(notes)
-        tracking = self._without_constants(notes)._without_placeholders(notes).without_strays(notes)
+        tracking = self._without_constants(notes)._without_placeholders(notes)
         return tracking._without_constants(notes)  # placeholders may have been their only change
 
     def _note_repeats(self, notes: Notes) -> None:
@@ -273,21 +274,24 @@ class Tracking:
             position = np.where(rows[:, None] & is_tracked, np.nan, position)
         return replace(self, position=position)
 
-    def without_strays(self, notes: Notes) -> Self:
-        """Set the first variable to NaN where the tracker followed something else, and say so."""
+    def without_strays(self) -> Self:
+        """Set the first variable to NaN where the tracker followed something else, for fitting.
+
+        A recording keeps such frames, because only a fit knows whether the behaviour wraps. An
+        angle has no outside to stray to, so it is left as it is.
+        """
         is_place = (self.variable_of == 0) & ~self.is_categorical
+        if not is_place.any() or np.array(self.periods)[is_place].any():
+            return self
         rows = np.flatnonzero(np.isfinite(self.position[:, is_place]).all(axis=1))
         rows = rows[np.diff(self.time[rows], prepend=-np.inf) > 0]
-        if not is_place.any():
-            return self
         place = self.position[np.ix_(rows, is_place)] * unit_sizes(self.units)[is_place]
         strays = self.time[rows[stray_rows(self.time[rows], place)]]
-        if len(strays) == 0:
-            return self
-        say = notes.warn if len(strays) > _FEW_FRAMES else notes.add
-        say(
-            f"{len(strays):,} frames, the first at {strays[0]:.1f} s, leap away from the path "
-            "faster than the animal can move; they are taken as untracked"
-        )
+        if len(strays) > _FEW_FRAMES:
+            warn(
+                f"{len(strays):,} frames, the first at {strays[0]:.1f} s, leap away from the path "
+                "faster than the animal can move, so fitting takes them as untracked",
+                RecordingWarning,
+            )
         is_stray = np.isin(self.time, strays)[:, None] & is_place
         return replace(self, position=np.where(is_stray, np.nan, self.position))

@@ -72,7 +72,7 @@ class Behaviour:
                     "360; or pass align=False (--no-align)"
                 )
             period = 2 * np.pi
-        tracking = tracking.declared(period)
+        tracking = tracking.declared(period).without_strays()
         tracked = recording._resampled(tracking, width)[rows]
         is_known = np.isfinite(tracked).all(axis=1)
         if is_known.sum() < _FEWEST_BINS or tracking.is_categorical.any():

@@ -75,7 +75,8 @@ def cross_validate(
     training = replace(
         training, bin_width=width, progress=False, splitter=_QUICK_SPLITTER, calibrated=wanted
     )
-    recording = recording._with_tracking(tracking := training.tracking(recording))
+    tracking = training.tracking(recording).without_strays()
+    recording = recording._with_tracking(tracking)
     tracked, ends = recording._resampled(tracking, width), recording.bin_times(width)
     is_tracked = np.isfinite(tracked).all(axis=1)
     is_observed = recording._exposure(width).of_any_unit() > 0
