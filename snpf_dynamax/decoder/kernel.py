@@ -588,6 +588,7 @@ class FitConstants(NamedTuple):
     no_agreement: float
     alarm_agreement: float
     alarm_nats: float
+    credit_nats: float
 
 
 @_allocating
@@ -609,7 +610,7 @@ def track_fit(
         share = (rule.good_agreement - agreement) / (rule.good_agreement - rule.no_agreement)
         # The sum is capped, so that the end of a long misfit shows as soon as that of a short one.
         cusum = sums[2] + rule.alarm_agreement * expected - observed
-        tracked[t, 1] = sums[2] = min(max(cusum, 0.0), 2 * rule.alarm_nats)
+        tracked[t, 1] = sums[2] = min(max(cusum, -rule.credit_nats), 2 * rule.alarm_nats)
         # Wrong maps agree now and then by chance, so the share stays high while the alarm lasts.
         by_alarm = 2 * sums[2] / rule.alarm_nats - 1.5
         tracked[t, 0] = min(max(share, by_alarm, 0.0), 1.0) ** _SHARE_POWER
@@ -730,12 +731,15 @@ class HedgeRule(NamedTuple):
     deviations: float
     usual_distances: float
     usual_ratio: float
+    slow_decay: float
+    usually_apart: float
+    apart_weight: float
 
 
 @_allocating
 def hedge(
     rule: HedgeRule,
-    sums: Float[np.ndarray, "3 variables"],
+    sums: Float[np.ndarray, "4 variables"],
     trained_means: Float[np.ndarray, "bins dim"],
     trained_covariances: Float[np.ndarray, "bins dim dim"],
     adapted_means: Float[np.ndarray, "bins dim"],
@@ -746,14 +750,14 @@ def hedge(
     For each variable, let ``v`` and ``a`` be the trained and the adapted variance, and ``d`` the
     distance between the two means. Then
 
-        advantage = max(usual (v / a) / usual_ratio, 1)
+        advantage = max(usual (v / a) / usual_ratio, 1) exp(apart_weight max(s - usually_apart, 0))
         odds      = advantage preference v / a
         limit     = advantage (deviations √v + usual_distances usual d)
         weight    = min(odds / (1 + odds), limit / d)
 
-    A "usual" value is a running mean, which ``sums`` holds. So the mixture's mean is never further
-    from the trained one than the limit, which is wide only if the trained decoder is unsure, or
-    has long been outdone.
+    A "usual" value is a running mean, and ``s`` is the recent share of bins with ``d > √v``.
+    ``sums`` holds both. So the mixture's mean is never further from the trained one than the limit,
+    which is wide only if the trained decoder is unsure, or has long been at odds with the other.
     """
     (bins, dim), columns, axes = trained_means.shape, len(rule.variable_of), rule.axes
     means, covariances = np.empty((bins, dim)), np.empty((bins, dim, dim))
@@ -780,6 +784,8 @@ def hedge(
             limit = rule.deviations * math.sqrt(trained)
             limit += rule.usual_distances * running[2] / running[0]
             advantage = max(math.exp(running[1] / running[0]) / rule.usual_ratio, 1.0)
+            running[3] += (1 - rule.slow_decay) * ((distance**2 > trained) - running[3])
+            advantage *= math.exp(rule.apart_weight * max(running[3] - rule.usually_apart, 0.0))
             odds = advantage * rule.preference * trained / adapted
             weights[t, variable] = min(odds / (1 + odds), advantage * limit / distance)
         for row in range(dim):

@@ -66,6 +66,8 @@ class FitRule:
         guess_margin: The behaviour may range this much further than in training, as a variance.
         alarm_agreement, alarm: A misfit is declared once the observed information has fallen short
             of that agreement by so much in all.
+        credit_nats: Up to this much of an earlier surplus is set against that shortfall. Half of a
+            sparse population can be lost for a minute while the whole of it decodes well.
     """
 
     step: float = 0.2
@@ -86,6 +88,7 @@ class FitRule:
     guess_margin: float = 1.2
     alarm_agreement: float = 0.4
     alarm: float = 4.0
+    credit_nats: float = 200.0
 
 
 class _MergedStates(NamedTuple):
@@ -181,6 +184,7 @@ class FitCheck:
             no_agreement=rule.no_agreement,
             alarm_agreement=rule.alarm_agreement,
             alarm_nats=self._alarm_nats,
+            credit_nats=rule.credit_nats,
         )
 
         self._state = first_state(self._chains, len(self._units))
@@ -260,15 +264,16 @@ class FitCheck:
     def misfits(self, start: float) -> spans.Spans:
         """Return when the spikes did not fit, in a pass that began at ``start`` seconds.
 
-        This is Page's (1954) test. A misfit began when the cumulative sum last left zero before
-        it passed the alarm, and it ended when the sum last stood at its highest.
+        This is Page's (1954) test. A misfit began when the cumulative sum last stood at its lowest
+        before the alarm, and it ended when the sum last stood at its highest.
         """
-        cusum, rows = self._tracked(1)[:, _CUSUM], []
+        cusum, rows, earliest = self._tracked(1)[:, _CUSUM], [], 0
         for first, end in spans.runs(cusum > 0):
-            if (peak := cusum[first:end].max()) > self._alarm_nats:
-                is_over = end < len(cusum)
-                last = first + 1 + np.flatnonzero(cusum[first:end] == peak)[-1] if is_over else end
-                rows.append([0 if first * self._step < _FIRST_SECONDS else first, last])
+            if cusum[first:end].max() > self._alarm_nats:
+                onset = first - int(cusum[earliest : first + 1][::-1].argmin())
+                last = end - int(cusum[first:end][::-1].argmax()) if end < len(cusum) else end
+                rows.append([0 if onset * self._step < _FIRST_SECONDS else onset, last])
+                earliest = end
         return start + self._step * np.reshape(rows, (-1, 2))
 
     def _tracked(self, order: int) -> Float[np.ndarray, "steps 2+dim"]:
@@ -317,7 +322,7 @@ def warn_of_misfit(when: str) -> None:
     """Warn that the spikes do not fit. ``when`` is a phrase such as "from 10 to 50 s"."""
     warn(
         f"the spikes do not fit the model {when}, so the estimates there are little better than "
-        "guesses, and their intervals are wide. The cells may have remapped, or the animal may be "
+        "guesses. The cells may have remapped, or the animal may be "
         "elsewhere; fit on data like those, or try adapt=True (--adapt). If it is asleep, use "
         "predict_sleep (snpf replay --sleep)",
         MisfitWarning,

@@ -13,17 +13,17 @@ from snpf_dynamax.decoder.adaptation.hedge import hedged
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
-from snpf_dynamax.decoder.changed_units import ChangeCheck
 from snpf_dynamax.decoder.column_matching import tracked_as_fitted
 from snpf_dynamax.decoder.filters.average import AverageFilter
 from snpf_dynamax.decoder.filters.base import Posteriors, Request
 from snpf_dynamax.decoder.fit import Fit
 from snpf_dynamax.decoder.lost_units import LostSpans, warn_of_lost_units, without_spans
-from snpf_dynamax.decoder.misfit import listed_spans, warn_of_misfit, warn_of_new_ground
+from snpf_dynamax.decoder.misfit import warn_of_new_ground
 from snpf_dynamax.decoder.models.average import ModelAverage
 from snpf_dynamax.decoder.places import NoWholePosteriorError, Places
 from snpf_dynamax.decoder.readout import ColumnWeights, Readout
 from snpf_dynamax.decoder.result import Decoded
+from snpf_dynamax.decoder.review import Review
 from snpf_dynamax.recordings.recording import Recording
 
 MAX_MASS_BYTES = 2**30  # working copies take about three times as much
@@ -96,9 +96,7 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
         warn_of_new_ground(average, tracked[is_observed])
     changes = None
     if learner is None and options.is_checked:
-        if len(misfits):
-            warn_of_misfit(f"from {listed_spans(misfits)}")
-        ChangeCheck().warn(average.monitor, working, average.unit_names)
+        Review().warn(average.monitor, working, average.unit_names, misfits)
     elif learner is not None:
         adaptation = learner.finish()
         warn_of_changes(learner.rule.anchor, adaptation, recording.epochs)

@@ -42,16 +42,22 @@ class Hedge:
         usual_ratio: Adapted variances are up to this many times smaller even if no unit has
             changed, so only a greater ratio earns more distance.
         memory: The seconds over which that distance and the ratio of the variances are averaged.
+        usually_apart, apart_weight, slow_memory: If the two lie a standard deviation apart for more
+            than this share of the last ``slow_memory`` seconds, the units have changed, as no rest
+            lasts so long. The adapted estimate's advantage then grows with this weight.
     """
 
     space: StateSpace
     bin_width: float
-    sums: Float[np.ndarray, "3 variables"]
+    sums: Float[np.ndarray, "4 variables"]
     preference: float = 3.0
     deviations: float = 0.5
     usual_distances: float = 0.7
     usual_ratio: float = 2.0
     memory: float = 60.0
+    usually_apart: float = 0.25
+    apart_weight: float = 12.0
+    slow_memory: float = 150.0
 
     @classmethod
     def fresh(cls, average: ModelAverage, changed_share: float) -> Self:
@@ -60,7 +66,7 @@ class Hedge:
         The more has changed, the less the trained decoder counts in the first seconds, before its
         own intervals have widened.
         """
-        sums = np.zeros((3, len(average.space.variables)))
+        sums = np.zeros((4, len(average.space.variables)))
         sums[0] = changed_share * _HEAD_START_SECONDS / average.bin_width
         sums[1] = sums[0] * changed_share * _HEAD_START_LOG_RATIO
         return cls(average.space, average.bin_width, sums)
@@ -79,6 +85,9 @@ class Hedge:
             self.deviations,
             self.usual_distances,
             self.usual_ratio,
+            np.exp(-self.bin_width / self.slow_memory),
+            self.usually_apart,
+            self.apart_weight,
         )
 
     def mixed(self, trained: Estimates, adapted: Estimates) -> tuple[Estimates, Weights]:

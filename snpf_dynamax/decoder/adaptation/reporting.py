@@ -9,8 +9,8 @@ from snpf_dynamax.core.warnings import MisfitWarning, TuningChangeWarning, warn
 from snpf_dynamax.decoder.adaptation.anchor import Anchor, information
 from snpf_dynamax.decoder.adaptation.state import CHANGED, LOST, NEW, Adaptation
 from snpf_dynamax.decoder.adaptation.unit_changes import STATUSES, UnitChanges
-from snpf_dynamax.decoder.changed_units import MOST_NAMED, ChangeCheck
 from snpf_dynamax.decoder.misfit import listed_spans
+from snpf_dynamax.decoder.review import MOST_NAMED, Review
 from snpf_dynamax.decoder.tuning import rate_maps
 from snpf_dynamax.recordings.notes import listed
 
@@ -49,9 +49,9 @@ def warn_of_changes(anchor: Anchor, adaptation: Adaptation, epochs: spans.Spans)
     """Of what happened in the observed ``epochs``."""
     names, is_recent = anchor.average.unit_names, np.isfinite(adaptation.since)
     is_changed, is_new = (is_recent & (adaptation.status == x) for x in (CHANGED, NEW))
-    told = anchor.monitor.tempering * information(anchor.monitor)
+    information_rates = anchor.monitor.tempering * information(anchor.monitor)
     news = []
-    if ChangeCheck().matters(is_changed, told):
+    if Review().matters(is_changed, information_rates):
         news.append(f"units {listed(names[is_changed], MOST_NAMED)} changed their tuning")
     if is_new.any():
         news.append(f"units {listed(names[is_new])} were not in training")

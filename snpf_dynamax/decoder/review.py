@@ -1,11 +1,18 @@
-"""Naming the units whose tuning has changed since training, for a decoder that does not adapt."""
+"""Looking back over a decoded recording, for changed units and for minutes that did not fit.
+
+``misfit.FitCheck`` must decide as the spikes arrive. This review has the whole recording, and
+predicts each unit from three quarters of the others, in windows of two minutes. So it can name
+single units, and it finds sleep, in which the spikes say too little for that check to decide.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
+from snpf_dynamax.core import spans
+from snpf_dynamax.core.spans import Spans
 from snpf_dynamax.core.tuning_stats import PerUnit, TuningStats
 from snpf_dynamax.core.warnings import TuningChangeWarning, warn
 from snpf_dynamax.decoder.adaptation.anchor import information
@@ -17,6 +24,7 @@ from snpf_dynamax.decoder.adaptation.cross_prediction import (
 from snpf_dynamax.decoder.adaptation.pieces import Job
 from snpf_dynamax.decoder.binned import BinnedData, stretches_of
 from snpf_dynamax.decoder.filters.hmm import chains_of, emissions_of, first_state
+from snpf_dynamax.decoder.misfit import listed_spans, warn_of_misfit
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.recordings.notes import listed
 
@@ -24,13 +32,18 @@ MOST_NAMED = 60  # changed units in a warning
 
 
 @dataclass(frozen=True)
-class ChangeCheck:
+class Review:
     """Tests the ``Agreement`` of each unit with the others, window by window.
 
     Attributes:
         window: Observed seconds: several laps, so that one long stop does not decide.
         step: Seconds. A finer look finds no more, and takes longer.
         num_groups: Of units. Each is predicted from the rest, which then still know the state.
+        least_agreement: A window with less fails. Good decodes had 0.6 or more, and another maze
+            mostly under 0.3.
+        fewest_nats, least_expected: A window can fail only if its expected information is this
+            many nats, and this share of the usual. A long stop has less.
+        least_observed: A misfit lasts until the observed information is this share of the usual.
         most_units: Of more, only so many predict the rest, which is as telling and far quicker.
         changed_below, prior_nats: A unit has changed if its agreement is less, although it starts
             with so many nats of full agreement.
@@ -40,30 +53,41 @@ class ChangeCheck:
     window: float = 120.0
     step: float = 0.2
     num_groups: int = 4
+    least_agreement: float = 0.4
+    fewest_nats: float = 30.0
+    least_expected: float = 0.05
+    least_observed: float = 0.5
     most_units: int = 100
     changed_below: float = 0.35
     prior_nats: float = 10.0
     changed_share: float = 0.15
     fewest_changed: int = 3
 
-    def warn(self, model: GraphModel, data: BinnedData, names: NDArray) -> None:
-        """Warn of the units that have changed, if they hold much of the information."""
+    def warn(self, model: GraphModel, data: BinnedData, names: NDArray, misfits: Spans) -> None:
+        """Warn of changed units, and of the known ``misfits`` with any further times of misfit."""
         observed = np.flatnonzero(data.is_observed)
         count = max(round(len(observed) * data.dt / self.window), 1)
         edges = np.array([x[[0, -1]] for x in np.array_split(observed, count) if len(x)], int)
         windows = [data.select(slice(first, last + 1)) for first, last in edges]
         coarse = replace(model.coarsened(max(round(self.step / model.step), 1)), shared=0.0)
         agreements = self._agreements(coarse, windows)
-        told = model.tempering * information(model)
+        nats = information(coarse) * coarse.inverse_dispersion
+        seconds = [x.sum_by(np.zeros(len(x.time), int), 1).seconds[0] for x in windows]
+        usual = np.array(seconds) @ nats
+        poor = (data.time[edges] - [data.dt, 0])[self._is_poor(agreements, usual)]
+        # The margin joins neighbouring windows, whose edges differ by rounding.
+        if len(times := spans.union(misfits, poor + np.array([0, 1e-6]))):
+            warn_of_misfit(f"from {listed_spans(times)}")
+        information_rates = model.tempering * information(model)
         is_changed = self._is_changed(agreements, len(names))
-        if not self.matters(is_changed, told):
+        if not self.matters(is_changed, information_rates):
             return
         # Wrong units mislead the rest, so judge again without them.
         agreements = self._agreements(
             replace(coarse, tempering=coarse.tempering * ~is_changed), windows
         )
         is_changed = self._is_changed(agreements, len(names))
-        if self.matters(is_changed, told):
+        if self.matters(is_changed, information_rates):
             warn(
                 f"units {listed(names[is_changed], MOST_NAMED)} no longer fire as they did in "
                 "training, which makes the estimates worse; pass adapt=True (--adapt) to learn "
@@ -71,13 +95,27 @@ class ChangeCheck:
                 TuningChangeWarning,
             )
 
-    def matters(self, is_changed: Bool[np.ndarray, " units"], told: PerUnit) -> bool:
-        """Whether to name these units, given the information that each is trusted with."""
-        is_many = is_changed.sum() >= min(self.fewest_changed, self.changed_share * len(told))
-        return bool(is_many and told[is_changed].sum() > self.changed_share * told.sum())
+    def matters(self, is_changed: Bool[np.ndarray, " units"], information_rates: PerUnit) -> bool:
+        """Say whether the changed units are many enough, and informative enough, to name."""
+        fewest = min(self.fewest_changed, self.changed_share * len(is_changed))
+        least = self.changed_share * information_rates.sum()
+        return bool(is_changed.sum() >= fewest and information_rates[is_changed].sum() > least)
+
+    def _is_poor(
+        self, agreements: list[Agreement], usual: Float[np.ndarray, " windows"]
+    ) -> Bool[np.ndarray, " windows"]:
+        """Flag each window that fails, and its neighbours until one confirms the maps."""
+        sums = [(x.realised.sum(), x.promised.sum()) for x in agreements]
+        observed, expected = np.reshape(sums, (-1, 2)).T
+        can_fail = expected > np.maximum(self.fewest_nats, self.least_expected * usual)
+        fails = can_fail & (observed < self.least_agreement * expected)
+        is_poor = fails | (observed < self.least_observed * usual)
+        for first, end in spans.runs(is_poor):
+            is_poor[first:end] = fails[first:end].any()
+        return is_poor
 
     def _is_changed(self, agreements: list[Agreement], units: int) -> Bool[np.ndarray, " units"]:
-        """From some window to the last."""
+        """Flag the units whose agreement is low from some window through to the last."""
         since, is_changed = Agreement.none(units), np.zeros(units, bool)
         for agreement in reversed(agreements):
             since += agreement
