@@ -187,7 +187,8 @@ def test_a_perfect_decode_of_four_blocks_is_neither_significant_nor_sure():
     counts = rng.poisson(rng.uniform(0.2, 2, (2, 12))[label])
     recording = sd.Recording.from_counts(counts, np.arange(1, 1601) / 10, label)
     decoder = sd.Decoder(categorical=0, progress=False)
-    assert sd.permutation_test(decoder, recording).p_value >= 0.25
+    with pytest.warns(sd.exceptions.InputWarning, match="changes only 3 times"):
+        assert sd.permutation_test(decoder, recording).p_value >= 0.25
     with pytest.warns(sd.exceptions.FitWarning, match="luck or drifting rates"):
         result = decoder.fit(recording).predict(recording, smooth=True)
     assert result.column_scores(True)["0"].accuracy > 0.95 and result.smoothed_probs.max() < 0.65

@@ -144,6 +144,8 @@ def _which_maze(
     args: Namespace, recording: "sd.Recording", searched: "sd.Recording", replay: "sd.Replay"
 ) -> dict[str, np.ndarray]:
     """More columns. The decoder's own maze is number 0."""
+    from snpf_dynamax.decoder.replay.mazes import compare_mazes
+
     replays = [replay]
     for maze in args.other_maze:
         if maze.endswith(".npz"):
@@ -152,12 +154,18 @@ def _which_maze(
             other = _unfitted(args).fit(chosen(recording, "--other-maze", maze))
         options = {"num_shuffles": args.shuffles, "sweep_speed": args.sweep_speed}
         replays.append(other.replay(searched, replay, **options))  # type: ignore[arg-type]
-    columns = {}
-    for number, probability in enumerate(sd.which_maze(replays).T):
-        own, name = replays[number], ["the fitted maze", *args.other_maze][number]
-        count = np.sum((own.kind == "continuous") & (probability >= _SURE_OF_THE_MAZE))
-        print(f"Maze {number}, {name}: {count} continuous events are {_SURE_OF_THE_MAZE:.0%} sure.")
-        columns[f"maze_{number}_probability"] = probability
+    (probabilities, is_same), columns = compare_mazes(replays), {}
+    for number, own in enumerate(replays):
+        name = ["the fitted maze", *args.other_maze][number]
+        if others := [str(x) for x in np.flatnonzero(is_same[number]) if x != number]:
+            name += f" (which has the fields of maze {', '.join(others)}, and is counted with it)"
+        is_sure = probabilities[:, is_same[number]].sum(axis=1) >= _SURE_OF_THE_MAZE
+        if is_same[number].all():
+            print(f"Maze {number}, {name}: no event can tell the mazes apart.")
+        else:
+            count, level = np.sum((own.kind == "continuous") & is_sure), _SURE_OF_THE_MAZE
+            print(f"Maze {number}, {name}: {count} continuous events are {level:.0%} sure.")
+        columns[f"maze_{number}_probability"] = probabilities[:, number]
         columns[f"maze_{number}_p_value"] = own.p_value
     return columns
 

@@ -44,6 +44,7 @@ class Margin(NamedTuple):
         seconds: How long the training was.
         drift_share: How far the units drift, from 0 to 1 for place cells. Steady units need no
             margin for short training.
+        least_discount: It is 1 for a filter whose own intervals are too narrow, as the EKSPF's are.
         raising, lowering: The weights of the usual discount, on a log scale, if it is the greater
             or the lesser. The second halves with ``trusted_seconds`` of training.
     """
@@ -52,6 +53,7 @@ class Margin(NamedTuple):
     factor: float
     seconds: float = np.inf
     drift_share: float = 1.0
+    least_discount: float = 0.0
     raising: float = 0.15
     lowering: float = 0.4
     trusted_seconds: float = 300.0
@@ -75,7 +77,7 @@ class Margin(NamedTuple):
         if held_out > self.usual_discount:
             weight = self.lowering / (1 + (self.seconds / self.trusted_seconds) ** 2)
         pull = max((self.usual_discount / held_out) ** weight, _MOST_NARROWING)
-        return held_out * pull * self.factor
+        return max(held_out * pull, self.least_discount) * self.factor
 
 
 # A smoother averages away the quick errors alone, so it needs more.

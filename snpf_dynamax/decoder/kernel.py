@@ -729,9 +729,8 @@ class HedgeRule(NamedTuple):
     decay: float
     preference: float
     deviations: float
-    usual_distances: float
+    lost_ratio: float
     usual_ratio: float
-    slow_decay: float
     usually_apart: float
     apart_weight: float
 
@@ -750,14 +749,15 @@ def hedge(
     For each variable, let ``v`` and ``a`` be the trained and the adapted variance, and ``d`` the
     distance between the two means. Then
 
-        advantage = max(usual (v / a) / usual_ratio, 1) exp(apart_weight max(s - usually_apart, 0))
+        advantage = max(V / (A usual_ratio), 1) exp(apart_weight max(s - usually_apart, 0))
         odds      = advantage preference v / a
-        limit     = advantage (deviations √v + usual_distances usual d)
+        limit     = advantage deviations √v min(lost_ratio A / a, 1)^(2/3)
         weight    = min(odds / (1 + odds), limit / d)
 
-    A "usual" value is a running mean, and ``s`` is the recent share of bins with ``d > √v``.
-    ``sums`` holds both. So the mixture's mean is never further from the trained one than the limit,
-    which is wide only if the trained decoder is unsure, or has long been at odds with the other.
+    ``V`` and ``A`` are the recent geometric means of ``v`` and ``a``, and ``s`` is the recent share
+    of bins with ``d > √v / 2``. ``sums`` holds all three. The mixture's mean is never further from
+    the trained one than the limit. That is wide only if the trained decoder is unsure while the
+    adapted one is not, or if the two have long been at odds.
     """
     (bins, dim), columns, axes = trained_means.shape, len(rule.variable_of), rule.axes
     means, covariances = np.empty((bins, dim)), np.empty((bins, dim, dim))
@@ -779,13 +779,15 @@ def hedge(
             trained, adapted = totals[0, variable], totals[1, variable]
             distance, running = math.sqrt(totals[2, variable]), sums[:, variable]
             running[0] = rule.decay * running[0] + 1
-            running[1] = rule.decay * running[1] + math.log(trained / adapted)
-            running[2] = rule.decay * running[2] + distance
-            limit = rule.deviations * math.sqrt(trained)
-            limit += rule.usual_distances * running[2] / running[0]
-            advantage = max(math.exp(running[1] / running[0]) / rule.usual_ratio, 1.0)
-            running[3] += (1 - rule.slow_decay) * ((distance**2 > trained) - running[3])
+            running[1] = rule.decay * running[1] + math.log(trained)
+            running[2] = rule.decay * running[2] + math.log(adapted)
+            running[3] += (1 - rule.decay) * ((distance**2 > trained / 4) - running[3])
+            usual_adapted = math.exp(running[2] / running[0])
+            ratio = math.exp(running[1] / running[0]) / usual_adapted
+            advantage = max(ratio / rule.usual_ratio, 1.0)
             advantage *= math.exp(rule.apart_weight * max(running[3] - rule.usually_apart, 0.0))
+            sureness = min(rule.lost_ratio * usual_adapted / adapted, 1.0)
+            limit = rule.deviations * math.sqrt(trained) * sureness ** (2 / 3)
             odds = advantage * rule.preference * trained / adapted
             weights[t, variable] = min(odds / (1 + odds), advantage * limit / distance)
         for row in range(dim):

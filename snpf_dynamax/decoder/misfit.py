@@ -42,7 +42,9 @@ _SHARE, _CUSUM, _ADDED = 0, 1, slice(2, None)  # the columns that ``kernel.track
 
 @dataclass(frozen=True)
 class FitRule:
-    """The constants of the check. Information is counted in seconds of the usual information.
+    """The constants of the check.
+
+    One unit of information is what the cells usually give in a second.
 
     Attributes:
         step: The seconds of spikes that are compared at a time. Shorter steps find no more.
@@ -220,7 +222,7 @@ class FitCheck:
 
     @property
     def is_alarmed(self) -> bool:
-        """Whether ``update`` has found a misfit that has not yet ended."""
+        """Whether ``update`` has widened to the intervals of guessing, and not yet recovered."""
         return bool(self._is_alarmed[0])
 
     def update(self, counts: ByBin, seconds: ByBin) -> Widening:
@@ -232,8 +234,8 @@ class FitCheck:
             self._num_pending[0] = pending + 1
             return self._latest
         tracked = kernel.track_fit(self._constants, self._sums, self._compare(counts, seconds))
-        for cusum in tracked[:, _CUSUM].tolist():
-            self._is_alarmed[0] = cusum > (0 if self.is_alarmed else self._alarm_nats)
+        for share in tracked[:, _SHARE].tolist():
+            self._is_alarmed[0] = share > 0 if self.is_alarmed else share == 1
         by_step = np.concatenate([self._latest, self._widening(tracked)])
         self._latest = by_step[-1:]
         return by_step[(pending + 1 + np.arange(len(counts))) // self._bins_per_step]
@@ -318,13 +320,12 @@ def listed_spans(times: spans.Spans) -> str:
     return listed(f"{start:.0f} to {end:.0f} s" for start, end in times)
 
 
-def warn_of_misfit(when: str) -> None:
-    """Warn that the spikes do not fit. ``when`` is a phrase such as "from 10 to 50 s"."""
+def warn_of_misfit(finding: str) -> None:
+    """Warn that the spikes do not fit. ``finding`` says when, and what follows from it."""
     warn(
-        f"the spikes do not fit the model {when}, so the estimates there are little better than "
-        "guesses. The cells may have remapped, or the animal may be "
-        "elsewhere; fit on data like those, or try adapt=True (--adapt). If it is asleep, use "
-        "predict_sleep (snpf replay --sleep)",
+        f"the spikes do not fit the model {finding}. The cells may have remapped, or the animal "
+        "may be elsewhere; fit on data like those, or try adapt=True (--adapt). If it is asleep, "
+        "use predict_sleep (snpf replay --sleep)",
         MisfitWarning,
     )
 

@@ -77,7 +77,7 @@ class Review:
         poor = (data.time[edges] - [data.dt, 0])[self._is_poor(agreements, usual)]
         # The margin joins neighbouring windows, whose edges differ by rounding.
         if len(times := spans.union(misfits, poor + np.array([0, 1e-6]))):
-            warn_of_misfit(f"from {listed_spans(times)}")
+            warn_of_misfit(f"from {listed_spans(times)}, so the estimates there are unreliable")
         information_rates = model.tempering * information(model)
         is_changed = self._is_changed(agreements, len(names))
         if not self.matters(is_changed, information_rates):

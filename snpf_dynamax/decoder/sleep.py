@@ -37,7 +37,7 @@ _JUMP_RATE = 0.05  # a second, so that a filter that has lost the state finds it
 _NEGLIGIBLE_MOVE = 1e-5  # a probability; a jump is about as likely
 _PIECE_BINS, _MOST_PIECES = 1000, 20  # the speed is chosen on so many, spread over the recording
 _DEVIATIONS = 3.0  # by which the spikes must beat shifted ones, piece by piece
-_LEAST_DISCOUNTS = 1.4, 2.0  # causal and smoothed; waking heading, decoded as a walk, needed these
+_LEAST_DISCOUNTS = 1.7, 2.5  # causal and smoothed; waking heading, decoded as a walk, needed these
 _SLEEP_RULE = FitRule(step=0.05)  # the state moves too quickly for the usual step
 
 

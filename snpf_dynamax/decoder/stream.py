@@ -159,7 +159,8 @@ class DecoderStream:
     def is_misfit(self) -> bool:
         """Whether the spikes have stopped fitting the decoder, as they do after remapping.
 
-        The stream warns when this becomes true. Its intervals widen by themselves.
+        It becomes true, with a warning, when the intervals have widened to those of guessing. It
+        stays true until they have narrowed again.
         """
         return self._live.filter.check.is_alarmed
 
@@ -167,7 +168,7 @@ class DecoderStream:
         if self.is_misfit != self._was_misfit:
             self._was_misfit = self.is_misfit
             if self._was_misfit:
-                warn_of_misfit(f"at {time:.0f} s")
+                warn_of_misfit(f"at {time:.0f} s, so the intervals are now those of guessing")
 
     @property
     def num_late(self) -> int:

@@ -22,10 +22,6 @@ from snpf_dynamax.decoder.state_space import StateSpace
 
 Weights = Float[np.ndarray, "bins variables"]
 
-# If every unit has changed, the hedge starts as if the trained variance had been e¹⁵ times the
-# adapted one for a minute. Both numbers scale with the share that has changed.
-_HEAD_START_SECONDS, _HEAD_START_LOG_RATIO = 60.0, 15.0
-
 
 @dataclass(frozen=True, eq=False)
 class Hedge:
@@ -38,37 +34,36 @@ class Hedge:
         preference: At equal variances, the adapted estimate has this many times the weight.
         deviations: The estimate may lie this many of the trained decoder's standard deviations
             from the trained estimate.
-        usual_distances: It may lie further by this multiple of the usual distance between the two.
+        lost_ratio: That limit shrinks once the adapted variance is this many times its usual size,
+            because the adapted decoder has then lost the state.
         usual_ratio: Adapted variances are up to this many times smaller even if no unit has
-            changed, so only a greater ratio earns more distance.
-        memory: The seconds over which that distance and the ratio of the variances are averaged.
-        usually_apart, apart_weight, slow_memory: If the two lie a standard deviation apart for more
-            than this share of the last ``slow_memory`` seconds, the units have changed, as no rest
-            lasts so long. The adapted estimate's advantage then grows with this weight.
+            changed, so only a greater ratio widens the limit.
+        usually_apart, apart_weight: If the two estimates lie half a standard deviation apart for
+            more than this share of the time, the units have changed. The limit then widens steeply,
+            with this weight.
+        memory: The seconds over which all of that is averaged. Few rests last so long.
     """
 
     space: StateSpace
     bin_width: float
     sums: Float[np.ndarray, "4 variables"]
-    preference: float = 3.0
-    deviations: float = 0.5
-    usual_distances: float = 0.7
-    usual_ratio: float = 2.0
-    memory: float = 60.0
-    usually_apart: float = 0.25
-    apart_weight: float = 12.0
-    slow_memory: float = 150.0
+    preference: float = 1.6
+    deviations: float = 0.55
+    lost_ratio: float = 3.5
+    usual_ratio: float = 1.6
+    usually_apart: float = 0.32
+    apart_weight: float = 22.0
+    memory: float = 150.0
 
     @classmethod
     def fresh(cls, average: ModelAverage, changed_share: float) -> Self:
-        """Start a hedge for units of which this share of the information is known to have changed.
+        """Start a hedge, given the share of the trained information that is in changed units.
 
-        The more has changed, the less the trained decoder counts in the first seconds, before its
-        own intervals have widened.
+        The two estimates are taken to have been apart for twice that share of the time. So if many
+        units are known to have changed, the trained decoder counts for little from the first bin.
         """
         sums = np.zeros((4, len(average.space.variables)))
-        sums[0] = changed_share * _HEAD_START_SECONDS / average.bin_width
-        sums[1] = sums[0] * changed_share * _HEAD_START_LOG_RATIO
+        sums[3] = min(2 * changed_share, 1)
         return cls(average.space, average.bin_width, sums)
 
     @cached_property
@@ -83,9 +78,8 @@ class Hedge:
             np.exp(-self.bin_width / self.memory),
             self.preference,
             self.deviations,
-            self.usual_distances,
+            self.lost_ratio,
             self.usual_ratio,
-            np.exp(-self.bin_width / self.slow_memory),
             self.usually_apart,
             self.apart_weight,
         )

@@ -272,4 +272,4 @@ class _Comparison:
 
 
 def _fraction(name: str, own: float, rival: float) -> str:
-    return f"the {name} has only {max(own, 0) / max(rival, 1e-9):.0%} of that score"
+    return f"the {name} scores only {max(own, 0) / max(rival, 1e-9):.0%} as well"

@@ -15,7 +15,7 @@ from snpf_dynamax.decoder.estimators.poisson_regression import Features, poisson
 from snpf_dynamax.decoder.estimators.rate_prior import RatePrior
 from snpf_dynamax.decoder.estimators.states import LearnedStates, Recipe, context_weights
 from snpf_dynamax.decoder.estimators.trajectories import AUGMENTATIONS, Augmentation
-from snpf_dynamax.decoder.estimators.unit_weights import Reliability
+from snpf_dynamax.decoder.estimators.unit_weights import DRIFT_SECONDS, Reliability
 from snpf_dynamax.decoder.models.graph import GraphModel
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.search.folds import Folds
@@ -72,7 +72,7 @@ class GraphEstimator(Estimator):
     too_coarse: float = 0.5
     refinement: int = 4
     jump_rate: float = 1e-4
-    drift_memory: float = 60.0
+    drift_memory: float = DRIFT_SECONDS
     shared_memory: float = 0.5
     first_dispersion: float = 2.0
     prior: RatePrior = RatePrior()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from snpf_dynamax.decoder.estimators.base import Estimator
 from snpf_dynamax.decoder.estimators.free_motion import FreeMotion
 from snpf_dynamax.decoder.estimators.map_smoother import MapSmoother
-from snpf_dynamax.decoder.estimators.unit_weights import Reliability
+from snpf_dynamax.decoder.estimators.unit_weights import DRIFT_SECONDS, Reliability
 from snpf_dynamax.decoder.models.continuous import Inertia, RateMapModel
 from snpf_dynamax.decoder.models.walls import Walls
 from snpf_dynamax.decoder.settings import Setting, Settings
@@ -103,6 +103,14 @@ class RateMapEstimator(Estimator):
 
     def reliability(self, settings: Settings) -> Reliability:
         return self._maps(settings)[1]
+
+    @property
+    def usual_drift(self) -> float:
+        maps, units = self._maps(self.start)
+        held_out = self._smoother.held_out_rates(maps[:-1])
+        windows = self.data.in_windows(DRIFT_SECONDS, self._smoother.states, held_out)
+        variances = self.weighting.drift_variances(*windows, units)
+        return float(np.average(variances, weights=units.effective_information))
 
     def _with_backend(self, settings: Settings, fold: int | None) -> Settings:
         factor = 2 if settings.use_velocity else 1

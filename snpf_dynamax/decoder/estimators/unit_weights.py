@@ -14,6 +14,8 @@ from snpf_dynamax.core.tuning_stats import (
 )
 from snpf_dynamax.decoder.binned import BinnedData, Groups
 
+DRIFT_SECONDS = 60.0  # the time over which a unit's slow gain is measured
+
 
 class Reliability(NamedTuple):
     """Of each unit.

@@ -14,8 +14,9 @@ from snpf_dynamax.recordings.resampling import sampling_interval
 _SMOOTHING = 0.03  # seconds; less cuts a replay that spans several ripples into pieces
 _SHORTEST_PEAK = 0.015  # seconds above the threshold, as in Denovellis and others (2021)
 # Bursts that fill much of the time raise the rate's deviation until none of them stands out. So it
-# is taken to be at most so many times that of the time outside any rise of so many deviations.
-_MOST_INFLATION, _SLIGHT_RISE = 3.0, 1.0
+# is capped at this multiple of the deviation between bursts.
+_MOST_INFLATION = 3.0
+_SLIGHT_RISE = 1.0  # deviations; for that cap, any rise of the rate by so much counts as a burst
 _STEP = 0.003  # seconds; fine beside the smoothing, and a day's steps fit in memory
 _SHORTEST, _LONGEST = 0.04, 2.0  # seconds; outside them it is a volley, or a change of state
 _SPEED_STEP = 0.025  # seconds

@@ -136,7 +136,7 @@ def _still_speed(maps: PlaceMaps) -> float:
     space = maps.space
     extent = 2 * np.pi if space.is_ring else space.extent
     speed = space.length_scale * min(_STILL * maps.usual_speed, _STILL_EXTENTS * extent)
-    # For a unit that is no length the size is 1, as it is for metres.
+    # A unit that is not a length is treated as metres.
     metres = unit_sizes([space.unit])[0]
     return min(speed, _STILL_METRES / metres) if metres < 1 or space.unit == "m" else speed
 

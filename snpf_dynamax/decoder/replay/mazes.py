@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from snpf_dynamax.core.warnings import InputWarning, warn
@@ -56,6 +56,13 @@ def which_maze(replays: Sequence[Replay]) -> Float[np.ndarray, "events mazes"]:
         >>> sd.which_maze([first, first])[0].tolist()
         [0.5, 0.5]
     """
+    return compare_mazes(replays)[0]
+
+
+def compare_mazes(
+    replays: Sequence[Replay],
+) -> tuple[Float[np.ndarray, "events mazes"], Bool[np.ndarray, "mazes mazes"]]:
+    """Return what ``which_maze`` does, and which pairs of decoders count as one maze."""
     if len(replays) < 2 or not all(isinstance(replay, Replay) for replay in replays):
         raise ValueError("give a list of two or more results of Decoder.replay, one for each maze")
     first = replays[0]
@@ -74,7 +81,7 @@ def which_maze(replays: Sequence[Replay]) -> Float[np.ndarray, "events mazes"]:
     # Decoders of one maze pool their odds against the others, or a third could tell them apart.
     pooling = sameness / sameness.sum(axis=1, keepdims=True)
     log_odds = pooling @ log_odds @ pooling.T
-    return special.softmax(-special.logsumexp(-log_odds, axis=2), axis=1)
+    return special.softmax(-special.logsumexp(-log_odds, axis=2), axis=1), sameness > 0
 
 
 def _compare(first: Replay, second: Replay) -> tuple[PerEvent, float]:

@@ -66,7 +66,7 @@ def calibrate(
     held_out = [_HeldOut(average, folds, *each) for each in by_kind]
     corrections = [each.correction(places) for each in held_out]
     causal, smoothed = corrections[0], corrections[-1]
-    # Smoothing removes none of the errors that the discount stands for.
+    # The discount allows for errors in the maps, which smoothing does not reduce.
     smoothed = replace(smoothed, discount=np.maximum(smoothed.discount, causal.discount))
     calibration = Calibration(causal, smoothed)
     scores = [held_out[0].score(columns) for columns in space.variables]
@@ -78,6 +78,8 @@ def _suited(margin: Margin, average: ModelAverage, estimator: Estimator) -> Marg
     """Suit a margin to the length of the training, and to how far the units drift."""
     data = estimator.data
     margin = margin._replace(seconds=float(data.is_labelled.sum() * data.dt))
+    if average.models[0].settings.backend == "ekspf":
+        margin = margin._replace(least_discount=1.0)
     if not average.models[0].has_rate_maps:
         return margin._replace(drift_share=_LINEAR_SHARE)
     return margin.for_drift(estimator.usual_drift)

@@ -201,7 +201,7 @@ def _check(folds: list[Fold]) -> None:
 def _refuse_interleaved(folds: list[Fold], timeline: Timeline) -> None:
     """Raise if most tested bins have a fitted bin of the same epoch within a second."""
     reach = timeline.bins_in(_LEAST_GAP)
-    # Epochs are moved out of each other's reach, as short ones are trials by another name.
+    # Epochs are treated as far apart in time, because short epochs are really trials.
     places = np.arange(len(timeline.middles)) + reach * timeline.epoch_of(timeline.middles)
     is_near = []
     for fitted, tested in folds:

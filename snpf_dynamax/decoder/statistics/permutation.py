@@ -13,9 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from snpf_dynamax.core.printing import describe
 from snpf_dynamax.core.progress import progress_bar
+from snpf_dynamax.core.warnings import InputWarning, warn
 from snpf_dynamax.decoder.decoder import Decoder
 from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import Points, StateSpace
+from snpf_dynamax.decoder.statistics.runs import run_starts
 from snpf_dynamax.decoder.statistics.shifts import (
     ShiftDecoder,
     consistency_p_value,
@@ -25,6 +27,7 @@ from snpf_dynamax.decoder.statistics.shifts import (
 from snpf_dynamax.recordings.recording import Recording
 
 MAX_SHUFFLES = 100_000
+_FEWEST_TESTED_RUNS = 10  # with fewer, ``block_p_value`` is always above 0.05
 
 
 @dataclass(frozen=True)
@@ -190,9 +193,19 @@ def permutation_test(
                     raise ValueError(
                         f"only {len(quick.truth) - 1:,} shifts fit; lower num_shuffles (--shuffles)"
                     )
+                _warn_of_few_runs(quick.truth, whole.name_of(columns))
                 pairing = quick.truth, partial(decode, quick), space.standardize(space.mean)
                 tests.append(_test(whole, columns, *pairing, num_shuffles, True))
     return replace(tests[0], others=tuple(tests[1:]))
+
+
+def _warn_of_few_runs(truth: Points, name: str) -> None:
+    if (changes := len(run_starts(truth))) + 1 < _FEWEST_TESTED_RUNS:
+        warn(
+            f"{name} changes only {changes} times, so drifting rates cannot be ruled out and its "
+            "p-value cannot reach 0.05, however well it decodes; interleave the labels in time",
+            InputWarning,
+        )
 
 
 def _test_of_result(
