@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from snpf_dynamax.core.error_bars import variances_of
 from snpf_dynamax.decoder.binned import BinnedData
-from snpf_dynamax.decoder.filters.base import OnlineFilter, Posteriors, Request
+from snpf_dynamax.decoder.filters.base import OnlineFilter, Posteriors, Request, Widening
 from snpf_dynamax.decoder.filters.hmm import HMMFilter
 from snpf_dynamax.decoder.kernel import ByBin
 from snpf_dynamax.decoder.lost_units import without_spans
@@ -34,26 +35,36 @@ class AverageFilter:
         order = np.argsort(~is_graph, kind="stable")
         self._order = order[average.column_weights[order].any(axis=1)]  # others only give rates
         self._num_graphs = int(is_graph[self._order].sum())
-        self._dim = average.space.dim
         models = [average.models[index] for index in self._order]
         graphs = [model for model in models[: self._num_graphs] if isinstance(model, GraphModel)]
         others = [x.online_filter(average.bin_width, seed) for x in models[self._num_graphs :]]
-        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width, bool(graphs))
+        # The EKSPF cannot jump, so it can stay lost while the spikes fit well.
+        self._can_stay_lost = models[0].settings.backend == "ekspf" and models[0].has_rate_maps
+        self._space, has_estimates = average.space, bool(graphs) or self._can_stay_lost
+        self.graphs = HMMFilter(graphs or [average.monitor], average.bin_width, has_estimates)
         self.filters: list[OnlineFilter] = [self.graphs, *others]
         self.check = FitCheck(average.monitor, average.bin_width)
         self.weights = average.weights[self._order]
         self.column_weights = average.column_weights[self._order]
 
-    def _joined(self, parts: Sequence[Posteriors]) -> Posteriors:
-        return Posteriors.side_by_side(parts if self._num_graphs else parts[1:], self._dim)
+    def _joined(self, parts: Sequence[Posteriors], widening: Widening) -> Posteriors:
+        """Put each filter's posteriors side by side, and give them the check's widening.
+
+        A filter that can stay lost is also widened by its squared distance from the monitor's
+        exact filter, less that filter's variance.
+        """
+        dim = self._space.dim
+        joined = Posteriors.side_by_side(parts if self._num_graphs else parts[1:], dim)
+        if self._can_stay_lost:
+            exact = parts[0]
+            offsets = self._space.difference(joined.means[0, :, :dim], exact.means[0, :, :dim])
+            excess = np.maximum(offsets**2 - variances_of(exact.covariances[0])[:, :dim], 0)
+            widening = widening + np.pad(excess, ((0, 0), (1, 0)))
+        return Posteriors(*joined[:4], widening)
 
     def update(self, counts: ByBin, seconds: ByBin) -> Posteriors:
-        if len(self.filters) == 1:
-            means, covariances, _, probs, _ = self.graphs.update(counts, seconds)
-        else:
-            parts = [each.update(counts, seconds) for each in self.filters]
-            means, covariances, _, probs, _ = self._joined(parts)
-        return Posteriors(means, covariances, None, probs, self.check.update(counts, seconds))
+        parts = [each.update(counts, seconds) for each in self.filters]
+        return self._joined(parts, self.check.update(counts, seconds))
 
     def decode(self, data: BinnedData, request: Request) -> list[Posteriors]:
         """Return the causal posteriors and, if they were asked for, the smoothed ones."""
@@ -67,9 +78,8 @@ class AverageFilter:
 
     def _finished(self, by_filter: list[list[Posteriors]]) -> list[Posteriors]:
         """Join the filters' posteriors of a whole pass, and give them the check's widening."""
-        kinds = [self._joined(parts) for parts in zip(*by_filter, strict=True)]
-        pairs = zip(kinds, self.check.widenings(), strict=False)
-        return [kind._replace(widening=widening) for kind, widening in pairs]
+        by_kind = zip(zip(*by_filter, strict=True), self.check.widenings(), strict=False)
+        return [self._joined(parts, widening) for parts, widening in by_kind]
 
     def _requests(self, request: Request) -> list[Request]:
         """Each filter's."""
