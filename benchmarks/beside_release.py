@@ -1,4 +1,4 @@
-"""The decoder's times and errors beside those of release 0.2.0, in one run.
+"""The decoder's times and errors beside those of release 0.3.0, in one run.
 
     taskset -c 0 python benchmarks/beside_release.py FOLDER [command step hour errors]
 
@@ -20,7 +20,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "8f32095"
+RELEASE = "afc19c4"
 STEP_UNITS = (250, 1000)
 
 
@@ -115,7 +115,7 @@ def main() -> None:
         for mode in args.modes:
             old, new = (measured(source, args.folder, mode) for source in (Path(release), ROOT))
             rows = [(name, new[name], old[name], new[name] / old[name]) for name in new]
-            print(format_table((mode, "now", "0.2.0", "ratio"), rows), end="\n\n", flush=True)
+            print(format_table((mode, "now", "0.3.0", "ratio"), rows), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ class Hedge:
     deviations: float = 0.55
     lost_ratio: float = 3.5
     usual_ratio: float = 1.6
-    usually_apart: float = 0.32
+    usually_apart: float = 0.38
     apart_weight: float = 22.0
     memory: float = 150.0
 
