@@ -349,7 +349,9 @@ def test_a_hedged_angle_is_the_mixture_of_the_two(trained, adapted, variance, ad
         Estimates(np.array([[mean]]), np.array([[[spread]]]))
         for mean, spread in ((trained, variance), (adapted, adapted_variance))
     )
-    (means, covariances, _), weights = Hedge(ring, 0.1, np.zeros((4, 1))).mixed(*both)
+    (means, covariances, _), weights = Hedge(ring, 0.1, np.zeros((6, 1))).mixed(
+        *both, np.zeros((1, 2))
+    )
     shares = np.array([1 - weights.item(), weights.item()])
     offsets = np.angle(np.exp(1j * (np.array([trained, adapted]) - means.item())))
     if np.ptp(offsets) < 3.14:  # opposite angles have two short ways
@@ -361,5 +363,7 @@ def test_one_wild_adapted_estimate_moves_the_hedge_by_half_a_deviation():
     line = StateSpace(*np.array([[0.0], [1], [0], [0], [0]]))
     trained = Estimates(np.zeros((2000, 1)), np.full((2000, 1, 1), 4.0))
     adapted = trained._replace(means=100.0 * (np.arange(2000) == 1999)[:, None])
-    mixed, _ = Hedge(line, 0.1, np.zeros((4, 1))).mixed(trained, adapted)
+    mixed, _ = Hedge(line, 0.1, np.zeros((6, 1))).mixed(trained, adapted, np.zeros((2000, 2)))
     assert mixed.means[-1, 0] == approx(1, abs=0.15) and mixed.covariances[-1, 0, 0] > 100
+    recruited, _ = Hedge(line, 0.1, np.zeros((6, 1))).mixed(trained, adapted, np.ones((2000, 2)))
+    assert recruited.means[-1, 0] == approx(100, rel=0.01)  # every spike is of a new unit

@@ -733,31 +733,37 @@ class HedgeRule(NamedTuple):
     usual_ratio: float
     usually_apart: float
     apart_weight: float
+    most_recruited: float
 
 
 @_allocating
 def hedge(
     rule: HedgeRule,
-    sums: Float[np.ndarray, "4 variables"],
+    sums: Float[np.ndarray, "6 variables"],
     trained_means: Float[np.ndarray, "bins dim"],
     trained_covariances: Float[np.ndarray, "bins dim dim"],
     adapted_means: Float[np.ndarray, "bins dim"],
     adapted_covariances: Float[np.ndarray, "bins dim dim"],
+    spikes: Float[np.ndarray, "bins 2"],
 ) -> tuple[Matrix, Float[np.ndarray, "bins dim dim"], Float[np.ndarray, "bins variables"]]:
     """Return the means and covariances of a mixture of two estimates, and the adapted one's weight.
 
     For each variable, let ``v`` and ``a`` be the trained and the adapted variance, and ``d`` the
     distance between the two means. Then
 
-        advantage = max(V / (A usual_ratio), 1) exp(apart_weight max(s - usually_apart, 0))
+        excess    = max(s - usually_apart, r - most_recruited, 0)
+        advantage = max(V / (A usual_ratio), 1) exp(apart_weight excess)
         odds      = advantage preference v / a
         limit     = advantage deviations √v min(lost_ratio A / a, 1)^(2/3)
         weight    = min(odds / (1 + odds), limit / d)
 
     ``V`` and ``A`` are the recent geometric means of ``v`` and ``a``, and ``s`` is the recent share
-    of bins with ``d > √v / 2``. ``sums`` holds all three. The mixture's mean is never further from
-    the trained one than the limit. That is wide only if the trained decoder is unsure while the
-    adapted one is not, or if the two have long been at odds.
+    of bins with ``d > √v / 2``. ``r`` is the recent share of spikes from units that training did
+    not have: ``spikes`` gives their number in each bin, and the total. ``sums`` holds the averages.
+
+    The mixture's mean is never further from the trained one than the limit. That is wide only if
+    the trained decoder is unsure while the adapted one is not, if the two have long been at odds,
+    or if the trained decoder lacks most of the units.
     """
     (bins, dim), columns, axes = trained_means.shape, len(rule.variable_of), rule.axes
     means, covariances = np.empty((bins, dim)), np.empty((bins, dim, dim))
@@ -785,7 +791,11 @@ def hedge(
             usual_adapted = math.exp(running[2] / running[0])
             ratio = math.exp(running[1] / running[0]) / usual_adapted
             advantage = max(ratio / rule.usual_ratio, 1.0)
-            advantage *= math.exp(rule.apart_weight * max(running[3] - rule.usually_apart, 0.0))
+            running[4] = rule.decay * running[4] + spikes[t, 0]
+            running[5] = rule.decay * running[5] + spikes[t, 1]
+            recruited = running[4] / (running[5] + 1)
+            excess = max(running[3] - rule.usually_apart, recruited - rule.most_recruited, 0.0)
+            advantage *= math.exp(rule.apart_weight * excess)
             sureness = min(rule.lost_ratio * usual_adapted / adapted, 1.0)
             limit = rule.deviations * math.sqrt(trained) * sureness ** (2 / 3)
             odds = advantage * rule.preference * trained / adapted

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from snpf_dynamax.core import spans
 from snpf_dynamax.core.progress import progress_bar
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
-from snpf_dynamax.decoder.adaptation.hedge import hedged
+from snpf_dynamax.decoder.adaptation.hedge import hedged, spike_weights
 from snpf_dynamax.decoder.adaptation.learner import Learner
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes, warn_of_changes
 from snpf_dynamax.decoder.binned import BinnedData, observed_stretches
@@ -89,7 +89,9 @@ def predict(fit: Fit, recording: Recording, options: Options) -> Decoded:
 
         result, lost, misfits = decode(average, learner)
         if trained is not None:
-            result = hedged(average, fit.changed_share, decode(trained, None).result, result)
+            spikes = (data.counts @ spike_weights(trained))[is_observed]
+            beside = decode(trained, None).result
+            result = hedged(average, fit.changed_share, beside, result, spikes)
     working = without_spans(data, lost)
     warn_of_lost_units(data.observed, working.observed, recording._unrecorded, average.unit_names)
     if tracked is not None and options.is_checked:

@@ -16,7 +16,7 @@ from snpf_dynamax.core.stated_units import as_seconds
 from snpf_dynamax.core.warnings import InputWarning, UnitMismatchWarning, warn
 from snpf_dynamax.decoder import kernel, stream_file
 from snpf_dynamax.decoder.adaptation.filter import AdaptingFilter
-from snpf_dynamax.decoder.adaptation.hedge import Hedge
+from snpf_dynamax.decoder.adaptation.hedge import Hedge, spike_weights
 from snpf_dynamax.decoder.adaptation.reporting import unit_changes
 from snpf_dynamax.decoder.adaptation.unit_changes import UnitChanges
 from snpf_dynamax.decoder.arriving import read_counts
@@ -113,7 +113,11 @@ class DecoderStream:
         if (trained := self._live.trained) is not None:
             correction = trained.average.calibration.causal
             self._trained_readout = Readout(weights, correction, average.space, size)
-            Hedge.fresh(average, 0.0).mixed(self._readout(posteriors), self._readout(posteriors))
+            self._spike_weights, estimates = (
+                spike_weights(trained.average),
+                self._readout(posteriors),
+            )
+            Hedge.fresh(average, 0.0).mixed(estimates, estimates, np.zeros((1, 2)))
         trial.check.update(*np.zeros((2, 2, len(average.unit_names)), np.float32))
         kernel.read_bin(self._counts, self._seconds, average.bin_width)
         if (reader := average.mark_reader()) is not None:
@@ -197,11 +201,13 @@ class DecoderStream:
         return posteriors, beside
 
     def _advance(self, counts: ByBin, seconds: ByBin) -> Estimates:
+        if (trained := self._live.trained) is None:
+            return self._readout(self._filter(counts, seconds)[0])
+        spikes = np.where(seconds > 0, counts, 0) @ self._spike_weights
         posteriors, beside = self._filter(counts, seconds)
-        estimates, trained = self._readout(posteriors), self._live.trained
-        if trained is None or beside is None:
-            return estimates
-        return trained.hedge.mixed(self._trained_readout(beside), estimates)[0]
+        assert beside is not None
+        both = self._trained_readout(beside), self._readout(posteriors)
+        return trained.hedge.mixed(*both, spikes)[0]
 
     def step(self, counts: "Counts") -> BinEstimate:
         """Decode one bin, as quickly as can be.

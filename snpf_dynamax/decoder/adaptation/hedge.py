@@ -21,6 +21,13 @@ from snpf_dynamax.decoder.result import Decoded
 from snpf_dynamax.decoder.state_space import StateSpace
 
 Weights = Float[np.ndarray, "bins variables"]
+SpikeTotals = Float[np.ndarray, "bins 2"]
+
+
+def spike_weights(trained: ModelAverage) -> Float[np.ndarray, "units 2"]:
+    """Return the matrix that turns counts into the spikes of new units, and of all units."""
+    is_new = trained.monitor.tempering == 0
+    return np.column_stack([is_new, np.ones(len(is_new))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +48,20 @@ class Hedge:
         usually_apart, apart_weight: If the two estimates lie half a standard deviation apart for
             more than this share of the time, the units have changed. The limit then widens steeply,
             with this weight.
+        most_recruited: So it does once more than this share of the spikes are of new units.
         memory: The seconds over which all of that is averaged. Few rests last so long.
     """
 
     space: StateSpace
     bin_width: float
-    sums: Float[np.ndarray, "4 variables"]
+    sums: Float[np.ndarray, "6 variables"]
     preference: float = 1.6
     deviations: float = 0.55
     lost_ratio: float = 3.5
     usual_ratio: float = 1.6
     usually_apart: float = 0.38
     apart_weight: float = 22.0
+    most_recruited: float = 0.5
     memory: float = 150.0
 
     @classmethod
@@ -62,7 +71,7 @@ class Hedge:
         The two estimates are taken to have been apart for twice that share of the time. So if many
         units are known to have changed, the trained decoder counts for little from the first bin.
         """
-        sums = np.zeros((4, len(average.space.variables)))
+        sums = np.zeros((6, len(average.space.variables)))
         sums[3] = min(2 * changed_share, 1)
         return cls(average.space, average.bin_width, sums)
 
@@ -82,12 +91,17 @@ class Hedge:
             self.usual_ratio,
             self.usually_apart,
             self.apart_weight,
+            self.most_recruited,
         )
 
-    def mixed(self, trained: Estimates, adapted: Estimates) -> tuple[Estimates, Weights]:
+    def mixed(
+        self, trained: Estimates, adapted: Estimates, spikes: SpikeTotals
+    ) -> tuple[Estimates, Weights]:
         """Mix the next bins. Also return the adapted estimate's weight for each variable."""
         rule = self._rule
-        means, covariances, weights = kernel.hedge(rule, self.sums, *trained[:2], *adapted[:2])
+        means, covariances, weights = kernel.hedge(
+            rule, self.sums, *trained[:2], *adapted[:2], spikes
+        )
         categories = self.space.categories
         if categories is None or trained.probabilities is None or adapted.probabilities is None:
             return Estimates(means, covariances), weights
@@ -97,15 +111,19 @@ class Hedge:
 
 
 def hedged(
-    average: ModelAverage, changed_share: float, trained: Decoded, adapted: Decoded
+    average: ModelAverage,
+    changed_share: float,
+    trained: Decoded,
+    adapted: Decoded,
+    spikes: SpikeTotals,
 ) -> Decoded:
     """Mix two results for the same bins: their causal estimates, and any smoothed ones."""
     place = average.space.variables.index(average.space.place_columns)
     changes: dict[str, NDArray | None] = {}
     for kind in ["filtered"] if adapted.smoothed_means is None else ["filtered", "smoothed"]:
         names = [f"{kind}_{name}" for name in ("means", "covariances", "probs")]
-        both = (Estimates(*(getattr(x, name) for name in names)) for x in (trained, adapted))
-        estimates, weights = Hedge.fresh(average, changed_share).mixed(*both)
+        first, second = (Estimates(*(getattr(x, y) for y in names)) for x in (trained, adapted))
+        estimates, weights = Hedge.fresh(average, changed_share).mixed(first, second, spikes)
         changes |= zip(names, estimates, strict=True)
         if (mass := getattr(adapted, f"{kind}_mass")) is not None:
             shares = weights[:, place, None].astype(np.float32)
