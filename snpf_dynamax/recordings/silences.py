@@ -77,7 +77,7 @@ class Silences(NamedTuple):
         first, last = shown[np.argmax(shown[:, 1] - shown[:, 0])]
         text = (
             f"no unit fires for {spans.duration(shown):.0f} s in all, the longest from {first:.1f} "
-            f"to {last:.1f} s. No epoch explains that. Fitting and scores leave out "
+            f"to {last:.1f} s, which no epoch explains. Fitting and scores leave out "
             f"{spans.duration(unrecorded):.0f} s of that as unrecorded; to say what was recorded, "
             "give epochs (--epochs)"
         )
