@@ -164,11 +164,10 @@ class FitCheck:
         self._nodes = np.array([nodes, np.sin(nodes), np.cos(nodes), nodes], np.float32, order="C")
         self._is_angle = space.is_angle.astype(int)
         # Short training may leave one axis of an arena unexplored, so each gets the widest's.
+        prior_variances = model.prior_variances
         self._guess_variances = np.zeros(space.dim)
         for columns in space.variables:
-            self._guess_variances[columns] = (
-                rule.guess_margin * model.prior_variances[columns].max()
-            )
+            self._guess_variances[columns] = rule.guess_margin * prior_variances[columns].max()
         self._is_continuous = ~space.is_categorical
         is_new = merged.tempering == 0
         self._first_tempering = merged.tempering + is_new * (merged.tempering.mean() + 1e-12)
